@@ -1,5 +1,8 @@
 """The error and the warning that torchlat addresses to its user."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """A recipe, file or argument cannot be used. The message is one line that names the cause."""
@@ -7,3 +10,10 @@ class InputError(ValueError):
 
 class TorchlatWarning(UserWarning):
     """The work goes on, but its speed or its results need the user's attention."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"; did you mean {nearest[0]}?" if nearest else f"; choose from {', '.join(choices)}"

@@ -1,0 +1,33 @@
+"""Actions, loops, charges, smearing and the gradient flow."""
+
+from torchlat.gauge import stout_recursion
+from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._derivative import link_derivative
+from torchlat.gauge._flow import flow_measurements, wilson_flow
+from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
+from torchlat.gauge._observables import measure
+from torchlat.gauge._smearing import stout
+from torchlat.gauge._topology import (
+    clover_charge,
+    energy_density,
+    geometric_charge,
+    plaquette_charge,
+)
+
+__all__ = [
+    "C1",
+    "GaugeAction",
+    "clover_charge",
+    "energy_density",
+    "flow_measurements",
+    "geometric_charge",
+    "link_derivative",
+    "measure",
+    "plaquette",
+    "plaquette_charge",
+    "polyakov_loop",
+    "stout",
+    "stout_recursion",
+    "wilson_flow",
+    "wilson_loop",
+]

@@ -1,0 +1,60 @@
+"""The gauge actions of section III A."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.gauge._derivative import gradient, value_and_derivative
+from torchlat.gauge._loops import action_deficits
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.lattice._geometry import check_links
+
+C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
+
+
+@dataclass(frozen=True, init=False)
+class GaugeAction:
+    """S = beta / N [c0 sum_plaquettes (N - Re tr) + c1 sum_rectangles (N - Re tr)], c0 = 1 - 8 c1.
+
+    `c1` is a number or a name in `C1`. Calling the action gives (B,) in float64, which is zero on
+    a cold field.
+    """
+
+    beta: float
+    c1: float
+
+    def __init__(self, beta: float, c1: float | str = 0.0) -> None:
+        if isinstance(c1, str) and c1.lower() not in C1:
+            raise InputError(f"unknown action {c1!r}: give c1 or one of {', '.join(C1)}")
+        object.__setattr__(self, "beta", beta)
+        object.__setattr__(self, "c1", C1[c1.lower()] if isinstance(c1, str) else c1)
+        if not 0 <= self.beta < math.inf:
+            raise InputError(f"beta must be finite and not negative, got {beta}")
+        if not -math.inf < self.c1 < 1 / 8:
+            raise InputError(f"c1 must be finite and below 1/8, so that c0 > 0, got {c1}")
+
+    @property
+    def c0(self) -> float:
+        return 1 - 8 * self.c1
+
+    def __call__(self, links: Tensor) -> Tensor:
+        check_links(links)
+        plaquettes, rectangles = action_deficits(links, self.c1 != 0).unbind(1)
+        return self.beta / links.shape[-1] * (self.c0 * plaquettes + self.c1 * rectangles)
+
+    def _gradient(self, links: Tensor) -> Tensor:
+        """What autograd gives. The kernel gets there without computing the action first."""
+        if not fused(links):
+            return gradient(self, links)
+        weights = links.new_full((len(links), 2), self.beta / 3 * self.c0, dtype=torch.float64)
+        weights[:, 1] = self.beta / 3 * self.c1
+        return _su3.action_gradient(links.detach(), weights, self.c1 != 0)
+
+
+@checked_at_first_use("action")
+def _check(links: Tensor) -> list[Tensor]:
+    return value_and_derivative(GaugeAction(1.0, "dbw2"), links)

@@ -1,0 +1,98 @@
+"""Wilson and Polyakov loops, normalised to 1 on a cold field."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.gauge._derivative import tracked
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels._operators import register_backward
+from torchlat.lattice._geometry import check_links, shift, site_sum, volume
+from torchlat.lattice._groups import dagger, inner, product, trace
+
+
+def line(links: Tensor, mu: int, length: int) -> Tensor:
+    """The product of `length` links from each site along mu."""
+    if length == 1:
+        return links[:, mu]
+    half = line(links, mu, length // 2)
+    even = product(half, shift(half, mu, length // 2))
+    return product(even, shift(links[:, mu], mu, length - 1)) if length % 2 else even
+
+
+def plaquette_field(links: Tensor, mu: int, nu: int) -> Tensor:
+    """P_{mu nu} at every site."""
+    a, b = links[:, mu], links[:, nu]
+    return product(a, shift(b, mu), dagger(product(b, shift(a, nu))))
+
+
+def _planes(dimensions: int, n: int, m: int) -> list[tuple[int, ...]]:
+    pairs = itertools.combinations if n == m else itertools.permutations
+    return list(pairs(range(dimensions), 2))
+
+
+def _loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
+    """The sum of N - Re tr over all n x m loops."""
+    deficits = []
+    for mu, nu in _planes(links.shape[1], n, m):
+        a, b = line(links, mu, n), line(links, nu, m)
+        loops = inner(product(b, shift(a, nu, m)), product(a, shift(b, mu, n)))
+        deficits.append(links.shape[-1] - loops.double())
+    return site_sum(sum(deficits[1:], deficits[0]))
+
+
+def _plain_action_deficits(links: Tensor, rectangles: bool) -> tuple[Tensor]:
+    plaquettes = _loop_deficit(links, 1, 1)
+    longer = _loop_deficit(links, 2, 1) if rectangles else torch.zeros_like(plaquettes)
+    return (torch.stack([plaquettes, longer], 1),)
+
+
+register_backward(
+    _su3.action_deficits,
+    _plain_action_deficits,
+    lambda inputs, _, weights: [_su3.action_gradient(inputs[0], weights, inputs[1])],
+)
+
+
+def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
+    """The sums (B, 2) of N - Re tr over plaquettes and, if asked for, 1 x 2 rectangles."""
+    if fused(links):
+        return _su3.action_deficits(links, rectangles)
+    return _plain_action_deficits(links, rectangles)[0]
+
+
+def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
+    """The mean of Re tr / N over all planar n x m loops, in both orientations. (B,)"""
+    check_links(links)
+    m = n if m is None else m
+    if min(n, m) < 1:
+        raise InputError(f"the sides of a Wilson loop must be at least 1, got {n} x {m}")
+    if n == m == 1:
+        deficit = action_deficits(links, rectangles=False)[:, 0]
+    elif fused(links) and not tracked(links):
+        deficit = _su3.loop_deficit(links, n, m)
+    else:
+        deficit = _loop_deficit(links, n, m)
+    return 1 - deficit / (links.shape[-1] * volume(links) * len(_planes(links.shape[1], n, m)))
+
+
+def plaquette(links: Tensor) -> Tensor:
+    """The mean of Re tr / N over all plaquettes. (B,)"""
+    return wilson_loop(links, 1)
+
+
+def polyakov_loop(links: Tensor) -> Tensor:
+    """The mean of tr / N over the loops that wind around time. (B,), complex."""
+    check_links(links)
+    loops = trace(product(*links[:, 0].unbind(1)))
+    count = links.shape[-1] * math.prod(loops.shape[1:])
+    return torch.complex(site_sum(loops.real) / count, site_sum(loops.imag) / count)
+
+
+@checked_at_first_use("Wilson loop")
+def _check(links: Tensor) -> list[Tensor]:
+    return [wilson_loop(links, 3, 2)]

@@ -1,0 +1,101 @@
+"""Topological charges and the energy density, with epsilon(t, x, y, z) = +1."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.gauge._derivative import tracked, value_and_derivative
+from torchlat.gauge._loops import plaquette, plaquette_field
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels._operators import register_backward
+from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
+from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
+
+
+def clover_leaves(links: Tensor, mu: int, nu: int) -> Tensor:
+    """C_{mu nu}: the four plaquettes around each site, all starting there."""
+    a, b = links[:, mu], links[:, nu]
+    right, top = shift(b, mu), shift(a, nu)
+    first = product(a, right, dagger(top), dagger(b))
+    second = shift(product(right, dagger(top), dagger(b), a), mu, -1)
+    third = shift(shift(product(dagger(top), dagger(b), a, right), mu, -1), nu, -1)
+    fourth = shift(product(dagger(b), a, right, dagger(top)), nu, -1)
+    return first + second + third + fourth
+
+
+def _dual_product(strength: Callable[[int, int], Tensor]) -> Tensor:
+    """-epsilon tr(A A) / 8 summed over sites, for anti-Hermitian A_{mu nu}."""
+    return site_sum(
+        inner(strength(0, 1), strength(2, 3))
+        - inner(strength(0, 2), strength(1, 3))
+        + inner(strength(0, 3), strength(1, 2))
+    )
+
+
+def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> tuple[Tensor]:
+    def strength(mu: int, nu: int) -> Tensor:
+        leaves = clover_leaves(links, mu, nu)
+        return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
+
+    if kind != _su3.ENERGY:
+        return (_dual_product(strength),)
+    planes = [strength(*plane) for plane in itertools.combinations(range(links.shape[1]), 2)]
+    squares = [inner(plane, plane) for plane in planes]
+    return (site_sum(sum(squares[1:], squares[0])),)
+
+
+register_backward(
+    _su3.clover,
+    _plain_clover_sum,
+    lambda inputs, kept, weights, _: [_su3.clover_backward(inputs[0], kept, weights)],
+    kept_output=1,
+)
+
+
+def _clover_sum(links: Tensor, kind: int) -> Tensor:
+    """A sum quadratic in (C - C^dagger) / 2, which is 4 i F."""
+    if fused(links):
+        return _su3.clover(links, kind, tracked(links))[0]
+    return _plain_clover_sum(links, kind)[0]
+
+
+def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
+    """Q_c of section III B for SU(3). F keeps its trace unless `traceless` is set. (B,)"""
+    check_links(links, 4)
+    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    return _clover_sum(links, kind) / (64 * math.pi**2)
+
+
+def plaquette_charge(links: Tensor) -> Tensor:
+    """Q_p of section III B for SU(3), and the field-theoretic Q_meta of V B for U(1). (B,)"""
+    check_links(links)
+    if is_u1(links):
+        return site_sum(plaquette_field(links, 0, 1)[..., 0, 0].imag) / (2 * math.pi)
+    total = _dual_product(lambda mu, nu: anti_hermitian(plaquette_field(links, mu, nu)))
+    return total / (4 * math.pi**2)
+
+
+def geometric_charge(links: Tensor) -> Tensor:
+    """The integer charge of U(1) links, as float64. (B,)"""
+    check_links(links, 2)
+    return (site_sum(plaquette_field(links, 0, 1)[..., 0, 0].angle()) / (2 * math.pi)).round()
+
+
+def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
+    """E of section IV B, from the traceless clover or as 2 sum Re tr(1 - P) a site. (B,)"""
+    check_links(links, 4)
+    if kind == "plaquette":
+        return 36 * (1 - plaquette(links))
+    if kind != "clover":
+        raise InputError(f"the energy density is of kind 'clover' or 'plaquette', not {kind!r}")
+    return _clover_sum(links, _su3.ENERGY) / (16 * volume(links))
+
+
+@checked_at_first_use("clover")
+def _check(links: Tensor) -> list[Tensor]:
+    return value_and_derivative(clover_charge, links) + value_and_derivative(energy_density, links)

@@ -1,0 +1,6 @@
+"""Fused C++ and CUDA kernels: their build, their torch operators, and when they are used."""
+
+from torchlat.kernels._backend import backend
+from torchlat.kernels._memory import release_memory
+
+__all__ = ["backend", "release_memory"]

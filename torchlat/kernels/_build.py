@@ -1,0 +1,112 @@
+"""Compile the kernels for the machine at hand, once."""
+
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchlat._files import atomic_write
+
+SOURCES = Path(__file__).with_name("csrc")
+
+
+class BuildError(RuntimeError):
+    """The kernels cannot be used here. The message says why."""
+
+
+def cache_directory() -> Path:
+    if chosen := os.environ.get("TORCHLAT_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchlat"
+
+
+def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[str]:
+    chosen = compiler or os.environ.get("CXX")
+    candidates = [chosen] if chosen else ["g++", "clang++", "c++"]
+    words = next((words for words in map(shlex.split, candidates) if shutil.which(words[0])), None)
+    if words is None:
+        raise BuildError(f"no C++ compiler found (tried {', '.join(candidates)}); set CXX")
+    if flags is None:
+        native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
+        flags = os.environ.get("TORCHLAT_CXXFLAGS", native)
+    # No -ffast-math: the accept step relies on NaN, and it would switch off denormals for torch.
+    fixed = "-std=c++17 -O2 -ffp-contract=fast -fno-math-errno -Wno-psabi -shared -fPIC"
+    # The loops are vectorised by hand, and g++ 12 miscompiles one when it tries again.
+    fixed += " -fno-tree-vectorize -ftree-slp-vectorize"
+    return [*words, *fixed.split(), *shlex.split(flags), str(SOURCES / "cpu.cpp")]
+
+
+def cuda_command(architectures: Sequence[int]) -> list[str]:
+    home = os.environ.get("CUDA_HOME", "/usr/local/cuda")
+    nvcc = shutil.which("nvcc", path=f"{home}/bin") or shutil.which("nvcc")
+    if nvcc is None:
+        raise BuildError("nvcc not found; put it on PATH or set CUDA_HOME")
+    targets = [f"-gencode=arch=compute_{sm},code=sm_{sm}" for sm in architectures]
+    fixed = "-std=c++17 -O3 --expt-relaxed-constexpr -shared -Xcompiler -fPIC"
+    return [nvcc, *fixed.split(), *targets, str(SOURCES / "cuda.cu")]
+
+
+def build(command: list[str]) -> Path:
+    """The library that `command` makes, from the cache if it is there.
+
+    There is no lock for a killed build to leave behind. Processes that start together each
+    compile, and each puts a whole library in place.
+    """
+    library = _writable_cache() / f"{Path(command[-1]).stem}-{_fingerprint(command)}.so"
+    if library.exists():
+        return library
+    compiler = Path(command[0]).name
+    print(f"torchlat: compiling kernels with {compiler}, once, into {library}", file=sys.stderr)
+    start = time.perf_counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch, library.name)
+        _run([*command, "-o", str(output)])
+        with atomic_write(library) as file:
+            file.write(output.read_bytes())
+    print(f"torchlat: compiled in {time.perf_counter() - start:.0f} s", file=sys.stderr)
+    return library
+
+
+def processor() -> dict[str, str]:
+    """The first core's entry in /proc/cpuinfo, where there is one."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
+    except OSError:
+        return {"model name": platform.processor()}
+    pairs = (line.partition(":") for line in first.splitlines())
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def _writable_cache() -> Path:
+    directory = cache_directory()
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BuildError(f"cannot create {directory}: set TORCHLAT_CACHE") from error
+    return directory
+
+
+def _fingerprint(command: list[str]) -> str:
+    """Covers the CPU too, since the nodes of a cluster differ and share a home directory."""
+    features = [processor().get(key) for key in ("model name", "flags", "Features", "CPU part")]
+    version = _run([command[0], "--version"])
+    digest = hashlib.sha256(repr((command[:-1], version, platform.machine(), features)).encode())
+    for source in sorted(SOURCES.iterdir()):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+def _run(command: list[str]) -> str:
+    result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if result.returncode != 0:
+        lines = result.stderr.strip().splitlines() or [f"exit status {result.returncode}"]
+        cause = next((line for line in lines if "error" in line), lines[-1])
+        raise BuildError(f"{Path(command[0]).name} failed: {cause}")
+    return result.stdout

@@ -1,0 +1,63 @@
+"""Fields for the kernels to write into, reused so that the hot loop meets no page faults.
+
+The C library hands blocks as large as a field straight back to the system. Touching a fresh one
+then costs about as much as a stout step on it. CUDA tensors have torch's own caching allocator.
+"""
+
+import math
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+_SMALLEST = 1 << 17
+_FORGET_AFTER = 2000  # requests without one of its size, until an idle block is freed
+_NUMPY_TYPES = {torch.complex128: np.complex128, torch.complex64: np.complex64}
+
+_idle: defaultdict[int, list[NDArray[np.uint8]]] = defaultdict(list)
+_last_request: dict[int, int] = {}
+_requests = 0
+_lock = threading.Lock()
+
+
+def empty_field(
+    like: Tensor, shape: Sequence[int] | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
+    shape, dtype = shape or like.shape, dtype or like.dtype
+    size = math.prod(shape) * dtype.itemsize
+    if like.device.type != "cpu" or type(like) is not Tensor or size < _SMALLEST:
+        return like.new_empty(shape, dtype=dtype)
+    block = _take(size)
+    lease: NDArray[np.generic] = np.ndarray(shape, _NUMPY_TYPES[dtype], block)
+    # The tensor's storage keeps the lease alive for as long as any view of it exists.
+    weakref.finalize(lease, _idle[size].append, block).atexit = False
+    return torch.from_numpy(lease)
+
+
+def copy_field(field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return empty_field(field, dtype=dtype).copy_(field)
+
+
+def release_memory() -> None:
+    """Give the fields that torchlat keeps for reuse back to the system."""
+    with _lock:
+        for blocks in _idle.values():
+            blocks.clear()
+
+
+def _take(size: int) -> NDArray[np.uint8]:
+    global _requests
+    with _lock:
+        _requests += 1
+        _last_request[size] = _requests
+        if _idle[size]:
+            return _idle[size].pop()
+        for other, last in _last_request.items():
+            if _requests - last > _FORGET_AFTER:
+                _idle[other].clear()
+    return np.empty(size, np.uint8)

@@ -1,0 +1,17 @@
+// What Python hands to every kernel. `launch.py` holds the same layout.
+#pragma once
+#include <cstdint>
+
+struct Call {
+  void* data[8];
+  double real[4];
+  int64_t integer[4];
+  // The sites to visit, in order: four rows of coordinates, each `stride` long and padded with its
+  // last entry, so that a vector that overhangs the end repeats a site.
+  const int32_t* sites;
+  int64_t count, stride, batch;
+  int32_t extent[4];
+  int32_t single_precision;
+  int32_t threads, device;
+  void* stream;  // a CUDA stream, or on a CPU the function that starts torch's thread team
+};

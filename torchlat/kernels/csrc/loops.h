@@ -1,0 +1,87 @@
+// Planar Wilson loops, and the gradient of the plaquette and rectangle sums.
+#pragma once
+#include "staples.h"
+
+namespace tl {
+
+// data: lines A, lines B; out: A_mu(x) B_mu(x + n mu). integer: n.
+struct JoinLines {
+  template <class S>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field first(call.data[0], site), second(call.data[1], site), joined(call.data[2], site);
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto end = site.here + site.hop(mu, call.integer[0] % site.extent[mu]);
+      joined.store(mu, site.here, mul(first.load(mu, site.here), second.load(mu, end)));
+    }
+  }
+};
+
+// data: lines of length n, lines of length m; out: the sum of 3 - Re tr over the n x m loops at
+// each site, of which there are 12, or 6 for squares. integer: n, m.
+struct LoopDeficit {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field along(call.data[0], site), across(call.data[1], site);
+    const int n = call.integer[0], m = call.integer[1];
+    const Matrix<V> b[4] = TL_FOUR(across, site.here);
+    Vector<double, S::lanes> sum{};
+    for (int mu = 0; mu < (n == m ? 3 : 4); ++mu) {
+      const Matrix<V> a = along.load(mu, site.here);
+      const auto end = site.here + site.hop(mu, n % site.extent[mu]);
+      for (int nu = n == m ? mu + 1 : 0; nu < 4; ++nu) {
+        if (nu == mu) continue;
+        const auto top = site.here + site.hop(nu, m % site.extent[nu]);
+        const V loop = inner(mul(b[nu], along.load(mu, top)), mul(a, across.load(nu, end))).re;
+        sum += 3 - convert<decltype(sum)>(loop);
+      }
+    }
+    site.write(call.data[2], sum);
+  }
+};
+
+// The gradient of w0 (plaquette deficit) + w1 (rectangle deficit), with the double links
+// D_mu(x) = U_mu(x) U_mu(x + mu) held fixed.
+// data: U, D (optional), w as (batch, 2) doubles; out: gradients by U and by D.
+struct LoopGradient {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field links(call.data[0], site), doubled(call.data[1], site), by_links(call.data[3], site),
+        by_doubled(call.data[4], site);
+    const double* weights = static_cast<const double*>(call.data[2]) + 2 * site.replica;
+    const Matrix<V> u[4] = TL_FOUR(links, site.here);
+    Matrix<V> plaquettes[4] = TL_FOUR_ZEROS(V);
+    add_plaquette_staples(site, links, u, plaquettes);
+    for (int mu = 0; mu < 4; ++mu) scale(plaquettes[mu], splat<V>(-weights[0]));
+    if (doubled) {
+      Matrix<V> short_sides[4] = TL_FOUR_ZEROS(V);
+      for (int mu = 0; mu < 4; ++mu) {
+        const Matrix<V> d = doubled.load(mu, site.here);
+        Matrix<V> long_side = zero<V>();
+        for (int nu = 0; nu < 4; ++nu)
+          if (nu != mu)
+            add_staples(site, side(doubled, mu, 2, d, long_side), side(links, nu, 1, u[nu], short_sides[nu]));
+        scale(long_side, splat<V>(-weights[1]));
+        by_doubled.store(mu, site.here, long_side);
+      }
+      for (int mu = 0; mu < 4; ++mu) add_scaled(plaquettes[mu], -weights[1], short_sides[mu]);
+    }
+    for (int mu = 0; mu < 4; ++mu) by_links.store(mu, site.here, plaquettes[mu]);
+  }
+};
+
+// data: U, gradient by D; added to: gradient by U.
+struct DoubleLinkBackward {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field links(call.data[0], site), by_doubled(call.data[1], site), gradient(call.data[2], site);
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto next = site.here + site.hop(mu, 1), previous = site.here + site.hop(mu, -1);
+      Matrix<V> sum = gradient.load(mu, site.here);
+      add_mul<NA>(sum, by_doubled.load(mu, site.here), links.load(mu, next));
+      add_mul<AN>(sum, links.load(mu, previous), by_doubled.load(mu, previous));
+      gradient.store(mu, site.here, sum);
+    }
+  }
+};
+
+}  // namespace tl

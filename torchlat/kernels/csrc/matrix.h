@@ -1,0 +1,150 @@
+// Complex numbers and 3x3 matrices over any lane type.
+#pragma once
+#include "lanes.h"
+
+#define TL_EACH(i, n) TL_UNROLL for (int i = 0; i < n; ++i)
+
+namespace tl {
+
+template <class V>
+struct Complex {
+  V re, im;
+  friend TL_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+  friend TL_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+  friend TL_INLINE Complex operator*(V a, Complex b) { return {a * b.re, a * b.im}; }
+  friend TL_INLINE Complex operator*(Complex a, Complex b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+  }
+  friend TL_INLINE Complex conj(Complex a) { return {a.re, -a.im}; }
+  friend TL_INLINE V norm(Complex a) { return a.re * a.re + a.im * a.im; }
+};
+
+// sum += a b, with either factor conjugated, as four fused multiply-adds.
+template <bool ConjA = false, bool ConjB = false, class V>
+TL_INLINE void add_product(Complex<V>& sum, Complex<V> a, Complex<V> b) {
+  sum.re += a.re * b.re;
+  sum.re = ConjA == ConjB ? sum.re - a.im * b.im : sum.re + a.im * b.im;
+  sum.im = ConjB ? sum.im - a.re * b.im : sum.im + a.re * b.im;
+  sum.im = ConjA ? sum.im - a.im * b.re : sum.im + a.im * b.re;
+}
+
+template <class V>
+struct Matrix {
+  Complex<V> entry[9];
+  TL_INLINE Complex<V>& operator()(int i, int j) { return entry[3 * i + j]; }
+  TL_INLINE const Complex<V>& operator()(int i, int j) const { return entry[3 * i + j]; }
+  TL_INLINE V& real(int k) { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
+  TL_INLINE const V& real(int k) const { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
+};
+
+// Explicit stores: `= {}` becomes a slow string instruction under g++.
+template <class V>
+TL_INLINE Matrix<V> zero() {
+  Matrix<V> z;
+  TL_EACH(k, 9) z.entry[k] = {V{}, V{}};
+  return z;
+}
+
+// Which factors of a product enter as their adjoints: N for neither, A for adjoint.
+enum Form { NN, NA, AN };
+
+template <Form F, bool Accumulate, int Rows, class V>
+TL_INLINE void multiply_into(Matrix<V>& __restrict out, const Matrix<V>& a, const Matrix<V>& b) {
+  // Left rolled on a CPU, or the compiler hoists all of b into registers that do not exist.
+#ifdef __CUDACC__
+  TL_UNROLL
+#else
+#pragma GCC unroll 1
+#endif
+  for (int i = 0; i < Rows; ++i) {
+#ifndef __CUDACC__
+    asm volatile("" ::: "memory");
+#endif
+    Complex<V> row[3];
+    TL_EACH(j, 3) row[j] = Accumulate ? out(i, j) : Complex<V>{-V{}, -V{}};  // -0 + x folds to x
+    TL_EACH(k, 3) TL_EACH(j, 3)
+      add_product<F == AN, F == NA>(row[j], F == AN ? a(k, i) : a(i, k), F == NA ? b(j, k) : b(k, j));
+    TL_EACH(j, 3) out(i, j) = row[j];
+  }
+}
+
+// With Rows = 2 the third row is left unset: for SU(3) it follows from `complete`.
+template <Form F = NN, int Rows = 3, class V>
+TL_CALLED Matrix<V> mul(const Matrix<V>& a, const Matrix<V>& b) {
+  Matrix<V> out;
+  multiply_into<F, false, Rows>(out, a, b);
+  return out;
+}
+
+template <Form F = NN, class V>
+TL_CALLED void add_mul(Matrix<V>& sum, const Matrix<V>& a, const Matrix<V>& b) {
+  multiply_into<F, true, 3>(sum, a, b);
+}
+
+template <class V>
+TL_INLINE void add_scaled(Matrix<V>& sum, Element<V> factor, const Matrix<V>& a) {
+  TL_EACH(k, 18) sum.real(k) += factor * a.real(k);
+}
+
+template <class V>
+TL_INLINE void scale(Matrix<V>& a, V factor) {
+  TL_EACH(k, 18) a.real(k) *= factor;
+}
+
+template <class V, class Mask>
+TL_INLINE void assign_where(Matrix<V>& a, const Mask& mask, const Matrix<V>& b) {
+  TL_EACH(k, 18) a.real(k) = mask ? b.real(k) : a.real(k);
+}
+
+template <class V>
+TL_INLINE Complex<V> trace(const Matrix<V>& a) {
+  return a(0, 0) + a(1, 1) + a(2, 2);
+}
+
+// tr(a^dagger b)
+template <class V>
+TL_INLINE Complex<V> inner(const Matrix<V>& a, const Matrix<V>& b) {
+  Complex<V> rows[3] = {};
+  TL_EACH(j, 3) TL_EACH(i, 3) add_product<true>(rows[i], a(i, j), b(i, j));
+  return rows[0] + rows[1] + rows[2];
+}
+
+// factor (a - a^dagger) / 2, without its trace if so asked.
+template <bool Traceless = true, class V>
+TL_INLINE Matrix<V> project(const Matrix<V>& a, Element<V> factor = 1) {
+  using T = Element<V>;
+  const V mean = Traceless ? trace(a).im * T(1.0 / 3) : V{};
+  Matrix<V> p;
+  TL_EACH(i, 3) {
+    p(i, i) = {V{}, factor * (a(i, i).im - mean)};
+    const int j = (i + 1) % 3;
+    p(i, j) = splat<V>(factor / 2) * (a(i, j) - conj(a(j, i)));
+    p(j, i) = {-p(i, j).re, p(i, j).im};
+  }
+  return p;
+}
+
+// Sets the third row of a special unitary matrix from the first two.
+template <class V>
+TL_INLINE void complete(Matrix<V>& u) {
+  TL_EACH(j, 3) {
+    const int k = (j + 1) % 3, l = (j + 2) % 3;
+    u(2, j) = conj(u(0, k) * u(1, l) - u(0, l) * u(1, k));
+  }
+}
+
+template <class V>
+TL_INLINE void reunitarize(Matrix<V>& u) {
+  const auto normalise = [&](int i) {
+    const V factor = 1 / square_root(norm(u(i, 0)) + norm(u(i, 1)) + norm(u(i, 2)));
+    TL_EACH(j, 3) u(i, j) = factor * u(i, j);
+  };
+  normalise(0);
+  Complex<V> overlap = {};
+  TL_EACH(j, 3) add_product<true>(overlap, u(0, j), u(1, j));
+  TL_EACH(j, 3) u(1, j) = u(1, j) - overlap * u(0, j);
+  normalise(1);
+  complete(u);
+}
+
+}  // namespace tl

@@ -1,0 +1,29 @@
+// The SU(3) kernels, which every device exports under the same names.
+#pragma once
+#include "clover.h"
+#include "local_updates.h"
+#include "loops.h"
+#include "stout.h"
+
+#define TL_SU3_KERNELS(EXPORT)                                                             \
+  EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)                          \
+  EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)    \
+  EXPORT(Clover) EXPORT(CloverBackward)                                                    \
+  EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift)                     \
+  EXPORT(HeatBath) EXPORT(Overrelax)
+
+namespace tl {
+
+// The sites that a kernel works on at once, when its fields hold numbers of type Stored.
+template <class Kernel, class Stored,
+          class T = std::conditional_t<std::is_base_of_v<InDouble, Kernel>, double, Stored>>
+using SiteFor = Site<T, native_width<T>>;
+
+template <class Kernel, class Stored>
+TL_INLINE void run_sites(const Call& call, int64_t replica, int64_t first) {
+  const SiteFor<Kernel, Stored> site(call, replica, first);
+  if constexpr (std::is_base_of_v<InDouble, Kernel>) Kernel::template run<Stored>(call, site);
+  else Kernel::run(call, site);
+}
+
+}  // namespace tl

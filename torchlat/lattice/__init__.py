@@ -1,0 +1,21 @@
+"""Geometry, the groups U(1) and SU(3), starting fields and random streams."""
+
+from torchlat.lattice._exponential import exp_algebra
+from torchlat.lattice._geometry import shift
+from torchlat.lattice._groups import dagger, project_algebra, reunitarize
+from torchlat.lattice._random import RandomStream
+from torchlat.lattice._starts import cold_start, from_angles, hot_start, instanton, to_angles
+
+__all__ = [
+    "RandomStream",
+    "cold_start",
+    "dagger",
+    "exp_algebra",
+    "from_angles",
+    "hot_start",
+    "instanton",
+    "project_algebra",
+    "reunitarize",
+    "shift",
+    "to_angles",
+]

@@ -1,0 +1,108 @@
+"""Fields to start from. Two extents mean U(1), and four mean SU(3)."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links
+from torchlat.lattice._groups import reunitarize
+from torchlat.lattice._random import RandomStream, complex_normal
+
+
+def field_shape(lattice: Sequence[int]) -> tuple[int, ...]:
+    if len(lattice) not in COLOURS_BY_DIMENSION or min(lattice) < 1:
+        raise InputError(
+            f"lattice must be 4 positive extents for SU(3) or 2 for U(1), got {list(lattice)}"
+        )
+    colours = COLOURS_BY_DIMENSION[len(lattice)]
+    return (len(lattice), *lattice, colours, colours)
+
+
+def cold_start(
+    lattice: Sequence[int],
+    replicas: int = 1,
+    *,
+    dtype: torch.dtype = torch.complex128,
+    device: torch.device | str = "cpu",
+) -> Tensor:
+    """Unit links."""
+    shape = field_shape(lattice)
+    return torch.eye(shape[-1], dtype=dtype, device=device).expand(replicas, *shape).clone()
+
+
+def hot_start(
+    lattice: Sequence[int], random: RandomStream, *, dtype: torch.dtype = torch.complex128
+) -> Tensor:
+    """Haar-distributed links, one field for each replica of `random` and on its device."""
+    return reunitarize(complex_normal(random._draw().grid(*field_shape(lattice)))).to(dtype)
+
+
+def instanton(
+    lattice: Sequence[int],
+    charges: int | Sequence[int],
+    *,
+    dtype: torch.dtype = torch.complex128,
+    device: torch.device | str = "cpu",
+) -> Tensor:
+    """One field of constant field strength for each topological charge (section V C).
+
+    For SU(3) the flux through the planes 01 and 23 is diagonal, with integer entries a and b, and
+    the charge is a . b. That reaches odd charges too.
+    """
+    field_shape(lattice)
+    fields = []
+    for charge in [charges] if isinstance(charges, int) else charges:
+        if charge != round(charge):
+            raise InputError(f"a topological charge must be an integer, got {charge}")
+        if len(lattice) == 2:
+            angles = charge * _unit_flux(*lattice)[..., None]
+        else:
+            a, b = torch.tensor(_lightest_fluxes(round(charge)))
+            electric = _unit_flux(*lattice[:2])[:, :, :, None, None, None] * a
+            magnetic = _unit_flux(*lattice[2:])[:, None, None, :, :, None] * b
+            angles = torch.cat(torch.broadcast_tensors(electric, magnetic))
+        fields.append(torch.diag_embed(torch.exp(1j * angles)))
+    return torch.stack(fields).to(device, dtype)
+
+
+def from_angles(angles: Tensor) -> Tensor:
+    """U(1) links from angles (B, 2, T, X) on any branch."""
+    if angles.ndim != 4 or angles.shape[1] != 2 or not angles.is_floating_point():
+        raise InputError(
+            f"expected real angles (B, 2, T, X), got {angles.dtype} {tuple(angles.shape)}"
+        )
+    return torch.complex(angles.cos(), angles.sin())[..., None, None]
+
+
+def to_angles(links: Tensor) -> Tensor:
+    """The angles (B, 2, T, X) of U(1) links, between -pi and pi."""
+    check_links(links, 2)
+    return links[..., 0, 0].angle()
+
+
+def _unit_flux(first: int, second: int) -> Tensor:
+    """Angles (2, first, second) whose plaquettes all equal 2 pi / area, modulo 2 pi."""
+    angles = torch.zeros(2, first, second, dtype=torch.float64)
+    angles[0] = -torch.arange(second, dtype=torch.float64) / (first * second)
+    angles[1, :, -1] = torch.arange(first, dtype=torch.float64) / first
+    return 2 * math.pi * angles
+
+
+def _lightest_fluxes(charge: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    reach = math.isqrt(abs(charge)) + 2
+    steps = range(-reach, reach + 1)
+    fluxes = [(i, j, -i - j) for i, j in itertools.product(steps, steps)]
+    pairs = (
+        (a, b)
+        for a, b in itertools.product(fluxes, fluxes)
+        if sum(x * y for x, y in zip(a, b, strict=True)) == charge
+    )
+    return min(
+        pairs,
+        key=lambda pair: sum(n * n for n in pair[0] + pair[1]),
+        default=((charge, -charge, 0), (1, 0, -1)),
+    )
