@@ -1,5 +1,5 @@
 from torchlat.lattice import *
 from torchlat.gauge import *
 from torchlat.kernels import *
-from torchlat.samplers._heatbath import *
-from torchlat.samplers._dynamics import *
+from torchlat.samplers import *
+from torchlat.bias import *

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
-from torchlat.gauge._smearing import stage
+from torchlat.gauge._smearing import stages
 from torchlat.gauge._topology import clover_charge, energy_density
 from torchlat.lattice._geometry import check_links
 
@@ -21,13 +21,10 @@ def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
     if not (0 <= time < math.inf and step > 0):
         raise InputError(f"the flow needs time >= 0 and step > 0, got {time} and {step}")
     count = math.ceil(time / step * (1 - 1e-12))
-    for _ in range(count):
-        size = time / count
-        # Exponents Z0 / 4, then 8/9 Z1 - 17/36 Z0, then 3/4 Z2 - 8/9 Z1 + 17/36 Z0.
-        links, exponent = stage(links, size / 4, carry=True)
-        links, exponent = stage(links, size * 8 / 9, exponent, -17 / 9, carry=True)
-        links, _ = stage(links, size * 3 / 4, exponent, -1.0)
-    return links
+    size = time / max(count, 1)
+    # The exponents are Z0 / 4, then 8/9 Z1 - 17/36 Z0, then 3/4 Z2 - 8/9 Z1 + 17/36 Z0.
+    rhos, keeps = [size / 4, size * 8 / 9, size * 3 / 4], [0.0, -17 / 9, -1.0]
+    return stages(links, rhos * count, keeps * count)
 
 
 def flow_measurements(

@@ -45,24 +45,24 @@ def _loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
     return site_sum(sum(deficits[1:], deficits[0]))
 
 
-def _plain_action_deficits(links: Tensor, rectangles: bool) -> tuple[Tensor]:
+def _plain_action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     plaquettes = _loop_deficit(links, 1, 1)
     longer = _loop_deficit(links, 2, 1) if rectangles else torch.zeros_like(plaquettes)
-    return (torch.stack([plaquettes, longer], 1),)
+    return torch.stack([plaquettes, longer], 1)
 
 
 register_backward(
     _su3.action_deficits,
     _plain_action_deficits,
-    lambda inputs, _, weights: [_su3.action_gradient(inputs[0], weights, inputs[1])],
+    lambda weights, links, _, rectangles: _su3.action_gradient(links, weights, rectangles),
 )
 
 
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     """The sums (B, 2) of N - Re tr over plaquettes and, if asked for, 1 x 2 rectangles."""
     if fused(links):
-        return _su3.action_deficits(links, rectangles)
-    return _plain_action_deficits(links, rectangles)[0]
+        return _su3.action_deficits(links, rectangles)[0]
+    return _plain_action_deficits(links, rectangles)
 
 
 def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """Stout smearing (appendix C)."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -32,37 +33,28 @@ def staples(links: Tensor) -> Tensor:
     return torch.stack(sums, 1)
 
 
-def _plain_stage(
-    links: Tensor, before: Tensor | None, rho: float | Tensor, keep: float, *_: Any
-) -> tuple[Tensor, Tensor]:
-    omega = rho * product(staples(links), dagger(links))
-    generators = project_algebra(omega if before is None else omega + keep * before)
-    return product(exp_algebra(generators), links), generators
+def _plain_stages(
+    links: Tensor, rhos: Sequence[float | Tensor], keeps: Sequence[float], *_: Any
+) -> Tensor:
+    exponent = torch.zeros_like(links)
+    for rho, keep in zip(rhos, keeps, strict=True):
+        exponent = project_algebra(rho * product(staples(links), dagger(links)) + keep * exponent)
+        links = product(exp_algebra(exponent), links)
+    return links
 
 
-def _fused_backward(
-    inputs: list[Any], kept: Tensor, by_smeared: Tensor | None, by_generators: Tensor | None, _: None
-) -> list[Tensor | None]:
-    links, before, rho, keep = inputs[:4]
-    by_smeared = torch.zeros_like(links) if by_smeared is None else by_smeared
-    found = _su3.stout_backward(links, before, kept, by_smeared, by_generators, rho, keep)
-    return [found[0], None if before is None else found[1]]
+register_backward(
+    _su3.stout,
+    _plain_stages,
+    lambda gradient, _, kept, rhos, keeps, __: _su3.stout_backward(gradient, kept, rhos, keeps),
+)
 
 
-register_backward(_su3.stout, _plain_stage, _fused_backward, kept_output=2)
-
-
-def stage(
-    links: Tensor,
-    rho: float | Tensor,
-    before: Tensor | None = None,
-    keep: float = 0.0,
-    carry: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """exp(X) U with X = P(rho C U^dagger + keep * before), and X itself if `carry` is set."""
-    if isinstance(rho, Tensor) or not fused(links, before):
-        return _plain_stage(links, before, rho, keep)
-    return _su3.stout(links, before, rho, keep, carry, tracked(links, before))[:2]
+def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
+    """U -> exp(X) U for each rho and keep, with X = P(rho C U^dagger) + keep * (the last X)."""
+    if rhos and fused(links):
+        return _su3.stout(links, rhos, keeps, tracked(links))[0]
+    return _plain_stages(links, rhos, keeps)
 
 
 def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
@@ -70,15 +62,11 @@ def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
     check_links(links)
     if steps < 0 or not (isinstance(rho, Tensor) or math.isfinite(rho)):
         raise InputError(f"stout needs steps >= 0 and a finite rho, got {steps} and {rho}")
-    for _ in range(steps):
-        links = stage(links, rho)[0]
-    return links
+    if isinstance(rho, Tensor):
+        return _plain_stages(links, [rho] * steps, [0.0] * steps)
+    return stages(links, [rho] * steps, [0.0] * steps)
 
 
 @checked_at_first_use("stout")
 def _check(links: Tensor) -> list[Tensor]:
-    def two_stages(links: Tensor) -> Tensor:
-        links, generators = stage(links, 0.12, carry=True)
-        return plaquette(stage(links, 0.5, generators, -0.7)[0])
-
-    return value_and_derivative(two_stages, links)
+    return value_and_derivative(lambda u: plaquette(stages(u, [0.12, 0.5], [0.0, -0.7])), links)

@@ -37,23 +37,22 @@ def _dual_product(strength: Callable[[int, int], Tensor]) -> Tensor:
     )
 
 
-def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> tuple[Tensor]:
+def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
     def strength(mu: int, nu: int) -> Tensor:
         leaves = clover_leaves(links, mu, nu)
         return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
 
     if kind != _su3.ENERGY:
-        return (_dual_product(strength),)
+        return _dual_product(strength)
     planes = [strength(*plane) for plane in itertools.combinations(range(links.shape[1]), 2)]
     squares = [inner(plane, plane) for plane in planes]
-    return (site_sum(sum(squares[1:], squares[0])),)
+    return site_sum(sum(squares[1:], squares[0]))
 
 
 register_backward(
     _su3.clover,
     _plain_clover_sum,
-    lambda inputs, kept, weights, _: [_su3.clover_backward(inputs[0], kept, weights)],
-    kept_output=1,
+    lambda weights, links, kept, *_: _su3.clover_backward(weights, *kept),
 )
 
 
@@ -61,7 +60,7 @@ def _clover_sum(links: Tensor, kind: int) -> Tensor:
     """A sum quadratic in (C - C^dagger) / 2, which is 4 i F."""
     if fused(links):
         return _su3.clover(links, kind, tracked(links))[0]
-    return _plain_clover_sum(links, kind)[0]
+    return _plain_clover_sum(links, kind)
 
 
 def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:

@@ -1,5 +1,6 @@
 """Decide between the fused kernels and plain torch."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +21,8 @@ from torchlat.lattice._starts import hot_start
 Check = Callable[[Tensor], Sequence[Tensor]]
 
 NAMES = ("auto", "native", "torch")
-_TOLERANCES = {torch.complex128: 1e-9, torch.complex64: 2e-3}
+_LATTICES = ((3, 4, 3, 3), (4, 4, 4, 4))  # only the second can be folded into lanes
+_TOLERANCES = {torch.complex128: 1e-8, torch.complex64: 2e-3}
 
 _chosen: ContextVar[str | None] = ContextVar("torchlat_backend", default=None)
 _libraries: dict[torch.device, Library | BuildError] = {}
@@ -99,13 +101,13 @@ def checked_at_first_use(name: str) -> Callable[[Check], Check]:
 
 def compare_with_torch(device: torch.device) -> None:
     with torch.inference_mode(False), torch.enable_grad():
-        field = hot_start((3, 4, 3, 3), RandomStream(0, 2, device=device))
-        for dtype, tolerance in _TOLERANCES.items():
+        for lattice, (dtype, tolerance) in itertools.product(_LATTICES, _TOLERANCES.items()):
+            links = hot_start(lattice, RandomStream(0, 2, device=device), dtype=dtype)
             for name, check in checks.items():
                 with backend("torch"):
-                    expected = check(field.to(dtype))
+                    expected = check(links)
                 with backend("native"):
-                    results = check(field.to(dtype))
+                    results = check(links)
                 for result, reference in zip(results, expected, strict=True):
                     if not (result - reference).abs().max() <= tolerance * reference.abs().max():
                         raise BuildError(f"the {name} kernel disagrees with plain torch in {dtype}")

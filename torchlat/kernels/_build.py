@@ -38,6 +38,7 @@ def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[s
         flags = os.environ.get("TORCHLAT_CXXFLAGS", native)
     # No -ffast-math: the accept step relies on NaN, and it would switch off denormals for torch.
     fixed = "-std=c++17 -O2 -ffp-contract=fast -fno-math-errno -Wno-psabi -shared -fPIC"
+    fixed += " -fvisibility=hidden"
     # The loops are vectorised by hand, and g++ 12 miscompiles one when it tries again.
     fixed += " -fno-tree-vectorize -ftree-slp-vectorize"
     return [*words, *fixed.split(), *shlex.split(flags), str(SOURCES / "cpu.cpp")]

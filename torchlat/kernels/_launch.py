@@ -3,18 +3,14 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchlat.lattice._colouring import colour_classes
+from torchlat.kernels._sites import Sites
 from torchlat.lattice._geometry import extents
-
-_WIDEST_VECTOR = 16
-_SITES_PER_SLAB = 2048  # three slabs of links fit a few MB of cache
 
 
 class _Call(ctypes.Structure):
@@ -29,6 +25,8 @@ class _Call(ctypes.Structure):
         ("stride", ctypes.c_int64),
         ("batch", ctypes.c_int64),
         ("extent", ctypes.c_int32 * 4),
+        ("fold", ctypes.c_int32 * 4),
+        ("packed", ctypes.c_int32),
         ("single_precision", ctypes.c_int32),
         ("threads", ctypes.c_int32),
         ("device", ctypes.c_int32),
@@ -37,32 +35,17 @@ class _Call(ctypes.Structure):
 
 
 @dataclass(frozen=True)
-class Sites:
-    """The sites that one launch visits."""
+class Packed:
+    """A field that is packed by lanes if the launch's sites are folded."""
 
-    table: Tensor
-    count: int
-
-    @classmethod
-    def of(cls, coordinates: Tensor) -> "Sites":
-        padding = coordinates[:, -1:].expand(-1, _WIDEST_VECTOR)
-        return cls(torch.cat([coordinates, padding], 1).int().contiguous(), coordinates.shape[1])
+    tensor: Tensor
 
 
-@lru_cache(maxsize=16)
-def all_sites(lattice: tuple[int, ...], device: torch.device) -> Sites:
-    """Every site, in slabs that run through time, so that time neighbours are still in cache."""
-    x = np.indices(lattice).reshape(4, -1)
-    side = max(round((_SITES_PER_SLAB / lattice[3]) ** 0.5), 1)
-    slab = [x[mu] * max(round(lattice[mu] / side), 1) // lattice[mu] for mu in (1, 2)]
-    return Sites.of(torch.tensor(x[:, np.lexsort(slab[::-1])], device=device))
+Argument = Tensor | Packed | None
 
 
-@lru_cache(maxsize=16)
-def sweep_sites(
-    lattice: tuple[int, ...], rectangles: bool, device: torch.device
-) -> list[tuple[int, Sites]]:
-    return [(mu, Sites.of(sites)) for mu, sites in colour_classes(lattice, rectangles, device)]
+def unwrap(argument: Tensor | Packed) -> Tensor:
+    return argument.tensor if isinstance(argument, Packed) else argument
 
 
 @cache
@@ -82,28 +65,33 @@ class Library:
         self.path = path
         self._functions = ctypes.CDLL(str(path))
 
+    def lanes(self, dtype: torch.dtype) -> int:
+        vector_bytes = getattr(self._functions, "vector_bytes", None)
+        return max(2 * vector_bytes() // dtype.itemsize, 1) if vector_bytes else 1
+
     def launch(
         self,
         name: str,
-        data: Sequence[Tensor | None],
-        real: Sequence[float] = (),
-        integer: Sequence[int] = (),
-        sites: Sites | None = None,
+        passes: Sequence[tuple[Sites, Sequence[int]]],
+        data: Sequence[Argument],
+        real: Sequence[float],
     ) -> None:
-        """`data` are dense tensors in the order that the kernel lists. The first is a field."""
-        field = data[0]
+        """Run a kernel once for each pair of sites, all folded alike, and integer arguments.
+
+        `data` are dense tensors in the order that the kernel lists. The first is a field.
+        """
+        tensors = [None if item is None else unwrap(item) for item in data]
+        field, first = tensors[0], passes[0][0]
         assert field is not None
-        sites = sites or all_sites(extents(field), field.device)
+        packed = sum(isinstance(item, Packed) << slot for slot, item in enumerate(data))
         on_gpu = field.device.type == "cuda"
         call = _Call(
-            data=tuple(None if tensor is None else tensor.data_ptr() for tensor in data),
+            data=tuple(None if tensor is None else tensor.data_ptr() for tensor in tensors),
             real=tuple(real),
-            integer=tuple(integer),
-            sites=sites.table.data_ptr(),
-            count=sites.count,
-            stride=sites.table.shape[1],
             batch=len(field),
             extent=extents(field),
+            fold=first.folds,
+            packed=packed if first.folded else 0,
             single_precision=field.dtype == torch.complex64,
             threads=torch.get_num_threads(),
             device=field.device.index if on_gpu else 0,
@@ -113,6 +101,8 @@ class Library:
         function.restype = ctypes.c_char_p
         # The context puts the caller's device back after the kernel has set its own.
         with torch.cuda.device(field.device.index if on_gpu else -1):
-            failure = function(ctypes.byref(call))
-        if failure:
-            raise RuntimeError(f"kernel {name} failed: {failure.decode()}")
+            for sites, integers in passes:
+                call.sites, call.stride = sites.table.data_ptr(), sites.table.shape[1]
+                call.count, call.integer = sites.count, tuple(integers)
+                if failure := function(ctypes.byref(call)):
+                    raise RuntimeError(f"kernel {name} failed: {failure.decode()}")

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _SMALLEST = 1 << 17
+_ALIGNMENT = 64  # of the widest vectors
 _FORGET_AFTER = 2000  # requests without one of its size, until an idle block is freed
 _NUMPY_TYPES = {torch.complex128: np.complex128, torch.complex64: np.complex64}
 
@@ -60,4 +61,5 @@ def _take(size: int) -> NDArray[np.uint8]:
         for other, last in _last_request.items():
             if _requests - last > _FORGET_AFTER:
                 _idle[other].clear()
-    return np.empty(size, np.uint8)
+    block = np.empty(size + _ALIGNMENT, np.uint8)
+    return block[-block.ctypes.data % _ALIGNMENT :][:size]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlat.kernels._backend import library
-from torchlat.kernels._launch import Sites
+from torchlat.kernels._launch import Argument, unwrap
+from torchlat.kernels._sites import Sites
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,66 +37,65 @@ def operator(*mutates: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return register
 
 
+def lanes(field: Tensor) -> int:
+    return 1 if _only_traced(field) else library(field.device).lanes(field.dtype)
+
+
 def launch(
     name: str,
-    data: Sequence[Tensor | None],
+    sites: Sites,
+    data: Sequence[Argument],
     real: Sequence[float] = (),
     integer: Sequence[int] = (),
-    sites: Sites | None = None,
 ) -> None:
-    field = data[0]
-    assert field is not None
-    if field.device.type != "meta" and not isinstance(field, torch._subclasses.FakeTensor):
-        library(field.device).launch(name, data, real, integer, sites)
+    launch_passes(name, [(sites, integer)], data, real)
+
+
+def launch_passes(
+    name: str,
+    passes: Sequence[tuple[Sites, Sequence[int]]],
+    data: Sequence[Argument],
+    real: Sequence[float],
+) -> None:
+    assert data[0] is not None
+    field = unwrap(data[0])
+    if not _only_traced(field):
+        library(field.device).launch(name, passes, data, real)
 
 
 def register_backward(
-    op: Callable[..., Any],
-    twin: Callable[..., Sequence[Tensor]],
-    backward: Callable[..., Sequence[Tensor | None]],
-    kept_output: int | None = None,
+    op: Callable[..., Any], twin: Callable[..., Tensor], backward: Callable[..., Tensor]
 ) -> None:
     """Give `op` its fused backward, and right second derivatives through its plain torch `twin`.
 
-    The twin takes the operator's inputs and returns its leading, differentiable outputs.
-    `backward(inputs, kept, *gradients)` returns the gradients of the leading inputs, given the
-    output numbered `kept_output` and a gradient or None for each output.
+    `op(links, *constants)` returns a result and a list of tensors that it keeps for
+    `backward(gradient, links, kept, *constants)`. The twin returns the result alone.
     """
 
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        kept = None if kept_output is None else output[kept_output]
-        if kept is not None:
-            ctx.mark_non_differentiable(kept)
+        links, *ctx.constants = inputs
+        ctx.mark_non_differentiable(*output[1])
         ctx.set_materialize_grads(False)
-        ctx.constants = [None if isinstance(item, Tensor) else item for item in inputs]
-        ctx.save_for_backward(kept, *(item if isinstance(item, Tensor) else None for item in inputs))
+        ctx.save_for_backward(links, *output[1])
 
-    def differentiate(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        kept, *tensors = ctx.saved_tensors
-        inputs = [c if t is None else t for t, c in zip(tensors, ctx.constants, strict=True)]
-        if all(gradient is None for gradient in gradients):
-            found: Sequence[Tensor | None] = ()
+    def differentiate(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
+        links, *kept = ctx.saved_tensors
+        if gradient is None:
+            found = None
         elif torch.is_grad_enabled():
-            found = _through_twin(twin, inputs, gradients)
+            result = twin(links, *ctx.constants)
+            (found,) = torch.autograd.grad(result, links, gradient, create_graph=True)
         else:
-            found = backward(inputs, kept, *gradients)
-        return (*found, *[None] * (len(inputs) - len(found)))
+            found = backward(gradient, links, kept, *ctx.constants)
+        return (found, *[None] * len(ctx.constants))
 
     torch.library.register_autograd(
         cast(Any, op), differentiate, setup_context=setup_context, lib=_LIBRARY
     )
 
 
-def _through_twin(
-    twin: Callable[..., Sequence[Tensor]], inputs: list[Any], gradients: Sequence[Tensor | None]
-) -> list[Tensor | None]:
-    varied = [i for i, item in enumerate(inputs) if isinstance(item, Tensor) and item.requires_grad]
-    # Fresh views, or the gradient by one input would also flow through an input it depends on.
-    inputs = [item.view_as(item) if i in varied else item for i, item in enumerate(inputs)]
-    pairs = [pair for pair in zip(twin(*inputs), gradients, strict=False) if pair[1] is not None]
-    outputs, weights = zip(*pairs, strict=True)
-    found = torch.autograd.grad(outputs, [inputs[i] for i in varied], weights, create_graph=True)
-    return [dict(zip(varied, found, strict=True)).get(i) for i in range(len(inputs))]
+def _only_traced(field: Tensor) -> bool:
+    return field.device.type == "meta" or isinstance(field, torch._subclasses.FakeTensor)
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -1,31 +1,53 @@
-"""The SU(3) operators. csrc/ says what each kernel computes."""
+"""The SU(3) operators. csrc/ says what each kernel computes.
+
+Inputs and results have torch's layout. Fields in between are packed where the lattice allows it.
+"""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchlat.kernels._launch import sweep_sites
+from torchlat.kernels._launch import Argument, Packed
 from torchlat.kernels._memory import copy_field, empty_field
-from torchlat.kernels._operators import launch, operator
+from torchlat.kernels._operators import lanes, launch, launch_passes, operator
+from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites, sweep_sites
 from torchlat.lattice._geometry import extents, site_sum
 
 CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
+
+
+def _stencil(links: Tensor) -> Sites:
+    return stencil_sites(extents(links), lanes(links), links.device)
+
+
+def _in_order(links: Tensor) -> Sites:
+    return sites_in_order(extents(links), links.device)
+
+
+def _scratch(like: Tensor) -> Packed:
+    return Packed(empty_field(like))
+
+
+def _pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
+    if not (sites.folded or must_copy):
+        return Packed(links)
+    packed = _scratch(links)
+    launch("Copy", sites, [links, packed])
+    return packed
 
 
 def _densities(links: Tensor) -> Tensor:
     return links.new_empty((len(links), *extents(links)), dtype=torch.float64)
 
 
-def _or_nothing(field: Tensor | None, like: Tensor) -> Tensor:
-    return like.new_empty(0) if field is None else field
-
-
-def _join(first: Tensor, length: int, second: Tensor) -> Tensor:
-    joined = empty_field(first)
-    launch("JoinLines", [first, second, joined], integer=[length])
+def _join(first: Packed, length: int, second: Packed) -> Packed:
+    joined = _scratch(first.tensor)
+    launch("JoinLines", _stencil(first.tensor), [first, second, joined], integer=[length])
     return joined
 
 
-def _lines(links: Tensor, length: int) -> Tensor:
+def _lines(links: Packed, length: int) -> Packed:
     if length == 1:
         return links
     half = _lines(links, length // 2)
@@ -33,91 +55,114 @@ def _lines(links: Tensor, length: int) -> Tensor:
     return _join(even, length - 1, links) if length % 2 else even
 
 
-def _deficit(links: Tensor, n: int, m: int) -> Tensor:
-    along, densities = _lines(links, n), _densities(links)
-    launch("LoopDeficit", [along, along if n == m else _lines(links, m), densities], integer=[n, m])
+def _deficit(links: Packed, n: int, m: int) -> Tensor:
+    along, densities = _lines(links, n), _densities(links.tensor)
+    across = along if n == m else _lines(links, m)
+    launch("LoopDeficit", _stencil(links.tensor), [along, across, densities], integer=[n, m])
     return site_sum(densities)
+
+
+def _carries(keeps: Sequence[float]) -> list[bool]:
+    """Which stages hand their exponent on."""
+    return [keep != 0 for keep in keeps[1:]] + [False]
 
 
 @operator()
 def stout(
-    links: Tensor, before: Tensor | None, rho: float, keep: float, carry: bool, for_backward: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The smeared links, their generators if `carry`, and the staples if `for_backward`."""
-    smeared = empty_field(links)
-    generators = empty_field(links) if carry else None
-    staples = empty_field(links) if for_backward else None
-    launch("Stout", [links, before, smeared, staples, generators], [rho, keep])
-    return smeared, _or_nothing(generators, links), _or_nothing(staples, links)
+    links: Tensor, rhos: Sequence[float], keeps: Sequence[float], for_backward: bool
+) -> tuple[Tensor, list[Tensor]]:
+    """The links after all stages, and the links, staples and earlier exponent of each."""
+    sites, result, kept = _stencil(links), empty_field(links), []
+    level, before = _pack(links, sites, for_backward), None
+    for stage, carries in enumerate(_carries(keeps)):
+        staples = _scratch(links) if for_backward else None
+        exponent = _scratch(links) if carries else None
+        smeared = _scratch(links) if stage + 1 < len(rhos) else result
+        data = [level, before, smeared, staples, exponent]
+        launch("Stout", sites, data, [rhos[stage], keeps[stage]])
+        if for_backward:
+            kept += [field.tensor for field in (level, staples, before) if field is not None]
+        if isinstance(smeared, Packed):
+            level, before = smeared, exponent
+    return result, kept
 
 
 @operator()
 def stout_backward(
-    links: Tensor,
-    before: Tensor | None,
-    staples: Tensor,
-    by_smeared: Tensor,
-    by_generators: Tensor | None,
-    rho: float,
-    keep: float,
-) -> tuple[Tensor, Tensor]:
-    by_links, by_staples = empty_field(links), empty_field(links)
-    by_before = None if before is None else empty_field(links)
-    fields = [links, before, staples, by_smeared, by_generators, by_links, by_staples, by_before]
-    launch("StoutLinkBackward", fields, [rho, keep])
-    launch("StaplesBackward", [links, by_staples, by_links])
-    return by_links, _or_nothing(by_before, links)
+    gradient: Tensor, kept: list[Tensor], rhos: Sequence[float], keeps: Sequence[float]
+) -> Tensor:
+    sites, fields = _stencil(gradient), [Packed(field) for field in kept]
+    result, direct, by_staples = empty_field(gradient), _scratch(gradient), _scratch(gradient)
+    by_smeared: Argument = gradient
+    by_exponent = None
+    for stage in reversed(range(len(rhos))):
+        before = fields.pop() if stage > 0 and keeps[stage] != 0 else None
+        staples, level = fields.pop(), fields.pop()
+        by_before = before and _scratch(gradient)
+        data = [level, before, staples, by_smeared, by_exponent, direct, by_staples, by_before]
+        launch("StoutLinkBackward", sites, data, [rhos[stage], keeps[stage]])
+        by_smeared, by_exponent = direct if stage > 0 else result, by_before
+        launch("StaplesBackward", sites, [level, by_staples, direct, by_smeared])
+    return result
 
 
 @operator()
 def loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
     """The sum of 3 - Re tr over all n x m loops. It has no backward."""
-    return _deficit(links, n, m)
+    return _deficit(_pack(links, _stencil(links)), n, m)
 
 
 @operator()
-def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
-    """The deficits (B, 2) of the plaquettes and the rectangles."""
-    plaquettes = _deficit(links, 1, 1)
-    return torch.stack([plaquettes, _deficit(links, 2, 1) if rectangles else 0 * plaquettes], 1)
+def action_deficits(links: Tensor, rectangles: bool) -> tuple[Tensor, list[Tensor]]:
+    """The deficits (B, 2) of the plaquettes and the rectangles. The backward needs nothing kept."""
+    packed = _pack(links, _stencil(links))
+    plaquettes = _deficit(packed, 1, 1)
+    longer = _deficit(packed, 2, 1) if rectangles else torch.zeros_like(plaquettes)
+    return torch.stack([plaquettes, longer], 1), []
 
 
 @operator()
 def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
-    gradient = empty_field(links)
-    doubled, by_doubled = (_lines(links, 2), empty_field(links)) if rectangles else (None, None)
-    launch("LoopGradient", [links, doubled, weights, gradient, by_doubled])
-    if rectangles:
-        launch("DoubleLinkBackward", [links, by_doubled, gradient])
+    sites, gradient = _stencil(links), empty_field(links)
+    packed = _pack(links, sites)
+    if not rectangles:
+        launch("LoopGradient", sites, [packed, None, weights, gradient])
+        return gradient
+    direct, by_doubled = _scratch(links), _scratch(links)
+    launch("LoopGradient", sites, [packed, _lines(packed, 2), weights, direct, by_doubled])
+    launch("DoubleLinkBackward", sites, [packed, by_doubled, direct, gradient])
     return gradient
 
 
 @operator()
-def clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, Tensor]:
-    densities = _densities(links)
-    by_leaves = empty_field(links, (len(links), 6, *links.shape[2:])) if for_backward else None
-    launch("Clover", [links, densities, by_leaves], integer=[kind])
-    return site_sum(densities), _or_nothing(by_leaves, links)
+def clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
+    sites, densities = _stencil(links), _densities(links)
+    packed = _pack(links, sites, for_backward)
+    planes = (len(links), 6, *links.shape[2:])
+    kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
+    launch("Clover", sites, [packed, densities, Packed(kept[1]) if kept else None], integer=[kind])
+    return site_sum(densities), kept
 
 
 @operator()
-def clover_backward(links: Tensor, by_leaves: Tensor, weights: Tensor) -> Tensor:
-    gradient = empty_field(links)
-    launch("CloverBackward", [links, by_leaves, weights, gradient])
+def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
+    gradient = empty_field(packed)
+    data: list[Argument] = [Packed(packed), Packed(by_leaves), weights, gradient]
+    launch("CloverBackward", _stencil(packed), data)
     return gradient
 
 
 @operator()
 def draw_momenta(links: Tensor, key: int, number: int, replicas: Tensor) -> Tensor:
     momenta = empty_field(links)
-    launch("DrawMomenta", [momenta, *[None] * 6, replicas], integer=[key, number])
+    launch("DrawMomenta", _in_order(links), [momenta, *[None] * 6, replicas], integer=[key, number])
     return momenta
 
 
 @operator()
 def kinetic_energy(momenta: Tensor) -> Tensor:
     densities = _densities(momenta)
-    launch("KineticEnergy", [momenta, densities])
+    launch("KineticEnergy", _in_order(momenta), [momenta, densities])
     return site_sum(densities)
 
 
@@ -125,16 +170,21 @@ def kinetic_energy(momenta: Tensor) -> Tensor:
 def kick(links: Tensor, gradient: Tensor, momenta: Tensor | None, step: float) -> Tensor:
     kicked = empty_field(links)
     single = gradient.dtype == torch.complex64
-    launch("Kick", [links, gradient, momenta, kicked], [step], [single])
+    launch("Kick", _in_order(links), [links, gradient, momenta, kicked], [step], [single])
     return kicked
 
 
-@operator()
-def drift(links: Tensor, momenta: Tensor, step: float, round_too: bool) -> tuple[Tensor, Tensor]:
+@operator("momenta")
+def drift(
+    links: Tensor, momenta: Tensor, gradient: Tensor | None, kick: float, step: float, round_too: bool
+) -> tuple[Tensor, Tensor]:
+    """The moved links, and if asked for, their copy in complex64. The momenta must be dense."""
     moved = empty_field(links)
     rounded = empty_field(links, dtype=torch.complex64) if round_too else None
-    launch("Drift", [links, momenta, moved, rounded], [step])
-    return moved, _or_nothing(rounded, links)
+    single = gradient is not None and gradient.dtype == torch.complex64
+    data = [links, gradient, momenta, moved, rounded]
+    launch("Drift", _in_order(links), data, [kick, step], [single])
+    return moved, links.new_empty(0) if rounded is None else rounded
 
 
 @operator()
@@ -148,9 +198,12 @@ def subgroup_sweeps(
     number: int,
     replicas: Tensor,
 ) -> Tensor:
-    updated = copy_field(links)
-    data = [updated, *[None] * 6, replicas]
+    wide = links if links.dtype == torch.complex128 else copy_field(links, torch.complex128)
+    colours = sweep_sites(extents(links), c1 != 0, lanes(wide), links.device)
+    whole = sites_in_order(extents(links), links.device, colours[0][1].folds)
+    packed, updated = _pack(wide, whole, must_copy=True), empty_field(wide)
     for sweep, name in enumerate(["HeatBath"] * heat_bath + ["Overrelax"] * overrelaxation):
-        for mu, sites in sweep_sites(extents(links), c1 != 0, links.device):
-            launch(name, data, [beta, c1], [key, number + sweep, mu], sites)
-    return updated
+        passes = [(sites, (key, number + sweep, mu)) for mu, sites in colours]
+        launch_passes(name, passes, [packed, *[None] * 6, replicas], [beta, c1])
+    launch("Copy", whole, [packed, updated])
+    return updated if wide is links else copy_field(updated, links.dtype)

@@ -1,5 +1,6 @@
 """Sets of links that share no loop of the action, and so can be updated together."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -9,10 +10,18 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 
+_SITES_PER_BLOCK = 4096
+
 
 def _ring(extent: int, reach: int) -> NDArray[np.int64]:
     """Colours around a ring that differ within `reach` steps."""
     period = reach + 1
+    if extent % 2 == 0 and extent // 2 >= period:  # a ring that repeats can be folded into lanes
+        return np.tile(_plain_ring(extent // 2, period), 2)
+    return _plain_ring(extent, period)
+
+
+def _plain_ring(extent: int, period: int) -> NDArray[np.int64]:
     if extent % period == 0:
         return np.arange(extent) % period
     if extent % (period + 1) == 0:
@@ -34,7 +43,7 @@ def colours(lattice: tuple[int, ...], mu: int, rectangles: bool) -> NDArray[np.i
     if min(lattice) <= reach:
         raise InputError(f"local updates of this action need extents of at least {reach + 1}")
     x = np.indices(lattice)
-    if rectangles and all(extent % 4 == 0 for extent in lattice):
+    if rectangles and all(extent == 4 or extent % 8 == 0 for extent in lattice):
         return np.asarray((x.sum(0) + x[mu]) % 4)
     rings = {nu: _ring(extent, reach) for nu, extent in enumerate(lattice) if nu != mu}
     count = max(ring.max() for ring in rings.values()) + 1
@@ -42,19 +51,38 @@ def colours(lattice: tuple[int, ...], mu: int, rectangles: bool) -> NDArray[np.i
     return np.asarray(across + count * _ring(lattice[mu], 1)[x[mu]] if rectangles else across)
 
 
+def sweep_order(lattice: tuple[int, ...], rectangles: bool, device: torch.device) -> NDArray[np.int64]:
+    """The turn of each link (direction, *lattice). Links of one turn have one direction and colour.
+
+    A CPU finishes a large SU(3) lattice block by block, while the block is in its cache. A GPU
+    wants whole colours.
+    """
+    order = np.stack([colours(lattice, mu, rectangles) for mu in range(len(lattice))])
+    order += (order.max() + 1) * np.indices(order.shape, sparse=True)[0]
+    if device.type != "cpu" or len(lattice) != 4:
+        return order
+    t, x = np.indices(lattice, sparse=True)[:2]
+    slices = max(_SITES_PER_BLOCK // math.prod(lattice[1:]), 1)
+    columns = max(math.prod(lattice[1:]) // _SITES_PER_BLOCK, 1)
+    return np.asarray(order + (order.max() + 1) * (x * columns // lattice[1] * lattice[0] + t // slices))
+
+
+def turns(order: NDArray[np.int64]) -> list[tuple[int, NDArray[np.int64]]]:
+    """The direction and the coordinates (dimensions, n) of the links of each turn."""
+    links = np.argsort(order, axis=None, kind="stable")
+    starts = np.flatnonzero(np.diff(order.ravel()[links])) + 1
+    parts = np.split(np.stack(np.unravel_index(links, order.shape)), starts, axis=1)
+    return [(int(part[0, 0]), part[1:]) for part in parts]
+
+
 @lru_cache(maxsize=16)
 def colour_classes(
     lattice: tuple[int, ...], rectangles: bool, device: torch.device
 ) -> list[tuple[int, Tensor]]:
-    """One sweep, as pairs of a direction and the coordinates (dimensions, n) of its sites."""
-    classes = []
-    for mu in range(len(lattice)):
-        colour = colours(lattice, mu, rectangles)
-        for value in np.unique(colour):
-            with torch.inference_mode(False):  # the cache outlives the caller's mode
-                sites = torch.tensor(np.stack(np.nonzero(colour == value)), device=device)
-            classes.append((mu, sites))
-    return classes
+    """The turns of one sweep, on the device."""
+    order = sweep_order(lattice, rectangles, device)
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        return [(mu, torch.tensor(sites, device=device)) for mu, sites in turns(order)]
 
 
 def site_index(sites: Tensor, lattice: tuple[int, ...], offset: dict[int, int]) -> Tensor:

@@ -39,11 +39,23 @@ def kinetic_energy(momenta: Tensor) -> Tensor:
     return site_sum(inner(wide, wide))
 
 
-def drift(links: Tensor, momenta: Tensor, step: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """exp(step P) U, and the same in `dtype` for the forces."""
-    if fused(links, momenta):
-        moved, rounded = _su3.drift(links, momenta, step, dtype != links.dtype)
+def drift(
+    links: Tensor,
+    momenta: Tensor,
+    step: float,
+    dtype: torch.dtype,
+    gradient: Tensor | None = None,
+    kick: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """exp(step P) U, and the same in `dtype` for the forces.
+
+    Before that, `kick` times the derivative that belongs to `gradient` is added to P in place.
+    """
+    if fused(links, momenta, gradient):
+        moved, rounded = _su3.drift(links, momenta, gradient, kick, step, dtype != links.dtype)
         return moved, moved if dtype == links.dtype else rounded
+    if gradient is not None:
+        momenta += add_derivative(None, kick, links, gradient)
     moved = reunitarize(product(exp_algebra(step * momenta), links))
     return moved, moved.to(dtype)
 
@@ -51,6 +63,6 @@ def drift(links: Tensor, momenta: Tensor, step: float, dtype: torch.dtype) -> tu
 @checked_at_first_use("molecular dynamics")
 def _check(links: Tensor) -> list[Tensor]:
     momenta = draw_momenta(links, RandomStream(0, len(links), device=links.device))
-    kicked = add_derivative(momenta, 0.3, links, links.roll(1, 1).to(torch.complex64))
-    moved, rounded = drift(links, kicked, 0.7, torch.complex64)
-    return [kinetic_energy(momenta), kicked, moved, 1 + (rounded - moved).abs().max() * 1e-4]
+    momenta = add_derivative(momenta, 0.3, links, links.roll(1, 1).to(torch.complex64))
+    moved, rounded = drift(links, momenta, 0.7, torch.complex64, links.roll(2, 1), 0.2)
+    return [kinetic_energy(momenta), momenta, moved, ((rounded - moved).abs().max() < 1e-6).double()]

@@ -11,7 +11,12 @@ struct Call {
   const int32_t* sites;
   int64_t count, stride, batch;
   int32_t extent[4];
+  int32_t fold[4];  // the lane bit of each direction, or 0. If any is set, `sites` lists lane 0 only.
+  int32_t packed;   // a bit for each slot of `data`
   int32_t single_precision;
   int32_t threads, device;
   void* stream;  // a CUDA stream, or on a CPU the function that starts torch's thread team
 };
+
+#define TL_ENTRY_POINT(name) \
+  extern "C" __attribute__((visibility("default"))) const char* name(const Call* call)

@@ -9,12 +9,12 @@ TL_INLINE int plane_number(int mu, int nu) { return mu == 0 ? nu - 1 : mu + nu; 
 
 // The four leaves in the plane, some of them as minus their adjoints, which has the same
 // anti-Hermitian part and lets two leaves share their last product.
-template <class S, class V = typename S::V>
-TL_INLINE Matrix<V> clover_leaves(const S& site, const Field<S>& links, const Matrix<V> (&u)[4],
+template <class S, class Link, class V = typename S::V>
+TL_INLINE Matrix<V> clover_leaves(const S& site, const Field<S>& links, const Link (&u)[4],
                                   int mu, int nu) {
   const auto right = site.hop(mu, 1), left = site.hop(mu, -1), up = site.hop(nu, 1);
   const auto above = site.here + up, below = site.here + site.hop(nu, -1);
-  const Matrix<V> down = links.load(nu, below);
+  const auto down = links.load(nu, below);
 
   Matrix<V> ahead = mul(u[nu], mul<NA>(links.load(mu, above), links.load(nu, site.here + right)));
   scale(ahead, splat<V>(-1));
@@ -36,8 +36,8 @@ enum CloverSum { charge, traceless_charge, energy };
 struct Clover {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), by_leaves(call.data[2], site, 6);
-    const Matrix<V> u[4] = TL_FOUR(links, site.here);
+    const Field links(site, 0), by_leaves(site, 2, 6);
+    TL_LINKS_HERE(u, links);
     const auto strength = [&](int mu, int nu) {
       const Matrix<V> leaves = clover_leaves(site, links, u, mu, nu);
       return call.integer[0] == charge ? project<false>(leaves) : project(leaves);
@@ -54,7 +54,7 @@ struct Clover {
       by_leaves.store(is_energy ? p : 5 - p, site.here, electric);
       by_leaves.store(is_energy ? 5 - p : p, site.here, magnetic);
     }
-    site.write(call.data[1], sum);
+    site.write(1, sum);
   }
 };
 
@@ -66,8 +66,8 @@ struct CloverBackward {
   static TL_INLINE Matrix<V> lower(const S& site, const Field<S>& links, const Field<S>& z, int plane,
                                    int mu, int nu, const Matrix<V>& z_start, const Matrix<V>& z_end) {
     const auto below = site.here + site.hop(nu, -1), corner = below + site.hop(mu, 1);
-    const Matrix<V> down = links.load(nu, below), along = links.load(mu, below),
-                    up = links.load(nu, corner), path = mul(along, up);
+    const auto down = links.load(nu, below), along = links.load(mu, below), up = links.load(nu, corner);
+    const Matrix<V> path = mul(along, up);
     Matrix<V> last = mul(z.load(plane, corner), up);
     add_mul(last, up, z_end);
     Matrix<V> rest = mul(along, last);
@@ -79,16 +79,16 @@ struct CloverBackward {
 
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), z(call.data[1], site, 6), gradient(call.data[3], site);
-    const Matrix<V> u[4] = TL_FOUR(links, site.here);
+    const Field links(site, 0), z(site, 1, 6), gradient(site, 3);
+    TL_LINKS_HERE(u, links);
     Matrix<V> sums[4] = TL_FOUR_ZEROS(V);
     for (int mu = 0; mu < 3; ++mu)
       for (int nu = mu + 1; nu < 4; ++nu) {
         const int plane = plane_number(mu, nu);
         const auto right = site.here + site.hop(mu, 1), above = site.here + site.hop(nu, 1);
-        const Matrix<V> top = links.load(mu, above), far = links.load(nu, right),
-                        z_here = z.load(plane, site.here), z_right = z.load(plane, right),
-                        z_above = z.load(plane, above), corner = mul<NA>(top, far);
+        const auto top = links.load(mu, above), far = links.load(nu, right), z_here = z.load(plane, site.here),
+                   z_right = z.load(plane, right), z_above = z.load(plane, above);
+        const Matrix<V> corner = mul<NA>(top, far);
         Matrix<V> inserted = mul<NA>(mul(top, z.load(plane, right + site.hop(nu, 1))), far);
         add_mul(inserted, z_above, corner);
         add_mul(inserted, corner, z_right);
@@ -97,8 +97,8 @@ struct CloverBackward {
         add_mul(sums[mu], z_here, mul(u[nu], corner));
         add_mul<NA>(sums[nu], u[mu], inserted);
         add_mul<AN>(sums[nu], z_here, mul<NA>(u[mu], corner));
-        add_scaled(sums[mu], -1, lower(site, links, z, plane, mu, nu, z_here, z_right));
-        add_scaled(sums[nu], 1, lower(site, links, z, plane, nu, mu, z_here, z_above));
+        add_scaled(sums[mu], -1, lower(site, links, z, plane, mu, nu, *z_here, *z_right));
+        add_scaled(sums[nu], 1, lower(site, links, z, plane, nu, mu, *z_here, *z_above));
       }
     for (int mu = 0; mu < 4; ++mu) {
       scale(sums[mu], splat<V>(static_cast<const double*>(call.data[2])[site.replica]));

@@ -31,5 +31,5 @@ const char* launch(Call call) {
 }  // namespace tl
 
 #define TL_EXPORT(Kernel) \
-  extern "C" const char* Kernel(const Call* call) { return tl::launch<tl::Kernel>(*call); }
+  TL_ENTRY_POINT(Kernel) { return tl::launch<tl::Kernel>(*call); }
 TL_SU3_KERNELS(TL_EXPORT)

@@ -14,7 +14,7 @@ struct InDouble {};
 struct DrawMomenta : InDouble {
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field<S, Stored> momenta(call.data[0], site);
+    const Field<S, Stored> momenta(site, 0);
     for (int mu = 0; mu < 4; ++mu) {
       Bits<V> w[4][4];
       LinkRandom(call, site, mu).blocks(0, w);
@@ -35,43 +35,54 @@ struct DrawMomenta : InDouble {
 struct KineticEnergy : InDouble {
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field<S, Stored> momenta(call.data[0], site);
+    const Field<S, Stored> momenta(site, 0);
     V sum{};
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> p = momenta.load(mu, site.here);
-      sum += inner(p, p).re;
+      const auto p = momenta.load(mu, site.here);
+      sum += inner(*p, *p).re;
     }
-    site.write(call.data[1], sum);
+    site.write(1, sum);
   }
 };
 
-// data: U, gradient G, A (optional); out: A + step P(G U^dagger) / 2, which may overwrite A.
-// real: step. integer: whether G is in single precision whatever the others are.
+// step P(G U^dagger) / 2, for the gradient G in a slot.
+// real[0]: step. integer[0]: whether G is in single precision whatever the other fields are.
+template <class S, class V>
+TL_INLINE Matrix<V> kick(const Call& call, const S& site, int slot, int mu, const Matrix<V>& u) {
+  return project(call.integer[0] ? mul<NA>(Field<S, float>(site, slot).load(mu, site.here), u)
+                                 : mul<NA>(Field<S>(site, slot).load(mu, site.here), u),
+                 call.real[0] / 2);
+}
+
+// data: U, G, P (optional); out: P after the kick.
 struct Kick {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), gradient(call.data[1], site), before(call.data[2], site),
-        after(call.data[3], site);
-    const Field<S, float> single_gradient(call.data[1], site);
+    const Field links(site, 0), before(site, 2), after(site, 3);
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> g = call.integer[0] ? single_gradient.load(mu, site.here) : gradient.load(mu, site.here);
-      Matrix<V> p = project(mul<NA>(g, links.load(mu, site.here)), call.real[0] / 2);
-      if (before) add_scaled(p, 1, before.load(mu, site.here));
+      Matrix<V> p = kick(call, site, 1, mu, *links.load(mu, site.here));
+      if (before) add_scaled(p, 1, *before.load(mu, site.here));
       after.store(mu, site.here, p);
     }
   }
 };
 
-// data: U, P; out: exp(step P) U, which may overwrite U, and a single-precision copy (optional).
-// real: step.
+// A kick, if there is a G, and then U' = exp(real[1] P) U, in one pass over memory.
+// data: U, G (optional), P (changed in place); out: U', and U' in single precision (optional).
 struct Drift {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), momenta(call.data[1], site), moved(call.data[2], site);
-    const Field<S, float> rounded(call.data[3], site);
+    const Field links(site, 0), momenta(site, 2), moved(site, 3);
+    const Field<S, float> rounded(site, 4);
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> rotation = exponential(project(momenta.load(mu, site.here), call.real[0]));
-      Matrix<V> u = mul<NN, 2>(rotation, links.load(mu, site.here));
+      const auto before = links.load(mu, site.here);
+      Matrix<V> p = copy_of(*momenta.load(mu, site.here));
+      if (call.data[1]) {
+        add_scaled(p, 1, kick(call, site, 1, mu, *before));
+        momenta.store(mu, site.here, p);
+      }
+      scale(p, splat<V>(call.real[1]));
+      Matrix<V> u = mul<NN, 2>(exponential(p), before);
       reunitarize(u);
       moved.store(mu, site.here, u);
       if (rounded) rounded.store(mu, site.here, u);

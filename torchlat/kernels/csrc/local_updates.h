@@ -27,19 +27,19 @@ TL_INLINE Matrix<V> improved_staples(const S& site, const F& links, int mu, doub
     if (nu == mu) continue;
     {
       const auto here = site.here, above = here + site.hop(nu, 1);
-      const Matrix<V> a = links.load(nu, here), b = links.load(mu, above), c = links.load(nu, here + ahead);
+      const auto a = links.load(nu, here), b = links.load(mu, above), c = links.load(nu, here + ahead);
       Matrix<V> top = mul<NA>(mul(links.load(nu, above), links.load(mu, here + site.hop(nu, 2))),
                               links.load(nu, above + ahead));
-      add_scaled(top, c0_over_c1, b);
+      add_scaled(top, c0_over_c1, *b);
       add_mul<NA>(sum, mul(a, top), c);
       add_mul<NA>(past_end, mul(mul(a, b), links.load(mu, above + ahead)), links.load(nu, here + two_ahead));
       add_mul(before_start, links.load(nu, here + behind), mul(links.load(mu, above + behind), mul<NA>(b, c)));
     }
     {
       const auto below = site.here + site.hop(nu, -1), bottom = site.here + site.hop(nu, -2);
-      const Matrix<V> a = links.load(nu, below), b = links.load(mu, below), c = links.load(nu, below + ahead);
+      const auto a = links.load(nu, below), b = links.load(mu, below), c = links.load(nu, below + ahead);
       Matrix<V> top = mul<AN>(links.load(nu, bottom), mul(links.load(mu, bottom), links.load(nu, bottom + ahead)));
-      add_scaled(top, c0_over_c1, b);
+      add_scaled(top, c0_over_c1, *b);
       add_mul<AN>(sum, a, mul(top, c));
       add_mul(past_end, mul(mul<AN>(a, b), links.load(mu, below + ahead)), links.load(nu, below + two_ahead));
       add_mul<AN>(before_start, links.load(nu, below + behind), mul(links.load(mu, below + behind), mul(b, c)));
@@ -100,18 +100,18 @@ TL_INLINE auto draw_su2(const LinkRandom<S>& random, int subgroup, V alpha, Quat
   return found;
 }
 
-// Updates in place the links U_mu of one colour. data: U. real: beta, c1. integer[2]: mu.
+// Updates in place the links U_mu of one colour. data: U in double precision. real: beta, c1. integer[2]: mu.
 template <bool HeatBath>
 struct SubgroupUpdate : InDouble {
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field<S, Stored> links(call.data[0], site);
+    const Field links(site, 0);
     const int mu = call.integer[2];
     const double beta = call.real[0], c1 = call.real[1];
     Matrix<V> staples =
         c1 == 0 ? plaquette_staples(site, links, mu) : improved_staples(site, links, mu, (1 - 8 * c1) / c1);
     if (c1 != 0) scale(staples, splat<V>(c1));
-    Matrix<V> u = links.load(mu, site.here), w = mul<NA>(u, staples);
+    Matrix<V> u = copy_of(*links.load(mu, site.here)), w = mul<NA>(u, staples);
     TL_EACH(subgroup, 3) {
       const int i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
       // The adjoint of twice the SU(2) part of w.

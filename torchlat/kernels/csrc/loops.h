@@ -8,9 +8,9 @@ namespace tl {
 struct JoinLines {
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field first(call.data[0], site), second(call.data[1], site), joined(call.data[2], site);
+    const Field first(site, 0), second(site, 1), joined(site, 2);
     for (int mu = 0; mu < 4; ++mu) {
-      const auto end = site.here + site.hop(mu, call.integer[0] % site.extent[mu]);
+      const auto end = site.here + site.hop(mu, call.integer[0] % call.extent[mu]);
       joined.store(mu, site.here, mul(first.load(mu, site.here), second.load(mu, end)));
     }
   }
@@ -21,21 +21,21 @@ struct JoinLines {
 struct LoopDeficit {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field along(call.data[0], site), across(call.data[1], site);
+    const Field along(site, 0), across(site, 1);
     const int n = call.integer[0], m = call.integer[1];
-    const Matrix<V> b[4] = TL_FOUR(across, site.here);
+    TL_LINKS_HERE(b, across);
     Vector<double, S::lanes> sum{};
     for (int mu = 0; mu < (n == m ? 3 : 4); ++mu) {
-      const Matrix<V> a = along.load(mu, site.here);
-      const auto end = site.here + site.hop(mu, n % site.extent[mu]);
+      const auto a = along.load(mu, site.here);
+      const auto end = site.here + site.hop(mu, n % call.extent[mu]);
       for (int nu = n == m ? mu + 1 : 0; nu < 4; ++nu) {
         if (nu == mu) continue;
-        const auto top = site.here + site.hop(nu, m % site.extent[nu]);
+        const auto top = site.here + site.hop(nu, m % call.extent[nu]);
         const V loop = inner(mul(b[nu], along.load(mu, top)), mul(a, across.load(nu, end))).re;
         sum += 3 - convert<decltype(sum)>(loop);
       }
     }
-    site.write(call.data[2], sum);
+    site.write(2, sum);
   }
 };
 
@@ -45,17 +45,17 @@ struct LoopDeficit {
 struct LoopGradient {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), doubled(call.data[1], site), by_links(call.data[3], site),
-        by_doubled(call.data[4], site);
+    const Field links(site, 0), doubled(site, 1), by_links(site, 3),
+        by_doubled(site, 4);
     const double* weights = static_cast<const double*>(call.data[2]) + 2 * site.replica;
-    const Matrix<V> u[4] = TL_FOUR(links, site.here);
+    TL_LINKS_HERE(u, links);
     Matrix<V> plaquettes[4] = TL_FOUR_ZEROS(V);
     add_plaquette_staples(site, links, u, plaquettes);
     for (int mu = 0; mu < 4; ++mu) scale(plaquettes[mu], splat<V>(-weights[0]));
     if (doubled) {
       Matrix<V> short_sides[4] = TL_FOUR_ZEROS(V);
       for (int mu = 0; mu < 4; ++mu) {
-        const Matrix<V> d = doubled.load(mu, site.here);
+        const auto d = doubled.load(mu, site.here);
         Matrix<V> long_side = zero<V>();
         for (int nu = 0; nu < 4; ++nu)
           if (nu != mu)
@@ -69,14 +69,14 @@ struct LoopGradient {
   }
 };
 
-// data: U, gradient by D; added to: gradient by U.
+// data: U, gradients by D and by U at fixed D; out: the whole gradient by U.
 struct DoubleLinkBackward {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), by_doubled(call.data[1], site), gradient(call.data[2], site);
+    const Field links(site, 0), by_doubled(site, 1), direct(site, 2), gradient(site, 3);
     for (int mu = 0; mu < 4; ++mu) {
       const auto next = site.here + site.hop(mu, 1), previous = site.here + site.hop(mu, -1);
-      Matrix<V> sum = gradient.load(mu, site.here);
+      Matrix<V> sum = copy_of(*direct.load(mu, site.here));
       add_mul<NA>(sum, by_doubled.load(mu, site.here), links.load(mu, next));
       add_mul<AN>(sum, links.load(mu, previous), by_doubled.load(mu, previous));
       gradient.store(mu, site.here, sum);

@@ -31,6 +31,7 @@ TL_INLINE void add_product(Complex<V>& sum, Complex<V> a, Complex<V> b) {
 template <class V>
 struct Matrix {
   Complex<V> entry[9];
+  TL_INLINE const Matrix& operator*() const { return *this; }
   TL_INLINE Complex<V>& operator()(int i, int j) { return entry[3 * i + j]; }
   TL_INLINE const Complex<V>& operator()(int i, int j) const { return entry[3 * i + j]; }
   TL_INLINE V& real(int k) { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
@@ -68,17 +69,40 @@ TL_INLINE void multiply_into(Matrix<V>& __restrict out, const Matrix<V>& a, cons
   }
 }
 
-// With Rows = 2 the third row is left unset: for SU(3) it follows from `complete`.
-template <Form F = NN, int Rows = 3, class V>
-TL_CALLED Matrix<V> mul(const Matrix<V>& a, const Matrix<V>& b) {
+template <Form F, int Rows, class V>
+TL_CALLED Matrix<V> matrix_product(const Matrix<V>& a, const Matrix<V>& b) {
   Matrix<V> out;
   multiply_into<F, false, Rows>(out, a, b);
   return out;
 }
 
-template <Form F = NN, class V>
-TL_CALLED void add_mul(Matrix<V>& sum, const Matrix<V>& a, const Matrix<V>& b) {
+template <Form F, class V>
+TL_CALLED void add_matrix_product(Matrix<V>& sum, const Matrix<V>& a, const Matrix<V>& b) {
   multiply_into<F, true, 3>(sum, a, b);
+}
+
+// The factors are matrices, or handles to them. With Rows = 2 the third row is left unset.
+template <Form F = NN, int Rows = 3, class A, class B>
+TL_INLINE auto mul(const A& a, const B& b) -> decltype(matrix_product<F, Rows>(*a, *b)) {
+  return matrix_product<F, Rows>(*a, *b);
+}
+
+template <Form F = NN, class V, class A, class B>
+TL_INLINE auto add_mul(Matrix<V>& sum, const A& a, const B& b) -> decltype(void(*a)) {
+  add_matrix_product<F>(sum, *a, *b);
+}
+
+// Vector by vector, since g++ copies a whole struct in 16-byte pieces, which stalls the next load.
+template <class V>
+TL_INLINE void assign(Matrix<V>& a, const Matrix<V>& b) {
+  TL_EACH(k, 18) a.real(k) = b.real(k);
+}
+
+template <class V>
+TL_INLINE Matrix<V> copy_of(const Matrix<V>& a) {
+  Matrix<V> copy;
+  assign(copy, a);
+  return copy;
 }
 
 template <class V>

@@ -111,7 +111,7 @@ struct LinkRandom {
 
   TL_INLINE LinkRandom(const Call& call, const S& site, int mu)
       : draw{uint64_t(call.integer[0]), uint64_t(call.integer[1])},
-        link(convert<Bits<V>>(site.here) + uint64_t(mu * site.volume)),
+        link(convert<Bits<V>>(site.here.sites) + uint64_t(mu * site.volume)),
         replica(splat<Bits<V>>(static_cast<const int64_t*>(call.data[7])[site.replica])) {}
 
   template <int N>

@@ -6,20 +6,20 @@ namespace tl {
 
 // A matrix with its first-order change. Products follow the product rule, and sums of products
 // keep only the change.
-template <class V>
+template <class M>
 struct Dual {
-  Matrix<V> value, change;
+  M value, change;
 };
 
-template <Form F = NN, class V>
-TL_INLINE Dual<V> mul(const Dual<V>& a, const Dual<V>& b) {
-  Dual<V> product{mul<F>(a.value, b.value), mul<F>(a.change, b.value)};
+template <Form F = NN, class A, class B, class M = decltype(mul(std::declval<A>(), std::declval<B>()))>
+TL_INLINE Dual<M> mul(const Dual<A>& a, const Dual<B>& b) {
+  Dual<M> product{mul<F>(a.value, b.value), mul<F>(a.change, b.value)};
   add_mul<F>(product.change, a.value, b.change);
   return product;
 }
 
-template <Form F = NN, class V>
-TL_INLINE void add_mul(Matrix<V>& sum, const Dual<V>& a, const Dual<V>& b) {
+template <Form F = NN, class V, class A, class B>
+TL_INLINE void add_mul(Matrix<V>& sum, const Dual<A>& a, const Dual<B>& b) {
   add_mul<F>(sum, a.change, b.value);
   add_mul<F>(sum, a.value, b.change);
 }
@@ -27,7 +27,7 @@ TL_INLINE void add_mul(Matrix<V>& sum, const Dual<V>& a, const Dual<V>& b) {
 template <class S>
 struct DualField {
   Field<S> value, change;
-  TL_INLINE Dual<typename S::V> load(int mu, typename S::Index index) const {
+  TL_INLINE Dual<typename Field<S>::Loaded> load(int mu, const Index<S::lanes>& index) const {
     return {value.load(mu, index), change.load(mu, index)};
   }
 };
@@ -40,29 +40,31 @@ struct Side {
   int direction, length;
   const Line& line;
   Sum& staples;
+  template <class I>
+  TL_INLINE auto at(const I& index) const { return lines.load(direction, index); }
 };
 template <class F, class Line, class Sum>
 TL_INLINE Side<F, Line, Sum> side(const F& lines, int mu, int length, const Line& line, Sum& sum) {
   return {lines, mu, length, line, sum};
 }
 
-template <class S, class AnySide>
-TL_INLINE void add_lower_staple(const S& site, const AnySide& along, const AnySide& across) {
-  const auto below = site.here + site.hop(across.direction, -across.length);
-  const auto end = below + site.hop(along.direction, along.length);
-  add_mul<AN>(along.staples, across.lines.load(across.direction, below),
-              mul(along.lines.load(along.direction, below), across.lines.load(across.direction, end)));
-}
-
-// Adds the four staples of a and b that lie in their plane. The upper two share a product.
+// Adds the four staples of a and b that lie in their plane, of which the upper two share a product.
+// Loads alternate with products, which spreads their prefetches out.
 template <class S, class AnySide>
 TL_INLINE void add_staples(const S& site, const AnySide& a, const AnySide& b) {
-  const auto corner = mul<NA>(a.lines.load(a.direction, site.here + site.hop(b.direction, b.length)),
-                              b.lines.load(b.direction, site.here + site.hop(a.direction, a.length)));
+  const auto along_a = site.hop(a.direction, a.length), along_b = site.hop(b.direction, b.length);
+  const auto below_a = site.here + site.hop(b.direction, -b.length);
+  const auto below_b = site.here + site.hop(a.direction, -a.length);
+  const auto corner = mul<NA>(a.at(site.here + along_b), b.at(site.here + along_a));
+  const auto a_bottom = a.at(below_a);
   add_mul(a.staples, b.line, corner);
+  const auto a_rise = b.at(below_a + along_a);
   add_mul<NA>(b.staples, a.line, corner);
-  add_lower_staple(site, a, b);
-  add_lower_staple(site, b, a);
+  const auto b_bottom = b.at(below_b);
+  const auto a_path = mul(a_bottom, a_rise);
+  add_mul<AN>(a.staples, b.at(below_a), a_path);
+  const auto b_path = mul(b_bottom, a.at(below_b + along_b));
+  add_mul<AN>(b.staples, a.at(below_b), b_path);
 }
 
 template <class S, class F, class Link, class V>
@@ -75,6 +77,8 @@ TL_INLINE void add_plaquette_staples(const S& site, const F& links, const Link (
 
 }  // namespace tl
 
-#define TL_FOUR(field, index) \
-  {field.load(0, index), field.load(1, index), field.load(2, index), field.load(3, index)}
+// Declares the array of a field's four links at the site.
+#define TL_LINKS_HERE(name, field)                                                        \
+  const decltype(field.load(0, site.here)) name[4] = {field.load(0, site.here),           \
+      field.load(1, site.here), field.load(2, site.here), field.load(3, site.here)}
 #define TL_FOUR_ZEROS(V) {zero<V>(), zero<V>(), zero<V>(), zero<V>()}

@@ -10,7 +10,7 @@ template <class S, class V>
 TL_INLINE Matrix<V> stout_generator(const Call& call, const S& site, int mu, const Matrix<V>& staples,
                                     const Matrix<V>& u, const Field<S>& before) {
   Matrix<V> x = project(mul<NA>(staples, u), call.real[0]);
-  if (before) add_scaled(x, call.real[1], project(before.load(mu, site.here)));
+  if (before) add_scaled(x, call.real[1], project(*before.load(mu, site.here)));
   return x;
 }
 
@@ -18,13 +18,13 @@ TL_INLINE Matrix<V> stout_generator(const Call& call, const S& site, int mu, con
 struct Stout {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), before(call.data[1], site), smeared(call.data[2], site),
-        staples(call.data[3], site), generators(call.data[4], site);
-    const Matrix<V> u[4] = TL_FOUR(links, site.here);
+    const Field links(site, 0), before(site, 1), smeared(site, 2),
+        staples(site, 3), generators(site, 4);
+    TL_LINKS_HERE(u, links);
     Matrix<V> c[4] = TL_FOUR_ZEROS(V);
     add_plaquette_staples(site, links, u, c);
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> x = stout_generator(call, site, mu, c[mu], u[mu], before);
+      const Matrix<V> x = stout_generator(call, site, mu, c[mu], *u[mu], before);
       smeared.store(mu, site.here, mul(exponential(x), u[mu]));
       if (staples) staples.store(mu, site.here, c[mu]);
       if (generators) generators.store(mu, site.here, x);
@@ -38,15 +38,15 @@ struct Stout {
 struct StoutLinkBackward {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(call.data[0], site), before(call.data[1], site), staples(call.data[2], site),
-        by_smeared(call.data[3], site), by_generator(call.data[4], site),
-        by_links(call.data[5], site), by_staples(call.data[6], site), by_before(call.data[7], site);
+    const Field links(site, 0), before(site, 1), staples(site, 2),
+        by_smeared(site, 3), by_generator(site, 4),
+        by_links(site, 5), by_staples(site, 6), by_before(site, 7);
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> u = links.load(mu, site.here), c = staples.load(mu, site.here),
-                      g = by_smeared.load(mu, site.here);
+      const auto u = links.load(mu, site.here), c = staples.load(mu, site.here),
+                 g = by_smeared.load(mu, site.here);
       Matrix<V> by_x = mul<NA>(g, u);
-      const Matrix<V> e = Exponential<V>(stout_generator(call, site, mu, c, u, before)).pull_back(by_x);
-      if (by_generator) add_scaled(by_x, 1, project(by_generator.load(mu, site.here)));
+      const Matrix<V> e = Exponential<V>(stout_generator(call, site, mu, *c, *u, before)).pull_back(by_x);
+      if (by_generator) add_scaled(by_x, 1, project(*by_generator.load(mu, site.here)));
       if (by_before) by_before.store(mu, site.here, project(by_x, call.real[1]));
       scale(by_x, splat<V>(call.real[0]));
       Matrix<V> by_u = mul<AN>(e, g);
@@ -59,16 +59,19 @@ struct StoutLinkBackward {
 
 // Staples are the gradient of the plaquette sum, so their Jacobian is symmetric: pulling a
 // gradient back through them is the same as differentiating them along it.
-// data: U, gradient by C; added to: gradient by U.
+// data: U, gradients by C and by U at fixed C; out: the whole gradient by U.
 struct StaplesBackward {
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const DualField<S> links{{call.data[0], site}, {call.data[1], site}};
-    const Field gradient(call.data[2], site);
-    const Dual<V> u[4] = TL_FOUR(links, site.here);
-    Matrix<V> sums[4] = TL_FOUR(gradient, site.here);
+    const DualField<S> links{{site, 0}, {site, 1}};
+    const Field direct(site, 2), gradient(site, 3);
+    TL_LINKS_HERE(u, links);
+    Matrix<V> sums[4] = TL_FOUR_ZEROS(V);
     add_plaquette_staples(site, links, u, sums);
-    for (int mu = 0; mu < 4; ++mu) gradient.store(mu, site.here, sums[mu]);
+    for (int mu = 0; mu < 4; ++mu) {
+      add_scaled(sums[mu], 1, *direct.load(mu, site.here));
+      gradient.store(mu, site.here, sums[mu]);
+    }
   }
 };
 

@@ -6,7 +6,7 @@
 #include "stout.h"
 
 #define TL_SU3_KERNELS(EXPORT)                                                             \
-  EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)                          \
+  EXPORT(Copy) EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)             \
   EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)    \
   EXPORT(Clover) EXPORT(CloverBackward)                                                    \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift)                     \
@@ -20,8 +20,8 @@ template <class Kernel, class Stored,
 using SiteFor = Site<T, native_width<T>>;
 
 template <class Kernel, class Stored>
-TL_INLINE void run_sites(const Call& call, int64_t replica, int64_t first) {
-  const SiteFor<Kernel, Stored> site(call, replica, first);
+TL_INLINE void run_sites(const Call& call, int64_t replica, int64_t item) {
+  const SiteFor<Kernel, Stored> site(call, replica, item);
   if constexpr (std::is_base_of_v<InDouble, Kernel>) Kernel::template run<Stored>(call, site);
   else Kernel::run(call, site);
 }

@@ -1,6 +1,6 @@
 // Moves 3x3 matrices between torch's layout (one after another) and lanes (one matrix a lane).
 #pragma once
-#include "lanes.h"
+#include "matrix.h"
 
 #if !defined(TL_SCALAR) && defined(__has_builtin)
 #if __has_builtin(__builtin_shufflevector)
@@ -68,45 +68,70 @@ TL_INLINE void transpose_pieces(V (&rows)[N]) {
 }
 #endif
 
-// Calls put(k, vector) for the first `Reals` numbers k of the W matrices.
-template <int W, int Reals, class T, class Put>
-TL_INLINE void gather(T* const* links, Put put) {
+template <int Bytes>
+TL_INLINE void prefetch(const void* address) {
+#ifndef __CUDACC__
+  TL_EACH(line, (Bytes + 63) / 64) __builtin_prefetch(static_cast<const char*>(address) + 64 * line, 0, 2);
+#endif
+}
+
+template <class V, class T, class Integers>
+TL_CALLED void load_matrix(Matrix<V>& __restrict m, T* component, Integers sites) {
+  constexpr int W = width<V>;
+  T* links[W];
+  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals_per_link;
+  TL_EACH(l, W) prefetch<reals_per_link * sizeof(T)>(links[l] + W * reals_per_link);
 #ifdef TL_SHUFFLE
   if constexpr (constexpr int n = piece_size<T>; W >= n) {
-    TL_UNROLL for (int k = 0; k < Reals; k += n) {
-      const int offset = k + n > Reals ? Reals - n : k;  // the last piece may overlap
+    TL_UNROLL for (int k = 0; k < reals_per_link; k += n) {
+      const int offset = k + n > reals_per_link ? reals_per_link - n : k;  // the last may overlap
       Vector<T, W> rows[n];
-      TL_UNROLL for (int r = 0; r < n; ++r) rows[r] = read_pieces<W>(links + r, offset);
+      TL_EACH(r, n) rows[r] = read_pieces<W>(links + r, offset);
       transpose_pieces(rows);
-      TL_UNROLL for (int r = k - offset; r < n; ++r) put(offset + r, rows[r]);
+      TL_EACH(r, n) if (offset + r >= k) m.real(offset + r) = convert<V>(rows[r]);
     }
     return;
   }
 #endif
-  TL_UNROLL for (int k = 0; k < Reals; ++k) {
-    Vector<T, W> v{};
-    TL_UNROLL for (int l = 0; l < W; ++l) set_lane(v, l, links[l][k]);
-    put(k, v);
-  }
+  TL_EACH(k, reals_per_link) TL_EACH(l, W) set_lane(m.real(k), l, links[l][k]);
 }
 
-template <int W, class T, class Get>
-TL_INLINE void scatter(T* const* links, Get get) {
+template <class V, class T, class Integers>
+TL_CALLED void store_matrix(T* component, Integers sites, const Matrix<V>& m) {
+  constexpr int W = width<V>;
+  T* links[W];
+  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals_per_link;
+  TL_EACH(l, W) prefetch<reals_per_link * sizeof(T)>(links[l] + W * reals_per_link);
 #ifdef TL_SHUFFLE
   if constexpr (constexpr int n = piece_size<T>; W >= n) {
     TL_UNROLL for (int k = 0; k < reals_per_link; k += n) {
       const int offset = k + n > reals_per_link ? reals_per_link - n : k;
       Vector<T, W> rows[n];
-      TL_UNROLL for (int r = 0; r < n; ++r) rows[r] = get(offset + r);
+      TL_EACH(r, n) rows[r] = convert<Vector<T, W>>(m.real(offset + r));
       transpose_pieces(rows);
-      TL_UNROLL for (int r = 0; r < n; ++r) write_pieces<W>(links + r, offset, rows[r]);
+      TL_EACH(r, n) write_pieces<W>(links + r, offset, rows[r]);
     }
     return;
   }
 #endif
-  TL_UNROLL for (int k = 0; k < reals_per_link; ++k) {
-    const Vector<T, W> v = get(k);
-    TL_UNROLL for (int l = 0; l < W; ++l) links[l][k] = lane(v, l);
+  TL_EACH(k, reals_per_link) TL_EACH(l, W) links[l][k] = T(lane(m.real(k), l));
+}
+
+template <size_t Swap, class V, size_t... I>
+TL_INLINE V swapped(V v, std::index_sequence<I...>) {
+#ifdef TL_SHUFFLE
+  return __builtin_shufflevector(v, v, (I ^ Swap)...);
+#else
+  return V{v[I ^ Swap]...};
+#endif
+}
+
+// Lane l of the result is lane l ^ swap of m.
+template <int Swap = 1, class V>
+TL_CALLED void swap_lanes(Matrix<V>& __restrict out, const Matrix<V>& m, int swap) {
+  if constexpr (Swap < width<V>) {
+    if (swap != Swap) return swap_lanes<Swap + 1>(out, m, swap);
+    TL_EACH(k, 18) out.real(k) = swapped<Swap>(m.real(k), std::make_index_sequence<width<V>>());
   }
 }
 

@@ -1,0 +1,65 @@
+"""Growing a bias out of Gaussians."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.bias._grid import GridBias
+
+
+@dataclass(frozen=True)
+class Metadynamics:
+    """Adds height * exp(-(s - CV)^2 / 2 width^2) to a bias for each CV visited.
+
+    `width` is one bin unless given. With `symmetric`, -CV gets a Gaussian too. With `well_tempered`
+    set to dT, heights shrink by exp(-V(CV) / dT), and V tends to dT / (1 + dT) of ln p.
+    """
+
+    height: float = 0.05
+    width: float | None = None
+    well_tempered: float | None = None
+    symmetric: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("height", "width", "well_tempered"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be positive and finite, got {value}")
+
+    @torch.no_grad()
+    def deposit(self, bias: GridBias, cvs: Tensor) -> None:
+        """Deposit in place at all of `cvs` at once: the walkers, or the points of a trajectory."""
+        centres = cvs.to(bias.values).flatten().nan_to_num(math.inf)
+        if self.symmetric:
+            centres = torch.cat([centres, -centres])
+        # A walker that leans on a wall deposits nothing. The Gaussians of the others are reflected
+        # there, or the edges would fill more slowly than the middle and become traps.
+        inside = (centres >= bias.cv_min) & (centres <= bias.cv_max)
+        centres = centres.clamp(bias.cv_min, bias.cv_max)
+        heights = self.height * inside.double()
+        if self.well_tempered is not None:
+            heights = heights * torch.exp(-bias(centres) / self.well_tempered)
+        bias.values += gaussians(bias, centres, heights, self.width or bias.spacing)
+
+    def log_weight(self, bias: GridBias, cv: Tensor) -> Tensor:
+        """V(CV) - c(t), the log of the weight of a field sampled while the bias grows.
+
+        c(t) is the offset of Tiwary and Parrinello (J. Phys. Chem. B 119, 736), which makes weights
+        from different times comparable. It takes the bias as it stands to be near its limit.
+        """
+        tempered = bias.values / (self.well_tempered or math.inf)
+        return bias(cv) - (bias.values + tempered).logsumexp(0) + tempered.logsumexp(0)
+
+
+def gaussians(bias: GridBias, centres: Tensor, heights: Tensor, width: float) -> Tensor:
+    """The sum of Gaussians on the grid, reflected at its ends. Each is cut off at 9 widths."""
+    reach = math.ceil(9 * width / bias.spacing)
+    position = (centres[:, None] - bias.cv_min) / bias.spacing
+    points = position.round() + torch.arange(-reach, reach + 1, device=centres.device)
+    shapes = heights[:, None] * torch.exp(-0.5 * ((points - position) * (bias.spacing / width)) ** 2)
+    circle = bias.values.new_zeros(2 * bias.bins)
+    circle.index_put_((points.long().flatten() % len(circle),), shapes.flatten(), accumulate=True)
+    return (circle + circle.flip(0).roll(1))[: bias.bins + 1]

@@ -1,0 +1,84 @@
+"""Which sites a kernel visits, in what order, and how they are spread over SIMD lanes."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlat.lattice._colouring import sweep_order, turns
+
+Folds = tuple[int, ...]
+"""For each direction, the bit of the lane number that moves half a lattice along it, or 0."""
+
+_UNFOLDED = (0, 0, 0, 0)
+_WIDEST_VECTOR = 16
+_SITES_PER_SLAB = 1024  # three slabs of links fit a few MB of cache
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The sites of one launch, as csrc/call.h wants them."""
+
+    table: Tensor
+    count: int
+    folds: Folds
+
+    @classmethod
+    def of(cls, coordinates: NDArray[np.int64], folds: Folds, device: torch.device) -> "Sites":
+        padded = np.pad(coordinates, ((0, 0), (0, _WIDEST_VECTOR)), "edge")
+        table = torch.tensor(np.ascontiguousarray(padded, np.int32), device=device)
+        return cls(table, coordinates.shape[1], folds)
+
+    @property
+    def folded(self) -> bool:
+        return any(self.folds)
+
+
+@lru_cache(maxsize=32)
+def sites_in_order(lattice: tuple[int, ...], device: torch.device, folds: Folds = _UNFOLDED) -> Sites:
+    return Sites.of(np.indices(_spans(lattice, folds)).reshape(4, -1), folds, device)
+
+
+@lru_cache(maxsize=32)
+def stencil_sites(lattice: tuple[int, ...], lanes: int, device: torch.device) -> Sites:
+    """Every site, in slabs that run through time, so that time neighbours are still in cache.
+
+    The lattice is folded into the lanes if it can be (see csrc/field.h).
+    """
+    folds = _folds(lattice, lanes, [extent % 2 == 0 for extent in lattice])
+    spans = _spans(lattice, folds)
+    x = np.indices(spans).reshape(4, -1)
+    side = (_SITES_PER_SLAB / (lanes if any(folds) else 1) / spans[3]) ** 0.5
+    slab = [x[mu] * max(round(spans[mu] / side), 1) // spans[mu] for mu in (2, 1)]
+    return Sites.of(x[:, np.lexsort(slab)], folds, device)
+
+
+@lru_cache(maxsize=16)
+def sweep_sites(
+    lattice: tuple[int, ...], rectangles: bool, lanes: int, device: torch.device
+) -> list[tuple[int, Sites]]:
+    """One sweep, as pairs of a direction and the sites of one colour."""
+    order = sweep_order(lattice, rectangles, device)
+    repeats = [
+        extent % 2 == 0 and np.array_equal(*np.split(order, 2, 1 + mu))
+        for mu, extent in enumerate(lattice)
+    ]
+    folds = _folds(lattice, lanes, repeats)
+    first_lane = order[:, *(slice(span) for span in _spans(lattice, folds))]
+    return [(mu, Sites.of(sites, folds, device)) for mu, sites in turns(first_lane)]
+
+
+def _folds(lattice: tuple[int, ...], lanes: int, allowed: list[bool]) -> Folds:
+    # The longest directions have the fewest hops across a fold.
+    chosen = sorted((mu for mu in (1, 2, 0, 3) if allowed[mu]), key=lambda mu: -lattice[mu])
+    chosen = chosen[: lanes.bit_length() - 1]
+    if 2 ** len(chosen) != lanes:
+        return _UNFOLDED
+    return tuple(1 << chosen.index(mu) if mu in chosen else 0 for mu in range(4))
+
+
+def _spans(lattice: tuple[int, ...], folds: Folds) -> list[int]:
+    return [extent // 2 if fold else extent for extent, fold in zip(lattice, folds, strict=True)]

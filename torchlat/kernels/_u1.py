@@ -1,0 +1,43 @@
+"""The U(1) operator, which csrc/u1_metropolis.h describes."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torchlat.kernels._operators import launch, operator
+from torchlat.kernels._sites import sites_in_order
+from torchlat.lattice._colouring import colour_classes, site_index
+
+
+@lru_cache(maxsize=8)
+def sweep_moves(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
+    """For each colour, rows of a link, the plaquette that holds it, and the one with its conjugate."""
+    moves = []
+    for mu, sites in colour_classes(lattice, False, device):
+        here, behind = site_index(sites, lattice, {}), site_index(sites, lattice, {1 - mu: -1})
+        plaquettes = [here, behind] if mu == 0 else [behind, here]
+        moves.append(torch.stack([here + mu * lattice[0] * lattice[1], *plaquettes], 1))
+    return moves
+
+
+@operator()
+def u1_metropolis(
+    fields: list[Tensor],
+    settings: Tensor,
+    tables: Tensor,
+    beta: float,
+    rounds: int,
+    key: int,
+    number: int,
+    replicas: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The links (B, streams, ...), and (3, B, streams) accepted updates, swaps and origins."""
+    links = torch.stack(fields, 1).contiguous()
+    lattice, device = tuple(links.shape[3:5]), links.device
+    moves = torch.cat(sweep_moves(lattice, device)).int()
+    counts = settings.new_empty(3, len(links), len(fields))
+    data = [links.flatten(1, 2), moves, settings, tables, *counts, replicas]
+    integers = [key, number, rounds, len(fields)]
+    launch("U1Metropolis", sites_in_order((1, 1, 1, 1), device), data, [beta], integers)
+    return links, counts

@@ -1,0 +1,28 @@
+"""Markov chain updates. A sampler maps a state to a new state and a record, and does no I/O."""
+
+from torchlat.samplers._dynamics import draw_momenta, kinetic_energy
+from torchlat.samplers._heatbath import HeatBath
+from torchlat.samplers._hmc import HMC
+from torchlat.samplers._integrators import Level
+from torchlat.samplers._metropolis import Metropolis
+from torchlat.samplers._parity import ParityFlip, reflect
+from torchlat.samplers._state import Chain, Info, Sampler, State
+from torchlat.samplers._tempering import ParallelTempering, Stream, TemperingInfo
+
+__all__ = [
+    "HMC",
+    "Chain",
+    "HeatBath",
+    "Info",
+    "Level",
+    "Metropolis",
+    "ParallelTempering",
+    "ParityFlip",
+    "Sampler",
+    "State",
+    "Stream",
+    "TemperingInfo",
+    "draw_momenta",
+    "kinetic_energy",
+    "reflect",
+]

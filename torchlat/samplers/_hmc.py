@@ -1,0 +1,119 @@
+"""Hybrid Monte Carlo over any sum of differentiable actions."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.bias._term import BiasAction
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._derivative import Functional, add_derivative, evaluate, gradient
+from torchlat.kernels._memory import copy_field
+from torchlat.lattice._random import RandomStream
+from torchlat.samplers._dynamics import draw_momenta, drift, kinetic_energy
+from torchlat.samplers._integrators import Level, schedule
+from torchlat.samplers._state import Info, State, metropolis_test
+
+
+def action_value(action: Functional, state: State) -> Tensor:
+    """The action in float64. A bias takes the CV that the state remembers."""
+    if isinstance(action, BiasAction):
+        return action.potential(state.value(action.cv)).double()
+    return evaluate(action, state.links).double()
+
+
+class HMC:
+    """Samples exp(-sum of the actions). With a `BiasAction` among them it is MetaD-HMC.
+
+    `actions` is one action or several, integrated together by `steps` steps of `integrator`, or a
+    list of `Level`s from the coarsest to the finest. With `force_dtype=torch.complex64` the forces
+    alone are computed in single precision, which leaves the algorithm exact.
+
+    The record of a step has `accepted`, `delta_h`, `invalid` (dH was not finite, so the trajectory
+    was rejected) and, with a bias, `cv_path`: the CV at each bias force after the start, or the old
+    CV in its place after a rejection.
+    """
+
+    def __init__(
+        self,
+        actions: Functional | Sequence[Functional] | Sequence[Level],
+        integrator: str = "omf4",
+        steps: int = 5,
+        length: float = 1.0,
+        *,
+        force_dtype: torch.dtype | None = None,
+    ) -> None:
+        parts = [actions] if callable(actions) else list(actions)
+        terms = [part for part in parts if not isinstance(part, Level)]
+        self.levels = [part for part in parts if isinstance(part, Level)]
+        if bool(terms) == bool(self.levels):
+            raise InputError("HMC needs either actions or levels")
+        if not 0 < length < math.inf:
+            raise InputError(f"the trajectory length must be positive, got {length}")
+        if force_dtype not in (None, torch.complex64):
+            raise InputError(f"force_dtype must be None or torch.complex64, not {force_dtype}")
+        self.levels = self.levels or [Level(terms, integrator, steps)]
+        self.length, self.force_dtype = length, force_dtype
+
+    @torch.no_grad()
+    def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
+        momenta = draw_momenta(state.links, random)
+        before = self.energy(state, momenta)
+        links, momenta, path = self._integrate(state.links, momenta)
+        proposal = State(links)
+        delta_h = self.energy(proposal, momenta) - before
+        accepted = metropolis_test(delta_h, random)
+        info = {"accepted": accepted.double(), "delta_h": delta_h}
+        info["invalid"] = (~delta_h.isfinite()).double()
+        if path:
+            cvs = [torch.where(accepted, value, state.value(cv)) for cv, value in path]
+            info["cv_path"] = torch.stack(cvs, 1)
+        return proposal.where(accepted, state), info
+
+    @torch.no_grad()
+    def energy(self, state: State, momenta: Tensor) -> Tensor:
+        """H in float64. (B,)"""
+        actions = (action for level in self.levels for action in level.actions)
+        return sum((action_value(action, state) for action in actions), kinetic_energy(momenta))
+
+    @torch.no_grad()
+    def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:
+        """The links and momenta at the end of a trajectory, with no accept step."""
+        return self._integrate(links, copy_field(momenta, links.dtype))[:2]
+
+    def _integrate(
+        self, links: Tensor, momenta: Tensor
+    ) -> tuple[Tensor, Tensor, list[tuple[Functional, Tensor]]]:
+        """Changes `momenta` in place."""
+        dtype = self.force_dtype or links.dtype
+        rounded = links if dtype == links.dtype else copy_field(links, dtype)
+        path: list[tuple[Functional, Tensor]] = []
+        for number, stage in enumerate(schedule(self.levels, self.length)):
+            # The last force of a stage is handed to the drift, which applies it in the same pass.
+            pending, size = None, 0.0
+            for depth, kick in stage.kicks.items():
+                for action in self.levels[depth].actions:
+                    if pending is not None:
+                        momenta = add_derivative(momenta, size, links, pending)
+                    pending, size = _gradient(action, rounded, path if number else []), -kick
+            if stage.drift:
+                links, rounded = drift(links, momenta, stage.drift, dtype, pending, size)
+            elif pending is not None:
+                momenta = add_derivative(momenta, size, links, pending)
+        return links, momenta, path
+
+
+def _gradient(action: Functional, links: Tensor, path: list[tuple[Functional, Tensor]]) -> Tensor:
+    if type(action) is GaugeAction:
+        return action._gradient(links)
+    if not isinstance(action, BiasAction):
+        return gradient(action, links)
+
+    def recording(links: Tensor) -> Tensor:
+        cv = evaluate(action.cv, links).double()
+        path.append((action.cv, cv.detach()))
+        return action.potential(cv)
+
+    return gradient(recording, links)

@@ -1,0 +1,40 @@
+"""Reflection of the lattice, which turns Q into -Q."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlat.gauge._derivative import Functional
+from torchlat.lattice._geometry import shift
+from torchlat.lattice._groups import dagger
+from torchlat.lattice._random import RandomStream
+from torchlat.samplers._hmc import action_value
+from torchlat.samplers._state import Info, State, metropolis_test
+
+
+def reflect(links: Tensor) -> Tensor:
+    """The field under x -> -x along direction 1."""
+    directions = [shift(link, 1, -1) for link in links.flip(3).unbind(1)]
+    directions[1] = dagger(links[:, 1].flip(2))
+    return torch.stack(directions, 1)
+
+
+@dataclass(frozen=True)
+class ParityFlip:
+    """Proposes the reflected field half of the time.
+
+    The gauge action does not change. `actions` are the other terms, such as a bias, on whose change
+    the flip is accepted. It decorrelates Q and does nothing for Q^2.
+    """
+
+    actions: tuple[Functional, ...] = ()
+
+    @torch.no_grad()
+    def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
+        flipped = State(reflect(state.links))
+        flips = random.uniform() < 0.5
+        if self.actions:
+            changes = [action_value(a, flipped) - action_value(a, state) for a in self.actions]
+            flips &= metropolis_test(sum(changes[1:], changes[0]), random)
+        return flipped.where(flips, state), {"flipped": flips.double()}
