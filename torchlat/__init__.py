@@ -1,5 +1,23 @@
-from torchlat.lattice import *
-from torchlat.gauge import *
-from torchlat.kernels import *
-from torchlat.samplers import *
-from torchlat.bias import *
+"""Parallel Tempered Metadynamics for lattice gauge theory, as a differentiable PyTorch library."""
+
+from importlib import metadata
+
+from torchlat import analysis, bias, gauge, io, kernels, lattice, run, samplers
+from torchlat._errors import InputError, TorchlatWarning
+from torchlat.analysis import Estimate, effective_sample_size, gamma_method, reweighted_mean
+from torchlat.bias import BiasAction, GridBias, Metadynamics, ParametricBias, SmearedCharge, detrend
+from torchlat.gauge import (
+    GaugeAction, clover_charge, energy_density, geometric_charge, link_derivative, measure, plaquette,
+    plaquette_charge, polyakov_loop, stout, wilson_flow, wilson_loop,
+)
+from torchlat.io import load, load_bias, save, save_bias
+from torchlat.kernels import backend
+from torchlat.lattice import RandomStream, cold_start, from_angles, hot_start, instanton, to_angles
+from torchlat.run import load_run, resume, run_recipe
+from torchlat.samplers import (
+    HMC, Chain, HeatBath, Level, Metropolis, ParallelTempering, ParityFlip, State, Stream,
+)
+
+__version__ = metadata.version("torchlat")
+
+__all__ = ['analysis', 'bias', 'gauge', 'io', 'kernels', 'lattice', 'run', 'samplers', 'InputError', 'TorchlatWarning', 'Estimate', 'effective_sample_size', 'gamma_method', 'reweighted_mean', 'BiasAction', 'GridBias', 'Metadynamics', 'ParametricBias', 'SmearedCharge', 'detrend', 'GaugeAction', 'clover_charge', 'energy_density', 'geometric_charge', 'link_derivative', 'measure', 'plaquette', 'plaquette_charge', 'polyakov_loop', 'stout', 'wilson_flow', 'wilson_loop', 'load', 'load_bias', 'save', 'save_bias', 'backend', 'RandomStream', 'cold_start', 'from_angles', 'hot_start', 'instanton', 'to_angles', 'load_run', 'resume', 'run_recipe', 'HMC', 'Chain', 'HeatBath', 'Level', 'Metropolis', 'ParallelTempering', 'ParityFlip', 'State', 'Stream']

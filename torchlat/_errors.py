@@ -1,7 +1,8 @@
 """The error and the warning that torchlat addresses to its user."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -10,6 +11,15 @@ class InputError(ValueError):
 
 class TorchlatWarning(UserWarning):
     """The work goes on, but its speed or its results need the user's attention."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put the name of a file or key before the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -3,7 +3,7 @@
 import codecs
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -27,16 +27,25 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     target = Path(path)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-        _sync_directory(target.parent)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from error
+        with naming(target):
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+            _sync_directory(target.parent)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name on errors that come without one, such as that of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -44,24 +53,33 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def read_text(path: PathLike, max_bytes: int) -> str:
-    """Decode a text file by its byte-order mark, with every line ending turned into a newline."""
+def read_bytes(path: PathLike, limit: int | None = None) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
+            data = file.read() if limit is None else file.read(limit + 1)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    if len(data) > max_bytes:
-        raise InputError(f"{path}: larger than the limit of {max_bytes} bytes")
+        raise InputError(f"cannot be read: {error.strerror}") from error
+    if limit is not None and len(data) > limit:
+        raise InputError(f"larger than the limit of {limit} bytes")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text by its byte-order mark, with every line ending turned into a newline."""
     encoding = _encoding(data)
     try:
         # A legacy code page can only affect comments and titles, since keys and numbers are ASCII.
         text = data.decode(encoding, errors="replace" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: not valid {encoding} text") from error
+        raise InputError(f"not valid {encoding} text") from error
     if "\0" in text:
-        raise InputError(f"{path}: not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError("not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def check_format(found: object, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise InputError(f"has format {found!r:.20}, and this torchlat reads up to {newest}; upgrade it")
 
 
 def _encoding(data: bytes) -> str:

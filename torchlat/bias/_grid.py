@@ -65,9 +65,7 @@ class GridBias(nn.Module):
 
     def with_values(self, values: Tensor | ArrayLike) -> "GridBias":
         """A bias like this one with other values."""
-        options: dict[str, Any] = {"interpolation": self.interpolation, "built_for": self.built_for}
-        like = GridBias(self.cv_min, self.cv_max, self.bins, wall=self.wall, values=values, **options)
-        return like.to(self.values.device)
+        return GridBias(**self._arguments() | {"values": values}).to(self.values.device)
 
     def forward(self, cv: Tensor) -> Tensor:
         cv = cv.double()
@@ -80,6 +78,10 @@ class GridBias(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.cv_min}, {self.cv_max}, {self.bins}, interpolation={self.interpolation!r}"
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("cv_min", "cv_max", "bins", "wall", "interpolation", "built_for", "values")
+        return {name: getattr(self, name) for name in names}
 
     def _coefficients(self) -> Tensor:
         """The cubic that starts at each grid point, in the fraction of a bin. (bins + 1, 4)"""

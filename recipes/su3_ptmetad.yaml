@@ -1,0 +1,19 @@
+# torchlat run su3_ptmetad
+description: The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25
+algorithm: ptmetad
+lattice: [16, 16, 16, 16]
+beta: 1.25
+action: dbw2
+steps: 20000
+thermalisation: 50
+equilibration: 20
+heatbath: {sweeps: 1, overrelaxation: 4, repeat: 10}
+hmc:
+  length: 1.0
+  force_precision: single
+  target_acceptance: 0.85
+  levels:
+    - {forces: [bias], integrator: leapfrog, steps: 5}
+    - {forces: [gauge], integrator: omf4, steps: 1}
+cv: {rho: 0.12, steps: 4}
+build: {method: umbrella, walkers: 8, round: 4, budget: 200, tolerance: 0.5}

@@ -1,0 +1,17 @@
+# torchlat run su3_quickstart
+description: PT-MetaD in about 3 minutes on two cores, DBW2, 8^4 at beta 0.95
+base: su3_ptmetad
+lattice: [8, 8, 8, 8]
+beta: 0.95
+replicas: 2
+steps: 150
+thermalisation: 30
+equilibration: 5
+heatbath: {repeat: 1}
+hmc:
+  length: 2.0
+  target_acceptance: null
+  levels:
+    - {forces: [bias], integrator: leapfrog, steps: 8}
+    - {forces: [gauge], integrator: omf4, steps: 1}
+measure: {precision: single}

@@ -1,0 +1,5 @@
+import sys
+
+from torchlat.cli import main
+
+sys.exit(main())

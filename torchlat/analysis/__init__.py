@@ -1,0 +1,30 @@
+"""Errors that respect autocorrelation, reweighting, exact U(1) results and scale setting."""
+
+from torchlat.analysis import exact_u1
+from torchlat.analysis._gamma import Estimate, autocorrelation, gamma_method
+from torchlat.analysis._reweighting import effective_sample_size, reweighted_mean
+from torchlat.analysis._scale import (
+    PowerLaw,
+    ScaleFit,
+    fit_power_law,
+    fit_scale,
+    flow_scale,
+    lattice_spacing,
+)
+from torchlat.analysis._sectors import sector_changes
+
+__all__ = [
+    "Estimate",
+    "PowerLaw",
+    "ScaleFit",
+    "autocorrelation",
+    "effective_sample_size",
+    "exact_u1",
+    "fit_power_law",
+    "fit_scale",
+    "flow_scale",
+    "gamma_method",
+    "lattice_spacing",
+    "reweighted_mean",
+    "sector_changes",
+]

@@ -1,0 +1,31 @@
+"""Expectation values from a biased stream, whose log-weights are V(CV)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchlat._errors import InputError
+from torchlat.analysis._gamma import Array, Estimate, Series, as_replicas, gamma_method
+
+
+def normalised_weights(log_weights: Series) -> Array:
+    """Weights with mean 1."""
+    logs = as_replicas(log_weights)
+    weights = np.exp(logs - logs.max())
+    return np.asarray(weights / weights.mean())
+
+
+def effective_sample_size(log_weights: Series) -> float:
+    """(sum w)^2 / sum w^2 of section V B, as a fraction of the number of samples."""
+    return float(1 / np.mean(normalised_weights(log_weights) ** 2))
+
+
+def reweighted_mean(series: Series, log_weights: Series) -> Estimate:
+    """<O w> / <w>. The error and tau_int are those of the ratio, by the Gamma method."""
+    values, weights = as_replicas(series), normalised_weights(log_weights)
+    if values.shape != weights.shape:
+        raise InputError(f"{values.shape} values do not match {weights.shape} weights")
+    mean, unweighted = float(np.mean(weights * values)), gamma_method(values)
+    if unweighted.frozen:
+        return replace(unweighted, mean=mean)
+    return replace(gamma_method(weights * (values - mean)), mean=mean)

@@ -1,0 +1,122 @@
+"""Scale setting with the gradient flow, and scaling with the lattice spacing (section IV)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import interpolate, optimize
+
+from torchlat._errors import InputError
+from torchlat.analysis._gamma import Array, Estimate, gamma_method
+
+_REFERENCE = 0.3
+_SQRT_T0_FM, _R0_FM = 0.1638, 0.49
+
+
+def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") -> Estimate:
+    """t0 / a^2, or w0 / a for kind "w0", from E (n, times) or (replicas, n, times).
+
+    t^2 <E> is interpolated by a cubic spline. The error comes from the Gamma method on the linear
+    response of the scale to each field's E(t).
+    """
+    if kind not in ("t0", "w0"):
+        raise InputError(f"the flow scale is 't0' or 'w0', not {kind!r}")
+    t, values = np.asarray(times, np.float64), np.asarray(energies, np.float64)
+    if len(t) < 4 or values.ndim not in (2, 3) or values.shape[-1] != len(t):
+        raise InputError(f"need E at each of at least 4 flow times, got {values.shape} for {len(t)}")
+    each = interpolate.CubicSpline(t, t**2 * values, axis=-1)
+    mean = interpolate.CubicSpline(t, t**2 * values.reshape(-1, len(t)).mean(0))
+
+    def condition(spline: interpolate.CubicSpline, time: float) -> Array:
+        return np.asarray(spline(time) if kind == "t0" else time * spline(time, 1)) - _REFERENCE
+
+    # The last crossing: lattice artefacts can make one more at a very short time.
+    above = np.array([condition(mean, time) > 0 for time in t])
+    crossings = np.flatnonzero(~above[:-1] & above[1:])
+    if len(crossings) == 0:
+        raise InputError(f"{kind} is not reached between flow times {t[0]} and {t[-1]}")
+    bracket = t[crossings[-1]], t[crossings[-1] + 1]
+    root = optimize.brentq(lambda time: float(condition(mean, time)), *bracket, xtol=1e-12)
+    slope = mean(root, 1) + (0 if kind == "t0" else root * mean(root, 2))
+    estimate = gamma_method(condition(each, root) / slope)
+    if kind == "t0":
+        return replace(estimate, mean=root)
+    return replace(estimate, mean=math.sqrt(root), error=estimate.error / (2 * math.sqrt(root)))
+
+
+@dataclass(frozen=True)
+class ScaleFit:
+    """ln(t0 / a^2) = 8 pi^2 / 33 beta (1 + d1 / beta + d2 / beta^2) / (1 + d3 / beta)."""
+
+    d1: float
+    d2: float
+    d3: float
+    chi2_per_dof: float = math.nan
+
+    def t0(self, beta: ArrayLike) -> Array:
+        b = np.asarray(beta, np.float64)
+        return np.exp(8 * np.pi**2 / 33 * (b**2 + self.d1 * b + self.d2) / (b + self.d3))
+
+
+def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
+    """The rational fit of section IV B to t0 / a^2 with errors."""
+    beta, values, sigma = _fit_data(betas, t0, errors, 3)
+    fit = optimize.least_squares(
+        lambda d: np.log(ScaleFit(*d).t0(beta) / values) * values / sigma,
+        [1.0, -1.0, 0.5],
+        xtol=1e-14,
+        ftol=1e-14,
+    )
+    d1, d2, d3 = fit.x.tolist()
+    return ScaleFit(d1, d2, d3, _per_dof(2 * fit.cost, len(beta) - 3))
+
+
+def lattice_spacing(beta: float, action: str = "wilson") -> float:
+    """a in fm, for "wilson" at 5.7 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
+
+    Wilson: the fit of r0 / a in hep-lat/0612021, with r0 = 0.49 fm. DBW2: the paper's fit of t0,
+    with sqrt(t0) = 0.1638 fm.
+    """
+    ranges = {"wilson": (5.7, 6.92), "dbw2": (1.04, 1.25)}
+    if action.lower() not in ranges:
+        raise InputError(f"the lattice spacing is known for wilson and dbw2, not for {action!r}")
+    low, high = ranges[action.lower()]
+    if not low <= beta <= high:
+        raise InputError(f"the {action} scale holds for {low} <= beta <= {high}, not at {beta}")
+    if action.lower() == "dbw2":
+        return _SQRT_T0_FM / math.sqrt(ScaleFit(1.0351, -1.3763, 0.4058).t0(beta))
+    ratio = (1 - 8.2384 / beta + 15.310 / beta**2) / (1 - 2.7395 / beta - 11.526 / beta**2)
+    return _R0_FM / math.exp(4 * math.pi**2 / 33 * beta * ratio)
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """tau_int = c (r0 / a)^z."""
+
+    c: float
+    z: float
+    z_error: float
+    chi2_per_dof: float
+
+
+def fit_power_law(inverse_spacings: ArrayLike, tau_int: ArrayLike, errors: ArrayLike) -> PowerLaw:
+    """The dynamical exponent z of section IV A, by weighted least squares on logarithms."""
+    x, tau, sigma = _fit_data(inverse_spacings, tau_int, errors, 2)
+    (z, log_c), covariance = np.polyfit(np.log(x), np.log(tau), 1, w=tau / sigma, cov="unscaled")
+    chi2 = np.sum(((log_c + z * np.log(x) - np.log(tau)) * tau / sigma) ** 2)
+    return PowerLaw(math.exp(log_c), float(z), math.sqrt(covariance[0, 0]), _per_dof(chi2, len(x) - 2))
+
+
+def _fit_data(x: ArrayLike, y: ArrayLike, errors: ArrayLike, parameters: int) -> list[Array]:
+    data = [np.asarray(column, np.float64) for column in (x, y, errors)]
+    if any(column.shape != (data[0].size,) for column in data) or len(set(data[0])) < parameters:
+        raise InputError(f"the fit needs three equally long lists of at least {parameters} points")
+    if not all(np.isfinite(column).all() and (column > 0).all() for column in data):
+        raise InputError("the points and errors of the fit must be positive and finite")
+    return data
+
+
+def _per_dof(chi2: float, dof: int) -> float:
+    return float(chi2 / dof) if dof else math.nan

@@ -1,0 +1,43 @@
+"""The maximum-likelihood estimate of ln p(CV) from samples taken under known potentials."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BSpline
+from scipy.special import logsumexp, softmax
+
+Array = NDArray[np.float64]
+_ROUGHNESS = 0.7  # the prior's standard deviation for third differences from knot to knot
+
+
+def fit_log_density(cv: Array, counts: Array, potentials: Array, knot_spacing: float) -> Array:
+    """An even cubic spline on the grid `cv`, with its highest value at 0.
+
+    Row k of `counts` is a histogram on the grid, drawn from p exp(-potentials[k]). Each row has its
+    own normalisation, so a walker needs to be in equilibrium only where its potential keeps it.
+    """
+    pieces = int(np.abs(cv).max() / knot_spacing) + 1
+    knots = np.arange(-3, pieces + 4) * knot_spacing
+    even = np.eye(pieces + 2)[[1, *range(pieces + 2)]]  # the first spline mirrors the third
+    basis = BSpline.design_matrix(np.abs(cv), knots, 3).toarray() @ even
+    differences = np.diff(even, 3, axis=0) / _ROUGHNESS
+    prior = differences.T @ differences + 1e-6 * np.eye(pieces + 2)
+    totals, observed = counts.sum(1), counts.sum(0) @ basis
+
+    def cost(theta: Array) -> float:
+        normalisation = totals @ logsumexp(basis @ theta - potentials, axis=1)
+        return float(normalisation - observed @ theta + theta @ prior @ theta / 2)
+
+    theta = np.zeros(pieces + 2)
+    for _ in range(200):  # Newton's method; the cost is convex
+        densities = softmax(basis @ theta - potentials, axis=1)
+        means = densities @ basis
+        slope = totals @ means - observed + prior @ theta
+        curvature = basis.T * (totals @ densities) @ basis - means.T * totals @ means + prior
+        step = np.linalg.solve(curvature, slope)
+        if slope @ step < 1e-8:
+            break
+        while cost(theta - step) > cost(theta):
+            step /= 2
+        theta = theta - step
+    values = basis @ theta
+    return np.asarray(values - values.max())

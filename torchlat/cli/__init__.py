@@ -1,0 +1,113 @@
+"""The `torchlat` command."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchlat import __version__
+from torchlat._errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 if the machine failed, 2 for bad input, or 130 after Ctrl-C."""
+    options = vars(_parser().parse_args(arguments))
+    module, function = options.pop("handler").split(":")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(importlib.import_module(f"torchlat.cli.{module}"), function)(**options)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    except MemoryError:
+        return _fail("out of memory: take a smaller lattice or fewer replicas", 1)
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print("torchlat: error:", *message.splitlines(), file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchlat: warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchlat", description="Parallel Tempered Metadynamics for lattice gauge theory.")
+    parser.add_argument("--version", action="version", version=f"torchlat {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(group: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+        added: argparse.ArgumentParser = group.add_parser(name, help=summary, description=summary)
+        added.set_defaults(handler=handler)
+        return added
+
+    run = command(commands, "run", "_runs:run", "run a recipe in a new directory")
+    run.add_argument("recipe", help="a shipped name or a YAML file")
+    resume = command(commands, "resume", "_runs:resume", "continue a run from its last checkpoint")
+    resume.add_argument("directory")
+    for each in (run, resume):
+        each.add_argument("overrides", nargs="*", metavar="key=value")
+    recipes = command(commands, "recipes", "_runs:recipes", "list the shipped recipes, or print one")
+    recipes.add_argument("name", nargs="?")
+    report = command(commands, "report", "_runs:report", "write an HTML page for a run, or compare runs")
+    report.add_argument("directories", nargs="+", metavar="DIR")
+    report.add_argument("--out", help="default: report.html in the first directory")
+
+    measure = command(commands, "measure", "_fields:measure", "measure gauge files")
+    measure.add_argument("files", nargs="+", metavar="FILE")
+    measure.add_argument("--observables", default="plaquette,q,energy,polyakov_re,polyakov_im")
+    measure.add_argument("--smearing", default="0", help="numbers of stout steps, such as 0,30")
+    measure.add_argument("--rho", default="0.12")
+    measure.add_argument("--flow", default="", metavar="TIMES", help="flow times, such as 0.5,1")
+    measure.add_argument("--flow-step", default="0.025")
+    measure.add_argument("--device", default="cpu")
+    style = measure.add_mutually_exclusive_group()
+    for name in ("csv", "json"):
+        style.add_argument(f"--{name}", dest="style", action="store_const", const=name)
+    convert = command(commands, "convert", "_fields:convert", "write a gauge file in another format")
+    convert.add_argument("source", metavar="IN")
+    convert.add_argument("target", metavar="OUT")
+    convert.add_argument("--format", help="nersc, ildg or openqcd; default: by the ending of OUT, else nersc")
+    for each in (measure, convert):
+        each.add_argument("--lattice", metavar="T,X,Y,Z", help="for files that do not state their extents")
+
+    actions = commands.add_parser("bias", help="show, plot, fit or detrend a bias")
+    group = actions.add_subparsers(required=True, metavar="ACTION")
+    show = command(group, "show", "_bias:show", "print a bias's range, barriers and origin")
+    plot = command(group, "plot", "_bias:plot", "draw a bias")
+    fit = command(group, "fit", "_bias:fit", "fit A Q^2 + sum B_i sin^2(pi f_i Q)")
+    detrend = command(group, "detrend", "_bias:detrend", "keep only the barriers")
+    for each in (show, plot, fit, detrend):
+        each.add_argument("source", metavar="BIAS", help="a file, a run directory or a shipped name")
+    plot.add_argument("target", metavar="OUT", help="a .png, .pdf or .svg file")
+    fit.add_argument("target", metavar="OUT", nargs="?", help="a file for the fitted curve")
+    fit.add_argument("--terms", type=int, default=3)
+    detrend.add_argument("target", metavar="OUT", help="a .json or .csv file")
+    detrend.add_argument("--method", default="parabola", help="parabola (default), ssa or piecewise")
+    for each in (convert, plot, fit, detrend):
+        each.add_argument("--force", action="store_true", help="replace OUT if it exists")
+
+    bench = command(commands, "bench", "_bench:bench", "time the hot operations")
+    bench.add_argument("--lattice", default="16,16,16,16", metavar="T,X,Y,Z")
+    bench.add_argument("--replicas", default="1")
+    bench.add_argument("--threads")
+    bench.add_argument("--device", default="cpu")
+    bench.add_argument("--only", default="", metavar="NAMES", help="such as stout,bias_force")
+    bench.add_argument("--json", dest="as_json", action="store_true")
+    command(commands, "doctor", "_doctor:doctor", "say which kernels are in use, and why")
+    return parser

@@ -1,0 +1,91 @@
+"""Bias files: ours, Lettuce's, and two-column tables such as those of MetaQCD.jl."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchlat._errors import InputError, about
+from torchlat._files import PathLike, check_format, decode, read_bytes, write_text
+from torchlat.bias._grid import GridBias
+from torchlat.io._table import number, two_columns
+
+FORMAT = 1
+_LARGEST_FILE = 1 << 30  # Lettuce appends a snapshot at every measurement
+_MOST_BINS = 1_000_000
+_LETTUCE_END = "end_metadyn_params"
+
+
+def save_bias(path: PathLike, bias: GridBias) -> None:
+    """Write JSON, or just the columns CV and V if the name ends in .csv."""
+    if not isinstance(bias, GridBias):
+        raise InputError(f"only a GridBias has a file format, not a {type(bias).__name__}")
+    values = bias.values.tolist()
+    if Path(path).suffix.lower() == ".csv":
+        rows = zip(bias.grid.tolist(), values, strict=True)
+        write_text(path, "cv,v\n" + "".join(f"{cv!r},{value!r}\n" for cv, value in rows))
+        return
+    keys = ("cv_min", "cv_max", "wall", "interpolation", "built_for")
+    content = {"format": FORMAT, **{key: getattr(bias, key) for key in keys}, "values": values}
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_bias(path: PathLike) -> GridBias:
+    """Read a bias, with the format found from the content."""
+    with about(path):
+        text = decode(read_bytes(path, _LARGEST_FILE))
+        if text.lstrip().startswith("{"):
+            return _from_json(text)
+        if re.search(rf"^\s*({_LETTUCE_END}|bin_number\s*[:=])", text, re.IGNORECASE | re.MULTILINE):
+            return _from_lettuce(text.lower())
+        return _from_table(text)
+
+
+def _from_json(text: str) -> GridBias:
+    try:
+        content = json.loads(text)
+        check_format(content["format"], FORMAT)
+        options = {key: content[key] for key in ("wall", "interpolation", "built_for", "values")}
+        return GridBias(content["cv_min"], content["cv_max"], len(content["values"]) - 1, **options)
+    except InputError:
+        raise
+    except KeyError as error:
+        raise InputError(f"not a torchlat bias: it has no key {error}") from None
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise InputError(f"damaged bias: {error!s:.100}") from None
+
+
+def _from_lettuce(text: str) -> GridBias:
+    header, found, body = text.partition(_LETTUCE_END)
+    if not found:
+        raise InputError(f"truncated: no {_LETTUCE_END.upper()} line")
+    stated = dict(re.findall(r"^\s*(\w+)\s*[:=][ \t]*(.*)$", header, re.MULTILINE))
+
+    def parameter(key: str) -> float:
+        value = number(stated.get(key, ""))
+        if value is None or not np.isfinite(value):
+            raise InputError(f"the header's {key} is missing or not a finite number")
+        return value
+
+    bins, lines = parameter("bin_number"), [line for line in body.split("\n") if line.strip()]
+    if len(lines) < 2 or not lines[-1].lstrip().startswith("exceeded_count"):
+        raise InputError("truncated: the last snapshot has no exceeded_count line")
+    values = [number(field) for field in re.split(r"\s*[,;]\s*|\s+", lines[-2].strip(" \t,;"))]
+    if len(values) != bins + 1 or None in values:
+        raise InputError(f"the last snapshot should be {bins + 1:g} numbers, but is not")
+    ends, wall = (parameter("cv_min"), parameter("cv_max")), parameter("threshold_weight")
+    return GridBias(*ends, int(bins), wall=wall, values=np.array(values))
+
+
+def _from_table(text: str) -> GridBias:
+    cv, values = np.array(sorted(two_columns(text))).T
+    gaps = np.diff(cv)
+    if gaps.min() <= 0:
+        raise InputError(f"the CV {cv[gaps.argmin()]:g} is listed twice")
+    # An even grid, if need be with CVs that were rounded for printing.
+    if np.abs(cv - np.linspace(cv[0], cv[-1], len(cv))).max() > 0.02 * gaps.mean():
+        bins = round(min((cv[-1] - cv[0]) / gaps.min(), _MOST_BINS))
+        values = np.interp(np.linspace(cv[0], cv[-1], bins + 1), cv, values)
+    return GridBias(cv[0], cv[-1], len(values) - 1, values=values)

@@ -1,0 +1,114 @@
+"""What the gauge formats share. Their errors name the cause, and `load` adds the file."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.gauge._loops import plaquette
+
+Lattice = tuple[int, ...]
+Numbers = NDArray[Any]
+
+
+def lattice_from_xyzt(extents: Sequence[Any]) -> Lattice:
+    try:
+        x, y, z, t = (int(extent) for extent in extents)
+    except (TypeError, ValueError):
+        raise InputError(f"cannot read four extents from {list(extents)!r:.80}") from None
+    if min(x, y, z, t) < 1:
+        raise InputError(f"the extents {x}, {y}, {z}, {t} are not all positive")
+    return t, x, y, z
+
+
+def xyzt(links: Tensor) -> Lattice:
+    t, x, y, z = links.shape[2:6]
+    return x, y, z, t
+
+
+def require_lattice(lattice: Lattice | None, sites: float) -> Lattice:
+    if lattice is None:
+        side = round(sites**0.25)
+        example = ",".join([str(side)] * 4) if side**4 == sites else "T,X,Y,Z"
+        raise InputError(f"the file does not state its extents; give them, as in lattice=[{example}]")
+    return lattice
+
+
+def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int = 18) -> Numbers:
+    """All of `data` as numbers, if that is what the lattice needs."""
+    needed = 4 * math.prod(lattice) * reals_per_link * np.dtype(dtype).itemsize
+    if len(data) != needed:
+        cause = "truncated" if len(data) < needed else "too long"
+        raise InputError(f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}")
+    return np.frombuffer(data, dtype)
+
+
+def as_complex(numbers: Numbers) -> Tensor:
+    with np.errstate(invalid="ignore"):  # damaged data is reported later, by name
+        return torch.from_numpy(numbers.astype(np.float64).view(np.complex128))
+
+
+def from_standard_order(numbers: Numbers, lattice: Lattice) -> Tensor:
+    """Links from reals ordered t, z, y, x, mu (x, y, z, t), row, column, with two or three rows."""
+    t, x, y, z = lattice
+    rows = as_complex(numbers).view(t, z, y, x, 4, -1, 3)
+    if rows.shape[-2] == 2:
+        third = torch.linalg.cross(rows[..., 0, :], rows[..., 1, :]).conj()
+        rows = torch.cat([rows, third[..., None, :]], -2)
+    return rows.permute(4, 0, 3, 2, 1, 5, 6).roll(1, 0)[None].contiguous()
+
+
+def to_standard_order(links: Tensor) -> Numbers:
+    """The big-endian doubles of one field, with a row for each site."""
+    ordered = links[0].roll(-1, 0).permute(1, 4, 3, 2, 0, 5, 6).contiguous()
+    return torch.view_as_real(ordered).numpy().astype(">f8").reshape(-1, 72)
+
+
+def rotated_sums(words: Numbers) -> tuple[int, int]:
+    """The XOR of word k rotated left by k mod 29, and by k mod 31."""
+
+    def total(period: int) -> int:
+        result = 0
+        for turn in range(period):
+            word = int(np.bitwise_xor.reduce(words[turn::period]))
+            result ^= (word << turn | word >> 32 - turn) & 0xFFFFFFFF
+        return result
+
+    return total(29), total(31)
+
+
+def hexadecimal(text: str | None, name: str) -> int:
+    try:
+        return int(text or "", 16)
+    except ValueError:
+        raise InputError(f"{name} is not a hexadecimal number: {text!r:.40}") from None
+
+
+def check_sums(stated: Sequence[int], found: Sequence[int]) -> None:
+    if tuple(stated) != tuple(found):
+        first, second = (" ".join(f"{n:08x}" for n in sums) for sums in (stated, found))
+        raise InputError(f"damaged: the checksum is {second}, but the file states {first}")
+
+
+def check_stated(name: str, text: str, found: float) -> None:
+    """Compare with a number in a header, as far as its digits and single precision go."""
+    try:
+        stated = float(text)
+    except ValueError:
+        raise InputError(f"the stated {name} is not a number: {text!r:.40}") from None
+    decimals = len(text.strip().partition(".")[2])
+    if not abs(stated - found) <= max(2e-6, 10.0 ** -max(decimals, 4)):
+        raise InputError(f"damaged: the {name} is {found:.10f}, but the file states {text.strip()}")
+
+
+def mean_plaquette(links: Tensor) -> float:
+    return float(plaquette(links))
+
+
+def link_trace(links: Tensor) -> float:
+    return float(links.diagonal(dim1=-2, dim2=-1).real.mean())

@@ -1,0 +1,107 @@
+"""ILDG and SciDAC files, both of which are chains of LIME records."""
+
+import math
+import re
+import struct
+import zlib
+from typing import BinaryIO
+
+import numpy as np
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.io import _layout
+from torchlat.io._layout import Lattice, Numbers
+
+_MAGIC = 0x456789AB
+_HEADER = struct.Struct(">IHHQ128s")
+_OPENS, _CLOSES = 0x8000, 0x4000
+_XML = '<?xml version="1.0" encoding="UTF-8"?>'
+
+
+def recognise(data: memoryview) -> bool:
+    return bytes(data[:4]) == _MAGIC.to_bytes(4, "big")
+
+
+def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+    records = _records(data)
+    binary = records.get("ildg-binary-data", records.get("scidac-binary-data"))
+    if binary is None:
+        raise InputError("truncated or not a gauge field: no LIME record holds binary data")
+
+    # Real files carry XML that no parser accepts, so tags are searched for.
+    def tag(record: str, name: str) -> str | None:
+        found = re.search(f"<{name}>([^<]*)</".encode(), records.get(record, b""))
+        return found[1].decode("latin-1").strip() if found else None
+
+    if tag("ildg-format", "field") not in (None, "su3gauge"):
+        raise InputError(f"holds a field {tag('ildg-format', 'field')!r:.40}, not su3gauge")
+    if "ildg-format" in records:
+        lattice = _layout.lattice_from_xyzt([tag("ildg-format", f"l{axis}") for axis in "xyzt"])
+    elif dims := tag("scidac-private-file-xml", "dims"):
+        lattice = _layout.lattice_from_xyzt(dims.split())
+    lattice = _layout.require_lattice(lattice, len(binary) / 576)
+
+    stated = tag("ildg-format", "precision") or tag("scidac-private-record-xml", "precision")
+    single = stated in ("32", "F") if stated else len(binary) == 288 * math.prod(lattice)
+    numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice)
+    if "scidac-checksum" in records:
+        sums = [_layout.hexadecimal(tag("scidac-checksum", n), n) for n in ("suma", "sumb")]
+        _layout.check_sums(sums, _checksums(numbers))
+    links = _layout.from_standard_order(numbers, lattice)
+    if note := re.search(rb"plaquette\s*=\s*([-+.\deE]+)", records.get("xlf-info", b"")):
+        _layout.check_stated("plaquette", note[1].decode(), _layout.mean_plaquette(links))
+    return links
+
+
+def write(file: BinaryIO, links: Tensor, name: str) -> None:
+    numbers, extents = _layout.to_standard_order(links), _layout.xyzt(links)
+    suma, sumb = _checksums(numbers)
+    dims = "".join(f"{extent} " for extent in extents)
+    sizes = {f"l{axis}": extent for axis, extent in zip("xyzt", extents, strict=True)}
+    matrices = {"datatype": "QDP_D3_ColorMatrix", "precision": "D", "colors": 3, "spins": 1}
+    record = {"date": "", "recordtype": 0, **matrices, "typesize": 144, "datacount": 4}
+    ildg = {"field": "su3gauge", "precision": 64, **sizes}
+    records = [
+        ("scidac-private-file-xml", _OPENS, _xml("scidacFile", "1.1", spacetime=4, dims=dims, volfmt=0)),
+        ("scidac-file-xml", _CLOSES, _xml("torchlat", "1.0")),
+        ("scidac-private-record-xml", _OPENS, _xml("scidacRecord", "1.1", **record)),
+        ("scidac-record-xml", 0, _xml("torchlat", "1.0")),
+        ("ildg-format", 0, _xml('ildgFormat xmlns="http://www.lqcd.org/ildg"', "1.0", **ildg)),
+        ("ildg-data-lfn", 0, name.encode()),
+        ("ildg-binary-data", 0, numbers.tobytes()),
+        ("scidac-checksum", _CLOSES, _xml("scidacChecksum", "1.0", suma=f"{suma:x}", sumb=f"{sumb:x}")),
+    ]
+    for kind, flags, content in records:
+        file.write(_HEADER.pack(_MAGIC, 1, flags, len(content), kind.encode()))
+        file.write(content)
+        file.write(bytes(-len(content) % 8))
+
+
+def _xml(root: str, version: str, **tags: object) -> bytes:
+    body = "".join(f"<{tag}>{value}</{tag}>" for tag, value in {"version": version, **tags}.items())
+    return f"{_XML}<{root}>{body}</{root.split()[0]}>".encode()
+
+
+def _records(data: memoryview) -> dict[str, memoryview]:
+    records: dict[str, memoryview] = {}
+    position = 0
+    while position < len(data):
+        if len(data) - position < _HEADER.size:
+            raise InputError(f"truncated inside the LIME header at byte {position}")
+        magic, _, _, length, label = _HEADER.unpack_from(data, position)
+        if magic != _MAGIC:
+            raise InputError(f"damaged: no LIME record starts at byte {position}")
+        kind, start = label.split(b"\0")[0].decode("latin-1"), position + _HEADER.size
+        if length > len(data) - start:
+            raise InputError(f"truncated: record {kind!r} claims {length} bytes, found {len(data) - start}")
+        if kind.endswith("binary-data") and kind in records:
+            raise InputError("holds more than one field")
+        records[kind] = data[start : start + length]
+        position = start + length + -length % 8
+    return records
+
+
+def _checksums(numbers: Numbers) -> tuple[int, int]:
+    sites = numbers.reshape(-1, 72).view(np.uint8)
+    return _layout.rotated_sums(np.array([zlib.crc32(site) for site in sites], np.uint32))

@@ -1,0 +1,30 @@
+"""MILC's format, version 5 and later: single precision in either byte order."""
+
+import struct
+
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.io import _layout
+from torchlat.io._layout import Lattice
+
+_MAGIC = 20103
+_BYTE_ORDERS = {struct.pack(f"{order}i", _MAGIC): order for order in "<>"}
+_HEADER_SIZE = 96
+
+
+def recognise(data: memoryview) -> bool:
+    return bytes(data[:4]) in _BYTE_ORDERS
+
+
+def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+    if len(data) < _HEADER_SIZE:
+        raise InputError("truncated inside the MILC header")
+    order = _BYTE_ORDERS[bytes(data[:4])]
+    *extents, site_order, sum29, sum31 = struct.unpack_from(f"{order}4x4i64xi2I", data)
+    if site_order != 0:
+        raise InputError("a MILC checkpoint dump; save it with save_serial instead")
+    lattice = _layout.lattice_from_xyzt(extents)
+    numbers = _layout.payload(data[_HEADER_SIZE:], f"{order}f4", lattice)
+    _layout.check_sums([sum29, sum31], _layout.rotated_sums(numbers.view(f"{order}u4")))
+    return _layout.from_standard_order(numbers, lattice)

@@ -1,0 +1,80 @@
+"""The NERSC archive format: a text header, then links in standard order."""
+
+import re
+from typing import BinaryIO
+
+import numpy as np
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.io import _layout
+from torchlat.io._layout import Lattice, Numbers
+
+_LONGEST_HEADER = 1 << 20
+_REALS = {"4D_SU3_GAUGE_3X3": 18, "4D_SU3_GAUGE": 12}
+# Codes disagree on the byte order of a bare IEEE32 or IEEE64, so the checksum decides.
+_NUMBER_TYPES = {
+    f"IEEE{8 * size}{suffix}": [f"{order}f{size}" for order in orders]
+    for size in (4, 8)
+    for suffix, orders in (("BIG", ">"), ("LITTLE", "<"), ("", "><"))
+}
+
+
+def recognise(data: memoryview) -> bool:
+    return bytes(data[:64]).lstrip().startswith(b"BEGIN_HEADER")
+
+
+def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+    end = re.search(rb"^END_HEADER[ \t\r]*\n", data[:_LONGEST_HEADER], re.MULTILINE)
+    if end is None:
+        raise InputError("truncated: the NERSC header has no END_HEADER")
+    pairs = (line.partition("=") for line in bytes(data[: end.start()]).decode("latin-1").split("\n"))
+    header = {key.strip().upper(): value.strip() for key, _, value in pairs}
+
+    kind, numbers = header.get("DATATYPE", ""), header.get("FLOATING_POINT", "IEEE32BIG")
+    if kind.upper() not in _REALS:
+        raise InputError(f"DATATYPE {kind!r:.40} is not an SU(3) gauge field")
+    if numbers.upper() not in _NUMBER_TYPES:
+        raise InputError(f"unknown FLOATING_POINT {numbers!r:.40}")
+    lattice = _layout.lattice_from_xyzt([header.get(f"DIMENSION_{i}") for i in range(1, 5)])
+    readings = [
+        _layout.payload(data[end.end() :], dtype, lattice, _REALS[kind.upper()])
+        for dtype in _NUMBER_TYPES[numbers.upper()]
+    ]
+    if header.get("CHECKSUM"):
+        stated = _layout.hexadecimal(header["CHECKSUM"], "CHECKSUM")
+        readings.sort(key=lambda reading: _checksum(reading) != stated)
+        _layout.check_sums([stated], [_checksum(readings[0])])
+    else:
+        readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
+
+    links = _layout.from_standard_order(readings[0], lattice)
+    if header.get("PLAQUETTE"):
+        _layout.check_stated("plaquette", header["PLAQUETTE"], _layout.mean_plaquette(links))
+    if header.get("LINK_TRACE"):
+        _layout.check_stated("link trace", header["LINK_TRACE"], _layout.link_trace(links))
+    return links
+
+
+def write(file: BinaryIO, links: Tensor, name: str) -> None:
+    numbers = _layout.to_standard_order(links)
+    header = {
+        "HDR_VERSION": "1.0",
+        "DATATYPE": "4D_SU3_GAUGE_3x3",
+        "STORAGE_FORMAT": "1.0",
+        **{f"DIMENSION_{i}": extent for i, extent in enumerate(_layout.xyzt(links), 1)},
+        **{f"BOUNDARY_{i}": "PERIODIC" for i in range(1, 5)},
+        "LINK_TRACE": f"{_layout.link_trace(links):.15f}",
+        "PLAQUETTE": f"{_layout.mean_plaquette(links):.15f}",
+        "CHECKSUM": f"{_checksum(numbers):08x}",
+        "SEQUENCE_NUMBER": 0,  # Grid fails without one
+        "CREATOR": "torchlat",
+        "FLOATING_POINT": "IEEE64BIG",
+    }
+    lines = ["BEGIN_HEADER", *(f"{key} = {value}" for key, value in header.items()), "END_HEADER"]
+    file.write("".join(f"{line}\n" for line in lines).encode())
+    file.write(numbers.tobytes())
+
+
+def _checksum(numbers: Numbers) -> int:
+    return int(numbers.view(f"{numbers.dtype.str[0]}u4").sum(dtype=np.uint32))

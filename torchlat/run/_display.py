@@ -1,0 +1,51 @@
+"""Results as rows of text, for the terminal and for reports."""
+
+import math
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_RATES = {"swap_rate": "swap rate", "ess": "ESS", "acceptance": "acceptance"}
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """0.59368(2), with two digits of the error."""
+    if value is None:
+        return "-"
+    if not error:
+        return f"{value:.6g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{decimals}f}({error * 10**decimals:.0f})" if decimals < 13 else f"{value:.6g}"
+
+
+def result_rows(summary: dict[str, Any]) -> list[list[str]]:
+    """The table of results, with its header first."""
+    entries = summary["observables"]
+    has_exact = any("exact" in entry for entry in entries.values())
+    rows = [["observable", "mean", *(["exact"] * has_exact), "tau_int", "note"]]
+    for name, entry in entries.items():
+        frozen = entry["problem"] == "frozen"
+        tau = f"> {entry['tau_int']:.0f}" if frozen else with_error(entry["tau_int"], entry["tau_int_error"])
+        exact = [f"{entry['exact']:.7g}" if "exact" in entry else ""] * has_exact
+        rows.append([name, with_error(entry["mean"], entry["error"]), *exact, tau, entry["problem"] or ""])
+    return rows
+
+
+def headline(summary: dict[str, Any]) -> str:
+    parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
+    if summary["seconds_per_step"]:
+        parts.append(f"{summary['seconds_per_step']:.3g} s a step")
+    parts += [f"{label} {summary[key]:.1%}" for key, label in _RATES.items() if summary[key] is not None]
+    return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
+
+
+def print_table(rows: list[list[str]]) -> None:
+    table = Table(*rows[0], box=box.SIMPLE_HEAD)
+    for row in rows[1:]:
+        table.add_row(*map(Text, row))
+    # Never narrower than the table, or digits would be cut off.
+    width = sum(max(map(len, column)) + 3 for column in zip(*rows, strict=True)) + 2
+    Console(width=width).print(table)

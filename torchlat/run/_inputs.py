@@ -1,0 +1,63 @@
+"""The files that a recipe names. They are read and checked before a run directory is made."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchlat._errors import about
+from torchlat.bias._grid import GridBias
+from torchlat.io._bias import load_bias, save_bias
+from torchlat.run._recipe import shipped_bias
+from torchlat.run._schema import Recipe
+
+
+def built_for(recipe: Recipe) -> dict[str, Any]:
+    """The keys that a bias belongs to."""
+    cv = {"custom": recipe.cv.custom and asdict(recipe.cv.custom)} if recipe.is_u1 else asdict(recipe.cv)
+    theory = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
+    terms = [asdict(term) for term in recipe.terms]
+    return theory | {f"cv.{name}": value for name, value in cv.items()} | {"terms": terms}
+
+
+@dataclass
+class Biases:
+    """The biases given as files, by the name of their copy in the run directory."""
+
+    grids: dict[str, GridBias] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_recipe(cls, recipe: Recipe) -> "Biases":
+        """A shipped bias that no longer matches is dropped from the recipe, and one is built."""
+        found, wanted = cls(), built_for(recipe)
+        for name, source in _sources(recipe).items():
+            with about("bias.file" if name == "bias" else "bias.ladder"):
+                bias = load_bias(shipped_bias(source) or source)
+            changed = [
+                f"{key}={value}, not {wanted[key]}"
+                for key, value in bias.built_for.items()
+                if wanted.get(key, value) != value
+            ]
+            outcome = "the run is still exact, but may not tunnel"
+            if changed and name == "bias" and shipped_bias(source):
+                recipe.bias.file, outcome = None, "a new one will be built"
+            else:
+                found.grids[name] = bias
+            if changed:
+                differences = "; ".join(changed)
+                found.warnings.append(f"the bias {source} no longer matches (built for {differences}): {outcome}")
+        return found
+
+    @classmethod
+    def from_copies(cls, recipe: Recipe, folder: Path) -> "Biases":
+        return cls({name: load_bias(folder / f"{name}.json") for name in _sources(recipe)})
+
+    def copy_to(self, folder: Path) -> None:
+        for name, bias in self.grids.items():
+            folder.mkdir(exist_ok=True)
+            save_bias(folder / f"{name}.json", bias)
+
+
+def _sources(recipe: Recipe) -> dict[str, str]:
+    rungs = {f"ladder{k}": rung.file for k, rung in enumerate(recipe.bias.ladder, 1)}
+    return {name: file for name, file in {"bias": recipe.bias.file, **rungs}.items() if file}

@@ -1,0 +1,75 @@
+"""One row of measurements for each replica."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchlat.bias._grid import GridBias
+from torchlat.gauge._flow import flow_measurements
+from torchlat.gauge._observables import level_name, observable
+from torchlat.gauge._smearing import stout
+from torchlat.kernels._memory import copy_field
+from torchlat.run._schema import GradientFlowKeys, Recipe
+from torchlat.run._streams import DTYPES, Streams
+from torchlat.samplers._state import State
+from torchlat.samplers._tempering import TemperingInfo
+
+
+def flow_times(keys: GradientFlowKeys) -> list[float]:
+    count = math.ceil(keys.time / keys.interval * (1 - 1e-12))
+    return [round(min(n * keys.interval, keys.time), 9) for n in range(count + 1)] if count else []
+
+
+def flow_name(name: str, time: float) -> str:
+    return f"{name}_flow{time:.9g}"
+
+
+def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
+    """Each column's observable and smearing level. `q` alone is the charge at `charge_smearing`."""
+    keys = recipe.measure
+    columns = {
+        f"q_stout{level}" if name == "q" else level_name(name, level): (name, level)
+        for level in sorted(keys.smearing)
+        for name in keys.observables
+    }
+    return columns | {"q": ("q", 0 if recipe.is_u1 else keys.charge_smearing)}
+
+
+def measure_step(streams: Streams, states: Sequence[State], info: TemperingInfo) -> dict[str, Tensor]:
+    recipe = streams.recipe
+    columns = observable_columns(recipe)
+    row = _observables(recipe, states[0].links, columns)
+    if times := flow_times(recipe.measure.gradient_flow):
+        links = _for_smoothing(recipe, states[0].links)
+        for name, values in flow_measurements(links, times, recipe.measure.gradient_flow.step).items():
+            row |= {flow_name(name, t): value for t, value in zip(times, values.unbind(1), strict=True)}
+
+    for k, (suffix, state) in enumerate(zip(streams.suffixes, states, strict=True)):
+        if suffix:
+            row |= _observables(recipe, state.links, {f"q{suffix}": columns["q"]})
+        if streams.bias is not None:
+            row[f"cv{suffix}"] = state.value(streams.cv)
+        row |= {name + suffix: value for name, value in info.streams[k].items() if value.ndim == 1}
+        if k + 1 < len(states):
+            row[f"swapped{suffix}"] = info.swapped[:, k]
+
+    if streams.bias is not None:
+        cv = states[-1].value(streams.cv)
+        growing = streams.bias if recipe.bias.grow and isinstance(streams.bias, GridBias) else None
+        row["log_weight"] = streams.growth.log_weight(growing, cv) if growing else streams.bias(cv)
+    return row
+
+
+def _observables(recipe: Recipe, links: Tensor, columns: dict[str, tuple[str, int]]) -> dict[str, Tensor]:
+    values, done = {}, 0
+    for column, (name, level) in sorted(columns.items(), key=lambda item: item[1][1]):
+        if level > done:
+            links, done = stout(_for_smoothing(recipe, links), recipe.measure.rho, level - done), level
+        values[column] = observable(name, len(recipe.lattice))(links)
+    return values
+
+
+def _for_smoothing(recipe: Recipe, links: Tensor) -> Tensor:
+    dtype = DTYPES[recipe.measure.precision]
+    return links if links.dtype == dtype else copy_field(links, dtype)

@@ -1,0 +1,167 @@
+"""Find a recipe, apply overrides, and check it against the schema."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchlat._errors import InputError, about, suggestion
+from torchlat._files import PathLike, decode, read_bytes
+from torchlat.run import _yaml
+from torchlat.run._coerce import coerce
+from torchlat.run._schema import Recipe
+
+Overrides = Iterable[str] | Mapping[str, Any]
+STARTS = ("cold", "hot", "sectors")
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the recipes inside the package. In a checkout they lie beside it.
+SHIPPED = _PACKAGE / "_recipes" if (_PACKAGE / "_recipes").is_dir() else _PACKAGE.parent / "recipes"
+_MOST_BASES = 4
+_MOST_INTERPOLATIONS = 12
+
+
+def shipped_recipes() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
+
+
+def shipped_bias(name: str) -> Path | None:
+    return next((path for path in SHIPPED.glob("biases/*.json") if path.stem == name), None)
+
+
+def load_recipe(source: PathLike, overrides: Overrides = ()) -> Recipe:
+    """A shipped name or a YAML path, changed by `key=value` strings or a mapping of dotted keys."""
+    return from_tree(with_overrides(_read(source, Path(), 0), overrides))
+
+
+def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+    return _merge(tree, _override_tree(overrides))
+
+
+def from_tree(tree: dict[str, Any]) -> Recipe:
+    typed = coerce(_interpolate(tree), Recipe, "", {})
+    for name in ("lattice", "beta"):
+        if name not in typed:
+            raise InputError(f"{name}: is required")
+    try:
+        merged = OmegaConf.merge(OmegaConf.structured(Recipe), typed)
+        recipe = cast(Recipe, OmegaConf.to_object(merged))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
+    recipe.start = recipe.start.lower() if recipe.start.lower() in STARTS else recipe.start
+    recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
+    recipe.update = recipe.update or ["metropolis" if recipe.is_u1 else "heatbath"]
+    recipe.biased_update = recipe.biased_update or ["metropolis" if recipe.is_u1 else "hmc"]
+    return recipe
+
+
+def to_yaml(recipe: Recipe) -> str:
+    class Dumper(yaml.SafeDumper):
+        """Quotes all text, since `_yaml` would take some words for null or for numbers."""
+
+    def mapping(dumper: Dumper, data: dict[str, Any]) -> yaml.Node:
+        node = dumper.represent_mapping("tag:yaml.org,2002:map", data.items(), flow_style=not data)
+        for name, _ in node.value:
+            name.style = None
+        return node
+
+    Dumper.add_representer(dict, mapping)
+    Dumper.add_representer(str, lambda d, text: d.represent_scalar("tag:yaml.org,2002:str", text, '"'))
+    return yaml.dump(asdict(recipe), Dumper=Dumper, default_flow_style=None, width=1000)
+
+
+def _override_tree(overrides: Overrides) -> dict[str, Any]:
+    if isinstance(overrides, Mapping):
+        return _with_paths(_normalise(dict(overrides)), Path())
+    tree: dict[str, Any] = {}
+    for override in overrides:
+        name, equals, text = override.partition("=")
+        if not equals:
+            raise InputError(f"expected key=value, got {override!r:.80}")
+        # Only lists, mappings and quotes are YAML here, so a path may hold `#` or `: `.
+        is_yaml = text.lstrip()[:1] in ("", "[", "{", '"', "'") or text.lower() in ("null", "none")
+        with about(name):
+            tree = _merge(tree, _normalise({name: _yaml.parse(text) if is_yaml else text}))
+    return _with_paths(tree, Path())
+
+
+def _read(source: PathLike, folder: Path, depth: int) -> dict[str, Any]:
+    path = folder / Path(source).expanduser()
+    if not os.path.isfile(path) and str(source).lower() in shipped_recipes():
+        path = SHIPPED / f"{str(source).lower()}.yaml"
+    elif not os.path.exists(path):
+        raise InputError(f"no recipe or file {str(source)!r}{suggestion(str(source), shipped_recipes())}")
+    with about(path):
+        tree = _normalise(_yaml.parse_document(decode(read_bytes(path, _yaml.LARGEST_FILE))))
+        tree, base = _with_paths(tree, path.parent), tree.get("base")
+        tree.pop("base", None)
+        if base is None:
+            return tree
+        if depth == _MOST_BASES or not isinstance(base, str):
+            raise InputError(f"base: must name one recipe, in a chain of at most {_MOST_BASES}")
+    return _merge(_read(base, path.parent, depth + 1), tree)
+
+
+def _normalise(tree: Any) -> Any:
+    """Lower-case the keys and unfold the dotted ones, except in a user's `args`."""
+    if isinstance(tree, list | tuple):
+        return [_normalise(item) for item in tree]
+    if not isinstance(tree, dict):
+        return os.fspath(tree) if isinstance(tree, os.PathLike) else tree
+    result: dict[str, Any] = {}
+    for written, value in tree.items():
+        if written.count(".") >= _yaml.DEEPEST_NESTING:
+            raise InputError(f"{written:.60}: nested deeper than {_yaml.DEEPEST_NESTING} levels")
+        name, _, rest = written.strip().partition(".")
+        name, value = name.lower(), {rest: value} if rest else value
+        value = value if name == "args" else _normalise(value)
+        if name in result and not (isinstance(value, dict) and isinstance(result[name], dict)):
+            raise InputError(f"{name} is given twice")
+        result = _merge(result, {name: value})
+    return result
+
+
+def _with_paths(tree: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make input paths absolute: a recipe's files are relative to the recipe."""
+
+    def anchor(section: Any, name: str) -> None:
+        value = section.get(name) if isinstance(section, dict) else None
+        if not isinstance(value, str) or not value or value.lower() in STARTS or shipped_bias(value):
+            return
+        section[name] = os.path.abspath(folder / os.path.expanduser(value))
+
+    anchor(tree, "start")
+    bias = tree.get("bias")
+    ladder = bias.get("ladder") if isinstance(bias, dict) else None
+    for section in [bias, *(ladder if isinstance(ladder, list) else [ladder])]:
+        anchor(section, "file")
+    return tree
+
+
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for name, value in changes.items():
+        both = isinstance(value, dict) and isinstance(merged.get(name), dict)
+        merged[name] = _merge(merged[name], value) if both else value
+    return merged
+
+
+def _interpolate(tree: dict[str, Any]) -> Any:
+    """Resolve OmegaConf's `${key}`."""
+    count = repr(tree).count("${")
+    if count == 0:
+        return tree
+    if count > _MOST_INTERPOLATIONS:
+        raise InputError(f"more than the limit of {_MOST_INTERPOLATIONS} ${{...}} in one recipe")
+    try:
+        config = OmegaConf.create(_merge(asdict(Recipe()), tree), flags={"allow_objects": True})
+        resolved = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    except (OmegaConfBaseException, RecursionError) as error:
+        raise InputError(f"{getattr(error, 'full_key', '')}: {str(error).splitlines()[0]}") from None
+    return {name: resolved[name] if "${" in repr(value) else value for name, value in tree.items()}

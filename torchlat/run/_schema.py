@@ -1,0 +1,187 @@
+"""The keys of a recipe, with their types, defaults and limits. docs/recipes.md explains them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchlat.bias._detrend import METHODS
+from torchlat.bias._grid import INTERPOLATIONS
+from torchlat.gauge._action import C1
+from torchlat.io._gauge import WRITERS
+from torchlat.kernels._backend import NAMES
+from torchlat.samplers._integrators import INTEGRATORS
+
+SAMPLERS = ("heatbath", "hmc", "metropolis")
+_PRECISIONS = ("double", "single")
+
+
+def key(default: Any, **limits: Any) -> Any:
+    """Limits are `least`, `most`, `above`, `below` and `choices`. In a list they bind each entry."""
+    if isinstance(default, list | dict):
+        return field(default_factory=default.copy, metadata=limits)
+    return field(default=default, metadata=limits)
+
+
+@dataclass
+class Import:
+    target: str = ""
+    args: dict[str, Any] = key({})
+
+
+@dataclass
+class HeatBathKeys:
+    sweeps: int = key(1, least=0, most=10**4)
+    overrelaxation: int = key(4, least=0, most=10**4)
+    repeat: int = key(1, least=1, most=10**4)
+
+
+@dataclass
+class MetropolisKeys:
+    width: float = key(1.0, above=0, most=math.pi)
+    sweeps: int = key(1, least=1, most=10**6)
+    target_acceptance: float | None = key(0.5, above=0, below=1)
+
+
+@dataclass
+class LevelKeys:
+    forces: list[str] = key([], choices=("gauge", "bias", "terms"))
+    integrator: str = key("omf4", choices=tuple(INTEGRATORS))
+    steps: int = key(1, least=1, most=1000)
+
+
+@dataclass
+class HMCKeys:
+    length: float = key(1.0, above=0)
+    integrator: str = key("omf4", choices=tuple(INTEGRATORS))
+    steps: int = key(5, least=1, most=10**4)
+    levels: list[LevelKeys] = key([])
+    force_precision: str = key("double", choices=_PRECISIONS)
+    target_acceptance: float | None = key(None, above=0, below=1)
+
+
+@dataclass
+class CVKeys:
+    rho: float = key(0.12, least=0)
+    steps: int = key(4, least=0, most=1000)
+    traceless: bool = False
+    custom: Import | None = None
+
+
+@dataclass
+class RungKeys:
+    file: str | None = None
+    scale: float = key(1.0, least=0)
+
+
+@dataclass
+class BiasKeys:
+    file: str | None = None
+    custom: Import | None = None
+    grow: bool = False
+    cv_max: float | None = key(None, above=0, most=1e4)
+    bins: int = key(800, least=2, most=10**6)
+    wall: float = key(1000.0, least=0)
+    interpolation: str | None = key(None, choices=INTERPOLATIONS)
+    height: float = key(0.05, above=0)
+    width: float | None = key(None, above=0, most=10)
+    well_tempered: float | None = key(None, above=0)
+    symmetric: bool = True
+    along_trajectory: bool = False
+    ladder: list[RungKeys] = key([])
+
+
+@dataclass
+class BuildKeys:
+    method: str = key("walkers", choices=("walkers", "umbrella"))
+    walkers: int = key(16, least=1, most=10**5)
+    cv_max: float | None = key(None, least=0.5, most=64)
+    height: float = key(0.2, above=0)
+    round: int = key(400, least=1)
+    budget: int = key(20000, least=1)
+    tolerance: float = key(0.3, above=0)
+    detrend: str = key("piecewise", choices=(*METHODS, "none"))
+
+
+@dataclass
+class GradientFlowKeys:
+    time: float = key(0.0, least=0, most=1000)
+    interval: float = key(0.25, least=1e-3)
+    step: float = key(0.025, least=1e-4, most=0.15)
+
+
+@dataclass
+class MeasureKeys:
+    observables: list[str] = key(["plaquette"])
+    smearing: list[int] = key([0], least=0, most=10**4)
+    charge_smearing: int = key(30, least=0, most=10**4)
+    rho: float = key(0.12, least=0)
+    precision: str = key("double", choices=_PRECISIONS)
+    gradient_flow: GradientFlowKeys = field(default_factory=GradientFlowKeys)
+
+
+@dataclass
+class SaveKeys:
+    every: int = key(0, least=0)
+    format: str = key("nersc", choices=tuple(WRITERS))
+
+
+@dataclass
+class Recipe:
+    """Everything that defines a run."""
+
+    description: str = ""
+    algorithm: str = key("plain", choices=("plain", "metad", "ptmetad"))
+    lattice: list[int] = key([], least=2, most=2**15)
+    beta: float = key(math.nan, least=0, most=1e6)
+    action: str = "wilson"
+    terms: list[Import] = key([])
+    replicas: int = key(1, least=1, most=10**7)
+    steps: int = key(1000, least=0)
+    seed: int = key(0, least=0)
+    precision: str = key("double", choices=_PRECISIONS)
+
+    start: str = "cold"
+    thermalisation: int = key(50, least=0)
+    equilibration: int = key(0, least=0)
+    update: list[str] = key([], choices=SAMPLERS)
+    biased_update: list[str] = key([], choices=SAMPLERS)
+    rounds: int = key(1, least=1, most=10**6)
+    parity_flip: bool = False
+    heatbath: HeatBathKeys = field(default_factory=HeatBathKeys)
+    metropolis: MetropolisKeys = field(default_factory=MetropolisKeys)
+    hmc: HMCKeys = field(default_factory=HMCKeys)
+    cv: CVKeys = field(default_factory=CVKeys)
+    bias: BiasKeys = field(default_factory=BiasKeys)
+    build: BuildKeys = field(default_factory=BuildKeys)
+    measure: MeasureKeys = field(default_factory=MeasureKeys)
+
+    out: str | None = None
+    device: str = "cpu"
+    backend: str | None = key(None, choices=NAMES)
+    ranks: int = key(1, least=1, most=10**5)
+    threads: int | None = key(None, least=1, most=4096)
+    wall_time: float | None = key(None, above=0, clock=True)
+    checkpoint_seconds: float = key(300.0, least=0, clock=True)
+    log_every: int = key(1, least=1)
+    save: SaveKeys = field(default_factory=SaveKeys)
+    callbacks: list[Import] = key([])
+
+    @property
+    def c1(self) -> float:
+        return C1[self.action] if self.action in C1 else float(self.action)
+
+    @property
+    def is_u1(self) -> bool:
+        return len(self.lattice) == 2
+
+    @property
+    def builds_bias(self) -> bool:
+        given = self.bias.file or self.bias.custom or self.bias.grow
+        return self.algorithm != "plain" and not given
+
+
+# These leave the chain as it is, so a run may be resumed with other values.
+OPERATIONAL = (
+    *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
+    *("checkpoint_seconds", "log_every", "save", "callbacks"),
+)

@@ -1,0 +1,224 @@
+"""Start a run or resume one."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError, about
+from torchlat._files import PathLike
+from torchlat.gauge._derivative import evaluate
+from torchlat.io._gauge import load
+from torchlat.kernels._backend import backend, chosen_backend
+from torchlat.lattice._starts import cold_start
+from torchlat.run import _checkpoints
+from torchlat.run._callbacks import FieldSaver, ProgressBar, Recorder
+from torchlat.run._directory import RunDirectory, write_json
+from torchlat.run._imports import instantiate, resolve
+from torchlat.run._inputs import Biases
+from torchlat.run._loop import StopRequest, run_loop, stop_requests
+from torchlat.run._measurements import stored_steps
+from torchlat.run._ranks import Ranks, Workers, follow_parent, launched_ranks
+from torchlat.run._recipe import STARTS, Overrides, from_tree, load_recipe, with_overrides
+from torchlat.run._results import Run, load_run
+from torchlat.run._schema import OPERATIONAL, Recipe
+from torchlat.run._simulation import Simulation
+from torchlat.run._streams import DTYPES, Streams
+from torchlat.run._tensorboard import TensorBoard
+from torchlat.run._validate import check_machine, validate
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run, which has written its checkpoint."""
+
+    def __init__(self, stopped: Run | None) -> None:
+        super().__init__()
+        self.run = stopped
+
+
+def run_recipe(recipe: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()) -> Run | None:
+    """Run a shipped recipe or a YAML file in a new directory, as `torchlat run` does.
+
+    Returns what `load_run` would, or None on ranks other than 0.
+    """
+    with stop_requests() as request, ExitStack() as stack:
+        settings = load_recipe(recipe, overrides)
+        validate(settings)
+        biases = Biases.from_recipe(settings)
+        _check_before_starting(settings, biases)
+        if not _is_first_rank():
+            return _Session(settings, request, stack, callbacks).follow()
+        directory = RunDirectory(settings.out) if settings.out else RunDirectory.fresh(Path(recipe).stem)
+        directory.check_unused()
+        stack.enter_context(directory.locked())
+        directory.check_unused()
+        settings.out = str(directory.path)
+        biases.copy_to(directory.inputs)
+        directory.write_recipe(settings)
+        for warning in biases.warnings:
+            print(f"torchlat: warning: {warning}", file=sys.stderr)
+        return _Session(settings, request, stack, callbacks).lead(directory, None, biases.warnings)
+
+
+def resume(path: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()) -> Run | None:
+    """Continue a run from its newest whole checkpoint, as `torchlat resume` does."""
+    follow_parent()
+    with stop_requests() as request, ExitStack() as stack:
+        directory = RunDirectory(path)
+        stored = from_tree(directory.read_recipe())
+        settings = from_tree(with_overrides(directory.read_recipe(), overrides))
+        validate(settings)
+        _refuse_changes(asdict(stored), settings)
+        check_machine(settings, *_rank_counts(settings))
+        if not _is_first_rank():
+            return _Session(settings, request, stack, callbacks).follow()
+        if settings.out != stored.out:
+            raise InputError("out: a run is resumed where it is; move the directory instead")
+        stack.enter_context(directory.locked())
+        checkpoint = _usable_checkpoint(directory, settings)
+        if checkpoint is None:
+            _start_field(settings)
+        Biases.from_copies(settings, directory.inputs)
+        directory.write_recipe(settings)
+        return _Session(settings, request, stack, callbacks).lead(directory, checkpoint, [])
+
+
+class _Session:
+    """One process's part in a run, from joining the other ranks to the summary."""
+
+    def __init__(self, recipe: Recipe, request: StopRequest, stack: ExitStack, callbacks: Sequence[Any]) -> None:
+        self.recipe, self.request, self.stack = recipe, request, stack
+        self.own_callbacks = [*callbacks, *(instantiate(spec, "callbacks") for spec in recipe.callbacks)]
+        self.callbacks: list[Any] = []
+        self.size, self.local_size = _rank_counts(recipe)
+
+    def lead(self, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]) -> Run:
+        print(f"torchlat: running in {directory.path}", file=sys.stderr)
+        workers = None
+        if self.size > 1 and launched_ranks() is None:
+            workers = self.stack.enter_context(closing(Workers(directory.path, self.size)))
+        ranks = self._join()
+        if workers:
+            workers.joined.set()
+        ranks.broadcast((directory.path, checkpoint))
+        directory.summary.unlink(missing_ok=True)
+        recorder = Recorder(directory)
+        with closing(TensorBoard(recorder)) as board, closing(ProgressBar()) as bar:
+            self.callbacks += [recorder, board, bar]
+            self._simulate(ranks, directory, checkpoint, warnings)
+        run = load_run(directory.path)
+        write_json(directory.summary, run.summary)
+        if self.request.signal_number == signal.SIGINT and not run.summary["complete"]:
+            raise Interrupted(run)
+        return run
+
+    def follow(self) -> None:
+        ranks = self._join()
+        path, checkpoint = ranks.broadcast(None)
+        self._simulate(ranks, RunDirectory(path), checkpoint, [])
+
+    def _join(self) -> Ranks:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        threads = torch.get_num_threads()
+        self.stack.callback(torch.set_num_threads, threads)
+        # More threads than cores can slow a step down a thousandfold.
+        shared = "SLURM_STEP_NUM_TASKS" not in os.environ  # srun gives each rank cores of its own
+        fair = max(cores // (self.local_size if shared else 1), 1)
+        ranks = Ranks.join(self.recipe.device, self.size, self.local_size, self.callbacks)
+        torch.set_num_threads(self.recipe.threads or min(threads, fair))
+        self.stack.enter_context(backend(self.recipe.backend or chosen_backend()))
+        return ranks
+
+    def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]) -> None:
+        recipe = self.recipe
+        self.callbacks += [FieldSaver(directory), *self.own_callbacks]
+        streams = Streams(recipe, Biases.from_copies(recipe, directory.inputs).grids, ranks.device)
+        simulation = Simulation(streams, ranks, None if checkpoint else _start_field(recipe))
+        simulation.warnings += warnings
+        if checkpoint:
+            state = _checkpoints.read_state(checkpoint)
+            simulation._load_state_dict(state, _checkpoints.field_reader(checkpoint, state))
+        run_loop(simulation, directory, ranks, self.request, int(checkpoint.name) if checkpoint else 0)
+        ranks.any([False])  # rank 0 ends the others, so they must all be through
+
+
+def _is_first_rank() -> bool:
+    return (launched_ranks() or (0,))[0] == 0
+
+
+def _rank_counts(recipe: Recipe) -> tuple[int, int]:
+    """A launcher's numbers go before the recipe's."""
+    return (launched_ranks() or (0, recipe.ranks, recipe.ranks))[1:]
+
+
+def _start_field(recipe: Recipe) -> Tensor | None:
+    with about("start"):
+        if recipe.start in STARTS:
+            return None
+        if not os.path.exists(recipe.start):
+            raise InputError(f"must be {', '.join(STARTS)} or a file, and there is no {recipe.start}")
+        return load(recipe.start, recipe.lattice)
+
+
+def _check_before_starting(recipe: Recipe, biases: Biases) -> None:
+    check_machine(recipe, *_rank_counts(recipe))
+    _start_field(recipe)
+    streams = Streams(recipe, biases.grids, torch.device("cpu"))
+    own = {"terms": streams.terms, "cv.custom": [streams.cv] if recipe.cv.custom else []}
+    for name, functions in own.items():
+        for function in functions:
+            with about(name), torch.no_grad():
+                if not callable(function):
+                    raise InputError(f"{function!r:.60} is not a function of the links")
+                evaluate(function, cold_start(recipe.lattice, dtype=DTYPES[recipe.precision]))
+    if recipe.bias.custom and not callable(streams.bias):
+        raise InputError(f"bias.custom: {streams.bias!r:.60} is not a function of the CV")
+    for spec in recipe.callbacks:
+        resolve(spec, "callbacks")
+
+
+def _usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
+    """The newest checkpoint that is whole, once those after it are out of the way."""
+    damage = []
+    for checkpoint in _checkpoints.newest_first(directory.checkpoints):
+        try:
+            state = _checkpoints.verify(checkpoint)
+            measured = state["step"] if state["phase"] == "measure" else 0
+            if measured and stored_steps(directory.measurements) < measured:
+                raise _checkpoints.DamagedCheckpoint(f"{directory.measurements} lacks steps of {checkpoint}")
+        except _checkpoints.DamagedCheckpoint as error:
+            damage.append(str(error))
+            continue
+        _refuse_changes(asdict(from_tree(state["recipe"])), recipe)
+        if recipe.steps < measured:
+            raise InputError(f"steps: is the total, and {measured} steps are done already")
+        for problem in damage:
+            print(f"torchlat: warning: {problem}; going back to {checkpoint}", file=sys.stderr)
+        for later in directory.checkpoints.iterdir():
+            if later.name.isdecimal() and int(later.name) > int(checkpoint.name):
+                _checkpoints.discard(later)
+        return checkpoint
+    if damage or stored_steps(directory.measurements):
+        raise InputError(f"no checkpoint of {directory.path} can be used: {'; '.join(damage) or 'there is none'}")
+    return None
+
+
+def _refuse_changes(stored: dict[str, Any], recipe: Recipe) -> None:
+    physics = {name: value for name, value in asdict(recipe).items() if name not in OPERATIONAL}
+    for name, old, new in _differences(stored, physics):
+        raise InputError(f"{name}: cannot change from {old} to {new} on resuming; start a new run")
+
+
+def _differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
+    if isinstance(old, dict) and isinstance(new, dict) and not name.endswith("args"):
+        for key, value in new.items():
+            yield from _differences(old.get(key), value, f"{name}.{key}".lstrip("."))
+    elif old != new:
+        yield name, old, new

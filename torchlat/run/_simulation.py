@@ -1,0 +1,247 @@
+"""The state of a run and the phases that it passes through. There is no I/O here."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat.bias._grid import GridBias
+from torchlat.bias._term import BiasAction
+from torchlat.lattice._groups import reunitarize
+from torchlat.lattice._random import RandomStream
+from torchlat.lattice._starts import cold_start, hot_start, instanton
+from torchlat.run._building import Building, spread_charges, visited_cvs
+from torchlat.run._measuring import measure_step
+from torchlat.run._ranks import Ranks
+from torchlat.run._streams import DTYPES, Streams, stream_kind
+from torchlat.samplers._metropolis import Metropolis
+from torchlat.samplers._state import State
+from torchlat.samplers._tempering import ParallelTempering, TemperingInfo
+from torchlat.samplers._tuning import StepTuner
+
+PHASES = ("thermalise", "settle", "pretune", "build", "equilibrate", "tune", "measure")
+_FEWEST_SETTLING_STEPS = 16
+
+
+class Simulation:
+    """What callbacks see of a run.
+
+    `recipe`, `phase` and `step` (the steps done in that phase) say where it is. `states` are this
+    rank's streams with the measured one first, `replicas` their numbers, and `row` the last
+    measurements of all replicas.
+    """
+
+    def __init__(self, streams: Streams, ranks: Ranks, start: Tensor | None) -> None:
+        self._streams, self._ranks, self.recipe = streams, ranks, streams.recipe
+        recipe, self.replicas = self.recipe, ranks.share(self.recipe.replicas)
+        self._random = RandomStream(recipe.seed, self.replicas, device=ranks.device)
+        self.states = [State(self._start(start))] * len(streams.suffixes)
+        # Which of the fields that the streams began with each stream now holds.
+        labels = torch.arange(len(self.states), device=ranks.device)
+        self._labels = labels.repeat(len(self.replicas), 1)
+        self.phase, self.step, self.row = PHASES[0], 0, dict[str, Tensor]()
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+        self.warnings: list[str] = []
+        self._built: dict[str, Any] | None = None
+        self._estimate: GridBias | None = None
+        self._building = Building(streams, ranks) if recipe.builds_bias else None
+        self._tuners: dict[str, StepTuner] = {}
+        self._tempering: ParallelTempering | None = None
+
+    @property
+    def bias(self) -> Any:
+        """The potential of the biased stream, or of the walkers while they build it, or None."""
+        builder = self._building and self._building.builder
+        return builder.bias if builder else self._streams.bias
+
+    @property
+    def measured(self) -> int:
+        return self.step if self.phase == "measure" else 0
+
+    @property
+    def finished(self) -> bool:
+        return self.phase == "measure" and self.step >= self.recipe.steps
+
+    @property
+    def planned(self) -> int | None:
+        """The steps of this phase, where that is known."""
+        recipe, builds = self.recipe, self._building is not None
+        return {
+            "thermalise": recipe.thermalisation,
+            "settle": max(recipe.thermalisation, _FEWEST_SETTLING_STEPS) if builds else 0,
+            "build": recipe.build.budget if builds else 0,
+            "equilibrate": recipe.equilibration,
+            "measure": recipe.steps,
+        }.get(self.phase)
+
+    def status(self) -> dict[str, Any]:
+        builder = self._building and self._building.builder
+        so_far = builder and {"converged": False, "steps": builder.steps, "error": builder.error}
+        return {
+            "phase": self.phase,
+            "seconds": self.seconds,
+            "build": self._built or so_far,
+            "hmc_steps": self._streams.hmc_steps,
+            "metropolis_width": self._streams.width if self.recipe.is_u1 else None,
+            "warnings": self.warnings,
+        }
+
+    @torch.no_grad()
+    def _advance(self) -> None:
+        start = time.perf_counter()
+        if self.phase == "thermalise":
+            self._thermalise()
+        elif self.phase == "settle" and self._building:
+            self._building.settle((self.planned or 0) - self.step)
+        elif self.phase == "build" and self._building:
+            self._building.step()
+        elif self._tuners:
+            self._tune()
+        elif self.phase == "equilibrate":
+            self._update(measure=False)
+        else:
+            self._update(measure=True)
+        self.step += 1
+        self.seconds[self.phase] += time.perf_counter() - start
+
+    def _leave_finished_phases(self) -> None:
+        while self.phase != "measure" and self._phase_is_over():
+            if self.phase == "build" and self._building:
+                self._freeze_bias(self._building)
+            self.phase, self.step, self._tempering = PHASES[PHASES.index(self.phase) + 1], 0, None
+            if self.phase == "tune" or (self.phase == "pretune" and self._building):
+                self._start_tuning()
+
+    def _phase_is_over(self) -> bool:
+        if self.phase == "build" and self._building and self._building.converged:
+            return True
+        return not self._tuners if self.planned is None else self.step >= self.planned
+
+    def _start(self, field: Tensor | None) -> Tensor:
+        recipe, device = self.recipe, self._ranks.device
+        if field is not None:
+            links = reunitarize(field).to(device).expand(len(self.replicas), *field.shape[1:])
+        elif recipe.start == "hot":
+            links = hot_start(recipe.lattice, self._random)
+        elif recipe.start == "sectors":
+            charges = spread_charges(recipe.replicas, int(recipe.bias.cv_max or 8) - 1 or 1)
+            links = instanton(recipe.lattice, [charges[n] for n in self.replicas], device=device)
+        else:
+            links = cold_start(recipe.lattice, len(self.replicas), device=device)
+        return links.to(DTYPES[recipe.precision]).contiguous()
+
+    def _gather(self, values: Tensor) -> Tensor:
+        return self._ranks.gather(values, self.recipe.replicas)
+
+    def _thermalise(self) -> None:
+        sampler, target = self._streams.thermaliser(), self.recipe.metropolis.target_acceptance
+        state, info = sampler.step(self.states[0], self._random)
+        self.states = [state] * len(self.states)
+        if isinstance(sampler, Metropolis) and target is not None:
+            sampler.tune(math.fsum(self._gather(info["accepted"]).tolist()) / self.recipe.replicas, target)
+            self._streams.width = sampler.width
+
+    def _update(self, measure: bool) -> None:
+        streams, keys = self._streams, self.recipe.bias
+        tempering = self._tempering = self._tempering or streams.tempering()
+        self.states, info = tempering.step(self.states, self._random)
+        self._labels = self._labels.gather(1, info.origin)
+        if self.recipe.parity_flip:
+            pairs = zip(tempering.streams, self.states, strict=True)
+            self.states = [streams.parity_flip(s.bias).step(u, self._random)[0] for s, u in pairs]
+        if measure:
+            self._measure(info)
+        if keys.grow and isinstance(streams.bias, GridBias):
+            cvs = visited_cvs(streams, self.states[-1], info.streams[-1], keys.along_trajectory)
+            streams.growth.deposit(streams.bias, self._gather(cvs))
+
+    def _measure(self, info: TemperingInfo) -> None:
+        row = measure_step(self._streams, self.states, info)
+        if len(self.states) > 1:
+            row["field"] = self._labels[:, 0]
+        table = self._gather(torch.stack([value.double() for value in row.values()], 1)).cpu()
+        self.row = dict(zip(row, table.unbind(1), strict=True))
+
+    def _hmc_streams(self) -> dict[str, tuple[BiasAction | None, State]]:
+        """The streams whose HMC is to be tuned: the walkers' before they build, else the run's."""
+        found = {}
+        if self.recipe.algorithm != "metad" and self._building is None:
+            found["update"] = None, self.states[0]
+        found["biased_update"] = BiasAction(self._streams.cv, self.bias), self.states[-1]
+        if self.bias is None:
+            del found["biased_update"]
+        return {kind: pair for kind, pair in found.items() if "hmc" in getattr(self.recipe, kind)}
+
+    def _start_tuning(self) -> None:
+        target = self.recipe.hmc.target_acceptance
+        for kind, (bias, _) in self._hmc_streams().items() if target else ():
+            # The bias is still flat before it is built, and says nothing of the steps it will need.
+            may_lower = self.phase == "tune"
+            self._tuners[kind] = StepTuner.starting_from(self._streams.hmc(bias), target, may_lower)
+
+    def _tune(self) -> None:
+        kind, tuner = next(iter(self._tuners.items()))
+        bias, state = self._hmc_streams()[kind]
+        hmc = self._streams.hmc(bias)
+        tuner.observe(hmc, self._gather(tuner.trial(hmc, state, self._random)))
+        if tuner.done:
+            self._streams.hmc_steps[stream_kind(bias)] = [level.steps for level in tuner.levels(hmc)]
+            del self._tuners[kind]
+
+    def _freeze_bias(self, building: Building) -> None:
+        assert building.builder is not None
+        error, keys = building.builder.error, self.recipe.build
+        self._built = {"converged": building.converged, "steps": self.step, "error": error}
+        if not building.converged:
+            reached = f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
+            self.warnings.append(
+                f"the bias has not converged in build.budget={keys.budget} steps ({reached}, and "
+                f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"
+            )
+        self._streams.bias, self._estimate = building.result(), building.builder.estimate
+        self._building = None
+
+    def _fields(self) -> dict[str, Tensor]:
+        """What this rank alone holds, by replica, so that other ranks can take it over."""
+        fields = self._building.fields() if self._building else {}
+        for row, replica in enumerate(self.replicas):
+            fields[f"labels/{replica}"] = self._labels[row]
+            fields |= {f"stream{k}/{replica}": s.links[row] for k, s in enumerate(self.states)}
+        return fields
+
+    def _state_dict(self) -> dict[str, Any]:
+        """What all ranks hold alike."""
+        grids = {"bias": self._streams.bias, "estimate": self._estimate}
+        return self.status() | {
+            "step": self.step,
+            "position": self._random.position,
+            "build": self._built,
+            "metropolis_width": self._streams.width,
+            "building": self._building and self._building.state_dict(),
+            "tuners": {kind: asdict(tuner) for kind, tuner in self._tuners.items()},
+            "grids": {name: g._arguments() for name, g in grids.items() if type(g) is GridBias},
+        }
+
+    def _load_state_dict(self, state: dict[str, Any], fields: Callable[[str], Tensor]) -> None:
+        streams, device = self._streams, self._ranks.device
+        self.phase, self.step, self._built = state["phase"], state["step"], state["build"]
+        self.seconds, self.warnings = state["seconds"], state["warnings"]
+        self._random.position = state["position"]
+        streams.width, streams.hmc_steps = state["metropolis_width"], state["hmc_steps"]
+        self._tuners = {kind: StepTuner(**tuner) for kind, tuner in state["tuners"].items()}
+        grids = {name: GridBias(**grid).to(device) for name, grid in state["grids"].items()}
+        streams.bias, self._estimate = grids.get("bias", streams.bias), grids.get("estimate")
+        if self._building and state["building"]:
+            self._building.load_state_dict(state["building"], fields)
+        else:
+            self._building = None
+
+        def stacked(name: str) -> Tensor:
+            return torch.stack([fields(f"{name}/{n}") for n in self.replicas]).to(device)
+
+        self.states = [State(stacked(f"stream{k}")) for k in range(len(self.states))]
+        self._labels = stacked("labels")

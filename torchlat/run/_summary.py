@@ -1,0 +1,147 @@
+"""A run's results, from its measurements."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchlat._errors import InputError
+from torchlat.analysis import exact_u1
+from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
+from torchlat.analysis._reweighting import effective_sample_size, normalised_weights, reweighted_mean
+from torchlat.analysis._scale import flow_scale
+from torchlat.analysis._sectors import sector_changes
+from torchlat.bias._grid import GridBias
+from torchlat.run._measuring import flow_name, flow_times, observable_columns
+from torchlat.run._schema import Recipe
+
+Columns = Mapping[str, Array]
+"""Measurements by name, each (replicas, steps)."""
+
+_FEWEST_CHANGES = 10
+_EDGE, _MOST_AT_EDGE = 0.5, 1e-3
+
+
+def columns_of(table: Any) -> dict[str, Array]:
+    return {name: table[name].T for name in table.dtype.names or ()} if len(table) else {}
+
+
+def topological_series(columns: Columns) -> dict[str, Array]:
+    series = {"q": columns["q"], "q2": columns["q"] ** 2}
+    others = [values**2 for name, values in columns.items() if re.fullmatch(r"q_(biased|ladder\d+)", name)]
+    return series | ({"q2_sum": sum(others, series["q2"])} if others else {})
+
+
+def true_changes(recipe: Recipe, columns: Columns) -> int:
+    return sector_changes(np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field"))
+
+
+def estimate(recipe: Recipe, columns: Columns, series: Array) -> Estimate:
+    """The mean in the physical distribution."""
+    if not np.isfinite(series).all():
+        return Estimate(np.nan, np.nan, np.nan, np.nan, problem="not finite")
+    if recipe.algorithm == "metad":
+        return reweighted_mean(series, columns["log_weight"])
+    return gamma_method(series)
+
+
+def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
+    """The clover charge is noisy even when frozen, so the sectors decide whether these are."""
+    found = {name: estimate(recipe, columns, s) for name, s in topological_series(columns).items()}
+    changes = true_changes(recipe, columns) if np.isfinite(columns["q"]).all() else 0
+    for name, value in found.items():
+        if changes == 0:
+            found[name] = frozen_estimate(value.mean, columns["q"].shape[1])
+        elif changes < _FEWEST_CHANGES and value.reliable:
+            found[name] = replace(value, problem="too short")
+    return found
+
+
+def summarise(recipe: Recipe, columns: Columns, status: dict[str, Any], bias: GridBias | None) -> dict[str, Any]:
+    steps = columns["q"].shape[1] if columns else 0
+    summary = {
+        "format": 1,
+        "steps": steps,
+        "complete": status.get("phase") == "measure" and steps >= recipe.steps,
+        "replicas": recipe.replicas,
+        "c1": recipe.c1,
+        "seconds_per_step": status["seconds"]["measure"] / steps if steps and status else None,
+        "swap_rate": _mean(columns, "swapped"),
+        "ess": effective_sample_size(columns["log_weight"]) if "log_weight" in columns else None,
+        "acceptance": _mean(columns, "accepted_biased" if recipe.algorithm == "ptmetad" else "accepted"),
+        "invalid_trajectories": _invalid(recipe, columns),
+        "sector_changes": true_changes(recipe, columns) if steps else 0,
+        "observables": {name: _entry(recipe, name, e) for name, e in _estimates(recipe, columns).items()},
+    }
+    warnings = [*status.get("warnings", []), *(_warnings(recipe, columns, summary, bias) if steps else [])]
+    return summary | {key: value for key, value in status.items() if key != "format"} | {"warnings": warnings}
+
+
+def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
+    if not columns:
+        return {}
+    names = [name for name in observable_columns(recipe) if name != "q"]
+    found = {name: estimate(recipe, columns, columns[name]) for name in names}
+    found |= topological_estimates(recipe, columns)
+    if times := flow_times(recipe.measure.gradient_flow):
+        energies = np.stack([columns[flow_name("energy", time)] for time in times], -1)
+        if recipe.algorithm == "metad":
+            # The fluctuations of the ratio, about the reweighted mean.
+            weights = normalised_weights(columns["log_weight"])[..., None]
+            mean = (weights * energies).mean((0, 1))
+            energies = mean + weights * (energies - mean)
+        for kind in ("t0", "w0"):
+            with suppress(InputError):  # the flow was too short to reach it
+                found[kind] = flow_scale(times, energies, kind)
+    return found
+
+
+def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
+    keys = ("mean", "error", "tau_int", "tau_int_error", "reliable", "problem")
+    exact = _exact(recipe, name)
+    return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
+
+
+def _exact(recipe: Recipe, name: str) -> float | None:
+    if not recipe.is_u1 or recipe.terms:
+        return None
+    if name in ("q", "q2"):
+        return exact_u1.charge_squared(recipe.lattice, recipe.beta) if name == "q2" else 0.0
+    sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
+    if sides is None or max(map(int, sides.groups())) > min(recipe.lattice):
+        return None
+    return exact_u1.wilson_loop(recipe.lattice, recipe.beta, int(sides[1]) * int(sides[2]))
+
+
+def _mean(columns: Columns, name: str) -> float | None:
+    return float(columns[name].mean()) if name in columns else None
+
+
+def _invalid(recipe: Recipe, columns: Columns) -> int:
+    fractions = sum(float(values.sum()) for name, values in columns.items() if name.startswith("invalid"))
+    return round(fractions * recipe.rounds)
+
+
+def _warnings(recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: GridBias | None) -> Iterator[str]:
+    for name, values in columns.items():
+        if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
+            stream = name.partition("_")[2] or "measured"
+            yield f"the {stream} stream accepted nothing in {stuck} of {len(values)} replicas: take smaller steps"
+    if summary["invalid_trajectories"]:
+        yield f"{summary['invalid_trajectories']} trajectories gave NaN or infinity and were rejected"
+    if summary["sector_changes"] == 0:
+        yield "the topological charge is frozen: the streams never tunnelled, so results hold in one sector only"
+    if recipe.bias.grow:
+        yield "the bias grew while measuring, so no stream was exactly in equilibrium"
+    if bias is not None:
+        edge = min(_EDGE, (bias.cv_max - bias.cv_min) / 20)
+        outer = (columns["cv"] < bias.cv_min + edge) | (columns["cv"] > bias.cv_max - edge)
+        weights = normalised_weights(columns["log_weight"]) if recipe.algorithm == "metad" else 1
+        if (share := np.mean(outer * weights)) > _MOST_AT_EDGE:
+            yield (
+                f"the range of the CV is too narrow: {share:.1%} of the weight lies at the ends of "
+                f"[{bias.cv_min:.3g}, {bias.cv_max:.3g}], so higher sectors are undersampled; raise bias.cv_max"
+            )

@@ -1,0 +1,97 @@
+"""Live curves, histograms and the picture of the bias."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlat.analysis._reweighting import effective_sample_size
+from torchlat.bias._grid import GridBias
+from torchlat.run._callbacks import Callback, Recorder
+from torchlat.run._figures import bias_figure
+from torchlat.run._measurements import read_measurements
+from torchlat.run._simulation import Simulation
+from torchlat.run._summary import columns_of, topological_estimates
+
+_ANALYSIS_EVERY = 10  # logged steps
+# Estimates use the latest measurements only, so that their cost does not grow with the run.
+_WINDOW_ROWS, _LEAST_WINDOW_STEPS = 1 << 17, 1 << 12
+_TRACES = {
+    "q": "q/measured",
+    "q_biased": "q/biased",
+    "plaquette": "plaquette",
+    "delta_h": "delta_h/measured",
+    "delta_h_biased": "delta_h/biased",
+}
+_RATES = {"swapped": "swap_rate", "accepted": "acceptance/measured", "accepted_biased": "acceptance/biased"}
+
+
+class TensorBoard(Callback):
+    """Building and measuring are two runs in TensorBoard, each with its own steps."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, self.phase = recorder, ""
+        self.writer: Any = None
+        self.drawn: torch.Tensor | None = None
+
+    def on_step_end(self, simulation: Simulation) -> None:
+        if simulation.phase not in ("build", "measure"):
+            return
+        step, every = simulation.step, simulation.recipe.log_every
+        if simulation.phase != self.phase:
+            self._open(simulation)
+        if step % every == 0 or simulation.finished:
+            for name, tag in _TRACES.items():
+                if name in simulation.row:
+                    self._scalar(tag, float(simulation.row[name][0]), step)
+        if step % (_ANALYSIS_EVERY * every) == 0 or simulation.finished:
+            self._draw_bias(simulation)
+            if self.phase == "measure":
+                self._analyse(simulation)
+            else:
+                self._scalar("build/error", simulation.status()["build"]["error"], step)
+
+    def on_checkpoint(self, simulation: Simulation) -> None:
+        if self.writer is not None:
+            self.writer.flush()
+
+    def close(self) -> None:
+        if self.writer is not None:
+            self.writer.close()
+
+    def _open(self, simulation: Simulation) -> None:
+        from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+        self.close()
+        self.phase, self.drawn = simulation.phase, None
+        # Hides what a killed run logged from this step on. The first run must say so too.
+        purge_step = simulation.step if simulation.step > 1 else 0
+        folder = self.recorder.directory.tensorboard / self.phase
+        self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=5)
+
+    def _scalar(self, tag: str, value: float, step: int) -> None:
+        if math.isfinite(value):
+            self.writer.add_scalar(tag, value, step)
+
+    def _draw_bias(self, simulation: Simulation) -> None:
+        bias = simulation.bias
+        if isinstance(bias, GridBias) and (self.drawn is None or not torch.equal(self.drawn, bias.values)):
+            self.drawn = bias.values.clone()
+            self.writer.add_figure("bias", bias_figure({"bias": bias}), simulation.step, close=False)
+
+    def _analyse(self, simulation: Simulation) -> None:
+        self.recorder.writer.flush()
+        recipe, step = simulation.recipe, simulation.step
+        window = max(_WINDOW_ROWS // recipe.replicas, _LEAST_WINDOW_STEPS)
+        columns = columns_of(read_measurements(self.recorder.directory.measurements, window))
+        for name, tag in _RATES.items():
+            if name in columns:
+                self._scalar(tag, float(columns[name].mean()), step)
+        if "log_weight" in columns:
+            self._scalar("ess", effective_sample_size(columns["log_weight"]), step)
+        for name, found in topological_estimates(recipe, columns).items():
+            self._scalar(f"tau_int/{name}", found.tau_int, step)
+        for name, tag in (("cv", "cv/measured"), ("cv_biased", "cv/biased")):
+            if name in columns and np.isfinite(columns[name]).all():
+                self.writer.add_histogram(tag, columns[name].ravel(), step, bins=100)

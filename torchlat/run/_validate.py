@@ -1,0 +1,122 @@
+"""The checks of a recipe that involve more than one key, or the machine."""
+
+import math
+import re
+
+import psutil
+import torch
+
+from torchlat._errors import InputError, about, suggestion
+from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._observables import observable
+from torchlat.io._table import number
+from torchlat.run._recipe import STARTS
+from torchlat.run._schema import Recipe
+
+_MOST_FLOW_TIMES = 400
+
+
+def validate(recipe: Recipe) -> None:
+    _check_theory(recipe)
+    _check_samplers(recipe)
+    _check_levels(recipe)
+    _check_bias(recipe)
+    _check_output(recipe)
+
+
+def check_machine(recipe: Recipe, ranks: int, local_ranks: int) -> None:
+    _require(ranks <= recipe.replicas, "replicas", f"must be at least the {ranks} ranks")
+    enough_walkers = not recipe.builds_bias or ranks <= recipe.build.walkers
+    _require(enough_walkers, "build.walkers", f"must be at least the {ranks} ranks")
+    check_device(recipe.device)
+    available = psutil.virtual_memory().total / local_ranks
+    if recipe.device != "cpu":
+        available = torch.cuda.get_device_properties(torch.device(recipe.device).index or 0).total_memory
+    needed = bytes_per_site(recipe) * math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
+    sizes = f"about {needed / 1e9:.3g} GB a rank, and there are {available / 1e9:.3g} GB"
+    _require(needed < available, "lattice", f"{recipe.lattice} with {recipe.replicas} replicas needs {sizes}")
+
+
+def check_device(device: str) -> None:
+    known = re.fullmatch(r"cpu|cuda(?::(\d+))?", device)
+    _require(known, "device", f"must be cpu, cuda or cuda:N, not {device!r}")
+    if known and device != "cpu":
+        count = torch.cuda.device_count()
+        _require(int(known[1] or 0) < count, "device", f"{device} was asked for, but torch finds {count} GPUs")
+
+
+def bytes_per_site(recipe: Recipe) -> int:
+    """A lower bound on the peak for one replica, from the fields that the fused kernels hold."""
+    fields = 5 if recipe.algorithm == "plain" else 12 + recipe.cv.steps
+    return fields * (32 if recipe.is_u1 else 576) // (2 if recipe.precision == "single" else 1)
+
+
+def _require(condition: object, name: str, message: str) -> None:
+    if not condition:
+        raise InputError(f"{name}: {message}")
+
+
+def _check_theory(recipe: Recipe) -> None:
+    lattice = recipe.lattice
+    _require(len(lattice) in (2, 4), "lattice", f"needs 4 extents for SU(3) or 2 for U(1), not {lattice}")
+    _require(recipe.is_u1 or min(lattice) >= 3, "lattice", f"extents must be at least 3, not {lattice}")
+    _require(math.prod(lattice) < 2**27, "lattice", f"{lattice} is beyond the memory: 2^27 sites at most")
+    named = recipe.action in C1 or number(recipe.action) is not None
+    _require(named, "action", f"{recipe.action!r} is neither c1 nor a name{suggestion(recipe.action, C1)}")
+    if recipe.action not in C1:
+        recipe.action = repr(number(recipe.action))
+    with about("action"):
+        GaugeAction(recipe.beta, recipe.c1)
+    _require(not recipe.is_u1 or recipe.c1 == 0, "action", "U(1) runs use the Wilson action")
+    _require(not recipe.is_u1 or recipe.start in STARTS, "start", f"for U(1), one of {', '.join(STARTS)}")
+
+
+def _check_samplers(recipe: Recipe) -> None:
+    used = {"plain": ["update"], "metad": ["biased_update"]}.get(recipe.algorithm)
+    for name in used or ["update", "biased_update"]:
+        samplers = getattr(recipe, name)
+        wrong, group = ("heatbath", "U(1)") if recipe.is_u1 else ("metropolis", "SU(3)")
+        _require(wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects")
+        local = {"heatbath", "metropolis"} & set(samplers)
+        _require(not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc")
+        _require(name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias")
+        ergodic = samplers != ["heatbath"] or recipe.heatbath.sweeps > 0
+        _require(ergodic, "heatbath.sweeps", "overrelaxation alone never changes the action")
+
+
+def _check_levels(recipe: Recipe) -> None:
+    levels = recipe.hmc.levels
+    if not levels:
+        return
+    forces = [force for level in levels for force in level.forces]
+    needed = {"gauge"} if recipe.algorithm == "plain" else {"gauge", "bias"}
+    complete = needed <= set(forces) and len(set(forces)) == len(forces)
+    _require(complete, "hmc.levels", f"must list each of {sorted(needed)} once, not {forces}")
+    _require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
+    _require(math.prod(level.steps for level in levels) <= 10**4, "hmc.levels", "over 10000 steps")
+    unset = (recipe.hmc.integrator, recipe.hmc.steps) == ("omf4", 5)
+    _require(unset, "hmc.steps, hmc.integrator", "have no effect beside hmc.levels; set hmc.levels=[]")
+
+
+def _check_bias(recipe: Recipe) -> None:
+    bias = recipe.bias
+    if recipe.algorithm == "plain":
+        _require(not (bias.file or bias.custom or bias.grow), "bias", "algorithm=plain has no bias")
+    _require(not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow")
+    _require(not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad")
+    _require(not (recipe.builds_bias and recipe.cv.custom and not recipe.build.cv_max),
+             "build.cv_max", "is needed to build a bias on a custom CV; or set bias.grow=true")
+    if recipe.builds_bias and recipe.build.method == "umbrella":
+        _require(recipe.build.walkers >= 3, "build.walkers", "umbrella windows need at least 3")
+
+
+def _check_output(recipe: Recipe) -> None:
+    with about("measure.observables"):
+        for name in recipe.measure.observables:
+            observable(name, len(recipe.lattice))
+    flow = recipe.measure.gradient_flow
+    _require(not (recipe.is_u1 and flow.time), "measure.gradient_flow", "is for SU(3)")
+    few = flow.time / flow.interval <= _MOST_FLOW_TIMES
+    _require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
+    odd = any(extent % 2 for extent in recipe.lattice) and not recipe.is_u1
+    _require(not (odd and recipe.save.format == "openqcd"), "save.format", "openqcd needs even extents")
