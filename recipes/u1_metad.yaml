@@ -4,5 +4,5 @@ base: u1_metropolis
 algorithm: metad
 lattice: [32, 32]
 beta: 12.8
-steps: 12000
+steps: 10000
 equilibration: 1000

@@ -63,8 +63,12 @@ def autocorrelation(series: Series) -> Array:
     return np.asarray(fft.irfft(power, size)[lags] / (replicas * (length - lags)))
 
 
-def gamma_method(series: Series, s: float = 1.5) -> Estimate:
-    """The mean of a series (n,) or (replicas, n). `s` is Wolff's S, which sets the window."""
+def gamma_method(series: Series, s: float = 1.5, *, slow_window: int = 0) -> Estimate:
+    """The mean of a series (n,) or (replicas, n). `s` is Wolff's S, which sets the window.
+
+    That window misses a weak coupling to a slow mode. Give the window of the slowest observable as
+    `slow_window`, and it is used instead if tau_int has grown significantly by then.
+    """
     values = as_replicas(series)
     (replicas, length), total, mean = values.shape, values.size, float(values.mean())
     if length < 2:
@@ -79,6 +83,9 @@ def gamma_method(series: Series, s: float = 1.5) -> Estimate:
         tau = s / np.log((2 * tau_int + 1) / (2 * tau_int - 1))
         enough = (tau_int <= 0.5) | (np.exp(-windows / tau) < tau / np.sqrt(windows * total))
     window = int(windows[enough.argmax() if enough.any() else -1])
+    slow = min(slow_window, len(windows))
+    if slow > window and tau_int[slow - 1] > tau_int[window - 1] * (1 + 4 * math.sqrt(slow / total)):
+        window = slow
 
     # Never below the variance of independent data: a negative sum is noise, or too short a window.
     summed = max(2 * tau_int[window - 1], 1) * gamma[0]

@@ -20,7 +20,7 @@ def effective_sample_size(log_weights: Series) -> float:
     return float(1 / np.mean(normalised_weights(log_weights) ** 2))
 
 
-def reweighted_mean(series: Series, log_weights: Series) -> Estimate:
+def reweighted_mean(series: Series, log_weights: Series, *, slow_window: int = 0) -> Estimate:
     """<O w> / <w>. The error and tau_int are those of the ratio, by the Gamma method."""
     values, weights = as_replicas(series), normalised_weights(log_weights)
     if values.shape != weights.shape:
@@ -28,4 +28,4 @@ def reweighted_mean(series: Series, log_weights: Series) -> Estimate:
     mean, unweighted = float(np.mean(weights * values)), gamma_method(values)
     if unweighted.frozen:
         return replace(unweighted, mean=mean)
-    return replace(gamma_method(weights * (values - mean)), mean=mean)
+    return replace(gamma_method(weights * (values - mean), slow_window=slow_window), mean=mean)

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked
-from torchlat.kernels import _su3
-from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels import _su3, _u1
+from torchlat.kernels._backend import checked_at_first_use, fused, kernels_accept
 from torchlat.kernels._operators import register_backward
-from torchlat.lattice._geometry import check_links, shift, site_sum, volume
+from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import dagger, inner, product, trace
+
+
+def fused_u1(links: Tensor) -> bool:
+    """The kernel for U(1) loops is for measuring on a CPU, and has no backward."""
+    return is_u1(links) and links.device.type == "cpu" and not tracked(links) and kernels_accept(links)
 
 
 def line(links: Tensor, mu: int, length: int) -> Tensor:
@@ -71,6 +76,9 @@ def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
     m = n if m is None else m
     if min(n, m) < 1:
         raise InputError(f"the sides of a Wilson loop must be at least 1, got {n} x {m}")
+    if fused_u1(links):
+        sums = [_u1.u1_loops(links, *sides)[:, 0] for sides in dict.fromkeys([(n, m), (m, n)])]
+        return (sums[0] + sums[-1]) / (2 * volume(links))
     if n == m == 1:
         deficit = action_deficits(links, rectangles=False)[:, 0]
     elif fused(links) and not tracked(links):

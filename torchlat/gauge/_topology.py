@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
-from torchlat.gauge._loops import plaquette, plaquette_field
-from torchlat.kernels import _su3
+from torchlat.gauge._loops import fused_u1, plaquette, plaquette_field
+from torchlat.kernels import _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
@@ -73,6 +73,8 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
 def plaquette_charge(links: Tensor) -> Tensor:
     """Q_p of section III B for SU(3), and the field-theoretic Q_meta of V B for U(1). (B,)"""
     check_links(links)
+    if fused_u1(links):
+        return _u1.u1_loops(links, 1, 1)[:, 1] / (2 * math.pi)
     if is_u1(links):
         return site_sum(plaquette_field(links, 0, 1)[..., 0, 0].imag) / (2 * math.pi)
     total = _dual_product(lambda mu, nu: anti_hermitian(plaquette_field(links, mu, nu)))
@@ -82,6 +84,8 @@ def plaquette_charge(links: Tensor) -> Tensor:
 def geometric_charge(links: Tensor) -> Tensor:
     """The integer charge of U(1) links, as float64. (B,)"""
     check_links(links, 2)
+    if fused_u1(links):
+        return _u1.u1_loops(links, 1, 1)[:, 2]
     return (site_sum(plaquette_field(links, 0, 1)[..., 0, 0].angle()) / (2 * math.pi)).round()
 
 

@@ -1,4 +1,4 @@
-"""The U(1) operator, which csrc/u1_metropolis.h describes."""
+"""The U(1) operators, which csrc/u1_*.h describe."""
 
 from functools import lru_cache
 
@@ -19,6 +19,14 @@ def sweep_moves(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
         plaquettes = [here, behind] if mu == 0 else [behind, here]
         moves.append(torch.stack([here + mu * lattice[0] * lattice[1], *plaquettes], 1))
     return moves
+
+
+@operator()
+def u1_loops(links: Tensor, n: int, m: int) -> Tensor:
+    """(B, 3): the sums of Re and Im over the n x m loops, and their winding number."""
+    sums = links.new_empty((len(links), 3), dtype=torch.float64)
+    launch("U1Loops", sites_in_order((1, 1, 1, 1), links.device), [links, sums], integer=[n, m])
+    return sums
 
 
 @operator()

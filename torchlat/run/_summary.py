@@ -39,13 +39,13 @@ def true_changes(recipe: Recipe, columns: Columns) -> int:
     return sector_changes(np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field"))
 
 
-def estimate(recipe: Recipe, columns: Columns, series: Array) -> Estimate:
+def estimate(recipe: Recipe, columns: Columns, series: Array, slow_window: int = 0) -> Estimate:
     """The mean in the physical distribution."""
     if not np.isfinite(series).all():
         return Estimate(np.nan, np.nan, np.nan, np.nan, problem="not finite")
     if recipe.algorithm == "metad":
-        return reweighted_mean(series, columns["log_weight"])
-    return gamma_method(series)
+        return reweighted_mean(series, columns["log_weight"], slow_window=slow_window)
+    return gamma_method(series, slow_window=slow_window)
 
 
 def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
@@ -84,8 +84,10 @@ def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
     if not columns:
         return {}
     names = [name for name in observable_columns(recipe) if name != "q"]
-    found = {name: estimate(recipe, columns, columns[name]) for name in names}
-    found |= topological_estimates(recipe, columns)
+    topological = topological_estimates(recipe, columns)
+    slow_window = topological["q2"].window
+    found = {name: estimate(recipe, columns, columns[name], slow_window) for name in names}
+    found |= topological
     if times := flow_times(recipe.measure.gradient_flow):
         energies = np.stack([columns[flow_name("energy", time)] for time in times], -1)
         if recipe.algorithm == "metad":

@@ -11,13 +11,14 @@ from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._loops import plaquette_field
-from torchlat.gauge._topology import plaquette_charge
+from torchlat.gauge._loops import plaquette_field, wilson_loop
+from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.kernels import _u1
-from torchlat.kernels._backend import kernels_accept
+from torchlat.kernels._backend import checked_at_first_use, kernels_accept
 from torchlat.lattice._geometry import check_links, extents, site_sum, volume
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, coarse_uniform
+from torchlat.lattice._starts import hot_start
 from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State, combine, metropolis_test
 
@@ -123,3 +124,10 @@ def fused_rounds(
     counts[0] /= rounds * table[:, 1] * 2 * volume(links)
     counts[1] /= rounds
     return [State(field) for field in updated.unbind(1)], counts
+
+
+@checked_at_first_use("U(1)")
+def _check(like: Tensor) -> list[Tensor]:
+    random = RandomStream(0, 3, device=like.device)
+    links = Metropolis(GaugeAction(2.0)).step(State(hot_start((5, 6), random)), random)[0].links
+    return [links, wilson_loop(links, 2, 3), plaquette_charge(links), geometric_charge(links)]

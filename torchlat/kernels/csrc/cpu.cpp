@@ -1,6 +1,7 @@
 // The entry points on a CPU. Each returns null, or a message if it failed.
 #include "su3_kernels.h"
 #include "threads.h"
+#include "u1_loops.h"
 #include "u1_metropolis.h"
 
 namespace tl {
@@ -27,12 +28,13 @@ void launch(const Call& call) {
 TL_SU3_KERNELS(TL_EXPORT)
 
 TL_ENTRY_POINT(U1Metropolis) {
-  try {
-    tl::u1::run(*call);
-  } catch (const std::bad_alloc&) {
-    return "out of memory";
-  }
-  return nullptr;
+  using namespace tl::u1;
+  return for_replicas(*call, call->single_precision ? metropolis<float> : metropolis<double>);
+}
+
+TL_ENTRY_POINT(U1Loops) {
+  using namespace tl::u1;
+  return for_replicas(*call, call->single_precision ? sum_loops<float> : sum_loops<double>);
 }
 
 extern "C" __attribute__((visibility("default"))) int vector_bytes() {

@@ -1,6 +1,7 @@
 // Philox4x32-10 (Salmon et al., SC11) and the functions that shape its numbers, as in
 // `lattice/random.py`. Lanes are doubles, and each 32-bit word sits in a 64-bit lane.
 #pragma once
+#include "call.h"
 #include "matrix.h"
 
 namespace tl {
@@ -34,7 +35,7 @@ struct Draw {
       w[n][1] = replica, w[n][2] = splat<B>(number), w[n][3] = splat<B>(number >> 32 << 8 | block);
     }
     uint64_t k0 = key, k1 = key >> 32;
-    for (int round = 0; round < 10; ++round, k0 += 0x9E3779B9, k1 += 0xBB67AE85)
+    TL_UNROLL for (int round = 0; round < 10; ++round, k0 += 0x9E3779B9, k1 += 0xBB67AE85)
       TL_EACH(n, N) {
         const B p0 = wide_product(w[n][0], 0xD2511F53), p1 = wide_product(w[n][2], 0xCD9E8D57);
         w[n][0] = p1 >> 32 ^ w[n][1] ^ k0, w[n][1] = p1;

@@ -9,18 +9,11 @@
 //   (batch, streams) doubles; the replicas' numbers.
 // real: beta. integer: key and number of the first draw, rounds, streams.
 #pragma once
-#include <new>
-#include <vector>
-
 #include "random.h"
-#include "threads.h"
 #include "transpose.h"
+#include "u1_fields.h"
 
 namespace tl::u1 {
-
-constexpr int W = native_width<double>;
-using V = Vector<double, W>;
-constexpr double two_pi = 6.283185307179586;
 
 // Without a bias, bins is 0. `table` is the first of its rows of four cubic coefficients.
 struct Stream {
@@ -51,46 +44,10 @@ TL_INLINE V potential(const Stream& stream, const double* tables, V cv) {
   return (low[0] + stream.wall * (cv - inside) * (cv - inside) + t * low[1]) + t * t * (high[0] + t * high[1]);
 }
 
-// W replicas of one stream.
-struct Fields {
-  std::vector<Complex<V>> links, plaquettes;
-  V cv{}, origin{}, accepted{}, swaps{};
-
-  void find_plaquettes(int rows, int columns) {
-    const int volume = rows * columns;
-    plaquettes.resize(volume);
-    cv = V{};
-    for (int t = 0; t < rows; ++t)
-      for (int x = 0; x < columns; ++x) {
-        const int here = t * columns + x, later = (t + 1) % rows * columns + x,
-                  beside = t * columns + (x + 1) % columns;
-        plaquettes[here] = links[here] * links[volume + later] * conj(links[beside] * links[volume + here]);
-        cv += plaquettes[here].im * (1 / two_pi);
-      }
-  }
-
-  template <class Mask>
-  void exchange(Fields& other, Mask mask) {
-    const auto swap = [&](V& a, V& b) {
-      const V kept = a;
-      a = mask ? b : a, b = mask ? kept : b;
-    };
-    for (auto member : {&Fields::links, &Fields::plaquettes})
-      for (size_t i = 0; i < (this->*member).size(); ++i) {
-        Complex<V>&a = (this->*member)[i], &b = (other.*member)[i];
-        swap(a.re, b.re), swap(a.im, b.im);
-      }
-    swap(cv, other.cv), swap(origin, other.origin);
-    swaps += mask ? splat<V>(1) : V{};
-  }
-};
-
-// The proposals and accept thresholds of a stretch of links. They depend on no field, so they are
-// made ahead, where nothing waits on the CV.
+// The random numbers of a stretch of links.
 struct Proposals {
-  static constexpr int size = 32, together = 2;
-  Complex<V> turn[size];
-  V threshold[size];
+  static constexpr int size = 64, together = 2;
+  V angle[size + 1], chance[size + 1];
 
   TL_CALLED void draw(const Draw& source, Bits<V> replica, int first, double step) {
     for (int i = 0; i < size; i += 2 * together) {
@@ -99,11 +56,11 @@ struct Proposals {
         element = splat<Bits<V>>((first + i) / 2 + n), block = 0;
       });
       TL_EACH(n, 2 * together) {
-        turn[i + n].re = step * (2 * uniform<V>(words[n / 2][n % 2 * 2]) - 1);
-        threshold[i + n] = uniform<V>(words[n / 2][n % 2 * 2 + 1]);
+        angle[i + n] = step * (2 * uniform<V>(words[n / 2][n % 2 * 2]) - 1);
+        chance[i + n] = uniform<V>(words[n / 2][n % 2 * 2 + 1]);
       }
     }
-    for (int i = 0; i < size; ++i) turn[i] = phase(turn[i].re), threshold[i] = logarithm(threshold[i]);
+    angle[size] = angle[0], chance[size] = chance[0];
   }
 };
 
@@ -118,14 +75,18 @@ TL_CALLED void sweep(const Call& call, const Stream& stream, const Draw& source,
   Proposals proposals;
   for (int first = 0; first < count; first += Proposals::size) {
     proposals.draw(source, replica, first, stream.step);
+    Complex<V> turn = phase(proposals.angle[0]);
+    V threshold = logarithm(proposals.chance[0]);
     for (int i = 0; i < std::min(Proposals::size, count - first); ++i) {
       const Move move = moves[first + i];
       Complex<V>&link = links[move.link], &p = plaquettes[move.forward], &q = plaquettes[move.backward];
-      const Complex<V> turn = proposals.turn[i], new_p = p * turn, new_q = q * conj(turn), new_link = link * turn;
+      const Complex<V> new_p = p * turn, new_q = q * conj(turn), new_link = link * turn;
       const Complex<V> change = (new_p - p) + (new_q - q);
       const V new_cv = cv + change.im * (1 / two_pi);
       const V new_value = Biased ? potential(bias, tables, new_cv) : V{};
-      const auto accept = new_value <= value + (beta * change.re - proposals.threshold[i]);
+      const auto accept = new_value <= value + (beta * change.re - threshold);
+      // The next link's, to fill the time that this one waits for the bias.
+      turn = phase(proposals.angle[i + 1]), threshold = logarithm(proposals.chance[i + 1]);
       const auto keep = [&](V& old, V proposed) { old = accept ? proposed : old; };
       keep(cv, new_cv), keep(value, new_value), keep(accepted, accepted + 1);
       keep(link.re, new_link.re), keep(p.re, new_p.re), keep(q.re, new_q.re);
@@ -136,27 +97,14 @@ TL_CALLED void sweep(const Call& call, const Stream& stream, const Draw& source,
 }
 
 template <class Stored>
-void run_replicas(const Call& call, int64_t first_replica, Fields* fields) {
-  const int streams = call.integer[3], count = 2 * call.extent[0] * call.extent[1];
+void metropolis(const Call& call, int64_t first_replica) {
+  const int streams = call.integer[3];
   const Stream* settings = static_cast<const Stream*>(call.data[2]);
-  int64_t row[W];  // spare lanes repeat the last replica
+  const Replicas replicas(call, first_replica);
   Bits<V> replica{};
-  TL_EACH(l, W) {
-    row[l] = std::min(first_replica + l, call.batch - 1);
-    set_lane(replica, l, static_cast<const int64_t*>(call.data[7])[row[l]]);
-  }
-  const auto stored = [&](int l, int s, int i) {
-    return static_cast<Stored*>(call.data[0]) + 2 * ((row[l] * streams + s) * count + i);
-  };
-  for (int s = 0; s < streams; ++s) {
-    for (int i = 0; i < count; ++i) {
-      Complex<V> link{};
-      TL_EACH(l, W) set_lane(link.re, l, stored(l, s, i)[0]), set_lane(link.im, l, stored(l, s, i)[1]);
-      fields[s].links[i] = link;
-    }
-    fields[s].find_plaquettes(call.extent[0], call.extent[1]);
-    fields[s].origin = splat<V>(s);
-  }
+  TL_EACH(l, W) set_lane(replica, l, static_cast<const int64_t*>(call.data[7])[replicas.row[l]]);
+  std::vector<Fields> fields(streams);
+  for (int s = 0; s < streams; ++s) replicas.load<Stored>(fields[s], s, streams), fields[s].origin = splat<V>(s);
 
   Draw source{uint64_t(call.integer[0]), uint64_t(call.integer[1])};
   const auto bias = [&](int s, const Fields& f) {
@@ -177,27 +125,10 @@ void run_replicas(const Call& call, int64_t first_replica, Fields* fields) {
   }
 
   for (int s = 0; s < streams; ++s) {
-    for (int i = 0; i < count; ++i) {
-      const Complex<V> link = (1.5 - 0.5 * norm(fields[s].links[i])) * fields[s].links[i];  // back to |U| = 1
-      TL_EACH(l, W) stored(l, s, i)[0] = lane(link.re, l), stored(l, s, i)[1] = lane(link.im, l);
-    }
+    replicas.store<Stored>(fields[s], s, streams);
     const V results[3] = {fields[s].accepted, fields[s].swaps, fields[s].origin};
-    TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[4 + k])[row[l] * streams + s] = lane(results[k], l);
+    TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[4 + k])[replicas.row[l] * streams + s] = lane(results[k], l);
   }
-}
-
-inline void run(const Call& call) {
-  std::atomic<bool> failed{false};  // an exception must not leave a thread of the team
-  parallel_for(call, (call.batch + W - 1) / W, 1, [&](int64_t group) {
-    try {
-      std::vector<Fields> fields(call.integer[3]);
-      for (Fields& f : fields) f.links.resize(2 * call.extent[0] * call.extent[1]);
-      (call.single_precision ? run_replicas<float> : run_replicas<double>)(call, group * W, fields.data());
-    } catch (const std::bad_alloc&) {
-      failed = true;
-    }
-  });
-  if (failed) throw std::bad_alloc();
 }
 
 }  // namespace tl::u1

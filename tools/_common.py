@@ -1,0 +1,45 @@
+"""What the scripts that write the tables and figures of docs/ share."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import torchlat as tl
+from torchlat.run import Run
+from torchlat.run._display import with_error
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def finished_run(out: Path, recipe: str, **keys: Any) -> Run:
+    """Start a run, or take up the one that is there, so that a script can be stopped and rerun."""
+    if not (out / "recipe.yaml").exists():
+        run = tl.run_recipe(recipe, {**keys, "out": out})
+    else:
+        run = tl.load_run(out)
+        if not run.summary["complete"] or run.summary["steps"] < keys.get("steps", 0):
+            run = tl.resume(out, {key: keys[key] for key in ("steps",) if key in keys})
+    if run is None or not run.summary["complete"]:
+        raise SystemExit("stopped; run the script again to go on")
+    return run
+
+
+def tau(entry: dict[str, Any]) -> str:
+    if entry["problem"] == "frozen":
+        return f"> {entry['tau_int']:.0f}"
+    return with_error(entry["tau_int"], entry["tau_int_error"]) + ("" if entry["reliable"] else " ?")
+
+
+def write_table(page: str, name: str, rows: list[list[Any]]) -> None:
+    """Replace the table between `<!-- name -->` and `<!-- end -->` in a page."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    table = "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
+    print(table, end="\n\n")
+    path, start = DOCS / page, f"<!-- {name} -->"
+    block = re.compile(f"{start}.*?<!-- end -->", re.DOTALL)
+    path.write_text(block.sub(lambda _: f"{start}\n{table}\n<!-- end -->", path.read_text()))
+
+
+def save_figure(figure: Any, name: str) -> None:
+    (DOCS / "figures").mkdir(exist_ok=True)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)

@@ -1,0 +1,100 @@
+// U(1) fields with the replicas as SIMD lanes.
+#pragma once
+#include <new>
+#include <vector>
+
+#include "matrix.h"
+#include "threads.h"
+
+namespace tl::u1 {
+
+constexpr int W = native_width<double>;
+using V = Vector<double, W>;
+constexpr double two_pi = 6.283185307179586;
+
+// W replicas of one stream.
+struct Fields {
+  std::vector<Complex<V>> links, plaquettes;
+  V cv{}, origin{}, accepted{}, swaps{};
+
+  void find_plaquettes(int rows, int columns) {
+    const int volume = rows * columns;
+    plaquettes.resize(volume);
+    cv = V{};
+    for (int t = 0; t < rows; ++t)
+      for (int x = 0; x < columns; ++x) {
+        const int here = t * columns + x, later = (t + 1 < rows ? here + columns : x),
+                  beside = (x + 1 < columns ? here + 1 : here - x);
+        plaquettes[here] = links[here] * links[volume + later] * conj(links[beside] * links[volume + here]);
+        cv += plaquettes[here].im * (1 / two_pi);
+      }
+  }
+
+  template <class Mask>
+  void exchange(Fields& other, Mask mask) {
+    const auto swap = [&](V& a, V& b) {
+      const V kept = a;
+      a = mask ? b : a, b = mask ? kept : b;
+    };
+    for (auto member : {&Fields::links, &Fields::plaquettes})
+      for (size_t i = 0; i < (this->*member).size(); ++i) {
+        Complex<V>&a = (this->*member)[i], &b = (other.*member)[i];
+        swap(a.re, b.re), swap(a.im, b.im);
+      }
+    swap(cv, other.cv), swap(origin, other.origin);
+    swaps += mask ? splat<V>(1) : V{};
+  }
+};
+
+// The rows of the batch that the lanes work on. Spare lanes repeat the last one.
+struct Replicas {
+  const Call& call;
+  int64_t row[W];
+
+  Replicas(const Call& call, int64_t first) : call(call) {
+    TL_EACH(l, W) row[l] = std::min(first + l, call.batch - 1);
+  }
+
+  template <class Stored>
+  Stored* links(int l, int stream, int streams) const {
+    return static_cast<Stored*>(call.data[0]) + (row[l] * streams + stream) * 4 * call.extent[0] * call.extent[1];
+  }
+
+  template <class Stored>
+  void load(Fields& f, int stream, int streams) const {
+    const Stored* from[W];
+    TL_EACH(l, W) from[l] = links<Stored>(l, stream, streams);
+    f.links.resize(2 * call.extent[0] * call.extent[1]);
+    for (size_t i = 0; i < f.links.size(); ++i) {
+      V re{}, im{};
+      TL_EACH(l, W) set_lane(re, l, from[l][2 * i]), set_lane(im, l, from[l][2 * i + 1]);
+      f.links[i] = {re, im};
+    }
+    f.find_plaquettes(call.extent[0], call.extent[1]);
+  }
+
+  template <class Stored>
+  void store(const Fields& f, int stream, int streams) const {
+    Stored* to[W];
+    TL_EACH(l, W) to[l] = links<Stored>(l, stream, streams);
+    for (size_t i = 0; i < f.links.size(); ++i) {
+      const Complex<V> link = (1.5 - 0.5 * norm(f.links[i])) * f.links[i];  // back to |U| = 1
+      TL_EACH(l, W) to[l][2 * i] = lane(link.re, l), to[l][2 * i + 1] = lane(link.im, l);
+    }
+  }
+};
+
+// Calls work(call, first replica) for each vector of replicas. Returns null, or why it failed.
+inline const char* for_replicas(const Call& call, void (*work)(const Call&, int64_t)) {
+  std::atomic<bool> failed{false};  // an exception must not leave a thread of the team
+  parallel_for(call, (call.batch + W - 1) / W, 1, [&](int64_t group) {
+    try {
+      work(call, group * W);
+    } catch (const std::bad_alloc&) {
+      failed = true;
+    }
+  });
+  return failed ? "out of memory" : nullptr;
+}
+
+}  // namespace tl::u1

@@ -1,0 +1,49 @@
+// Sums over the n x m Wilson loops of U(1) fields, with the replicas as lanes.
+// data: links; out: (batch, 3) doubles. integer: n, m.
+// The three are the sums of Re and Im, and the winding number, which is Q for plaquettes.
+#pragma once
+#include "u1_fields.h"
+
+namespace tl::u1 {
+
+TL_INLINE V magnitude(V v) { return v < 0 ? -v : v; }
+
+// The field of products of `length` values from each site along one axis, 0 or 1.
+inline std::vector<Complex<V>> extend(const Call& call, const Complex<V>* field, int axis, int length) {
+  const int rows = call.extent[0], columns = call.extent[1];
+  std::vector<Complex<V>> products(field, field + rows * columns);
+  for (int k = 1; k < length; ++k)
+    for (int t = 0; t < rows; ++t) {
+      const Complex<V>* source = field + (axis ? t : (t + k) % rows) * columns;
+      for (int x = 0, from = axis ? k % columns : 0; x < columns; ++x, from = from + 1 < columns ? from + 1 : 0)
+        products[t * columns + x] = products[t * columns + x] * source[from];
+    }
+  return products;
+}
+
+template <class Stored>
+void sum_loops(const Call& call, int64_t first_replica) {
+  const Replicas replicas(call, first_replica);
+  Fields f;
+  replicas.load<Stored>(f, 0, 1);
+  // In an Abelian theory a loop is the product of the plaquettes inside it.
+  auto loops = std::move(f.plaquettes);
+  for (int axis = 0; axis < 2; ++axis)
+    if (call.integer[axis] > 1) loops = extend(call, loops.data(), axis, call.integer[axis]);
+
+  Complex<V> sum{}, running{splat<V>(1), V{}};
+  V winding{};
+  for (const Complex<V>& loop : loops) {
+    // The angles add up to 2 pi times the crossings of the negative real axis by their product.
+    const Complex<V> next = running * loop;
+    const V side = (running.im >= 0 ? splat<V>(1) : V{}) - (next.im >= 0 ? splat<V>(1) : V{});
+    // This has the sign of the point where the chord between the two meets the real axis.
+    const V crossing = running.re * magnitude(next.im) + next.re * magnitude(running.im);
+    winding += crossing < 0 ? side : V{};
+    sum = sum + loop, running = next;
+  }
+  const V results[3] = {sum.re, sum.im, winding + 0 * sum.re};  // NaN stays NaN
+  TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[1])[3 * replicas.row[l] + k] = lane(results[k], l);
+}
+
+}  // namespace tl::u1
