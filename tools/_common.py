@@ -27,7 +27,9 @@ def finished_run(out: Path, recipe: str, **keys: Any) -> Run:
 def tau(entry: dict[str, Any]) -> str:
     if entry["problem"] == "frozen":
         return f"> {entry['tau_int']:.0f}"
-    return with_error(entry["tau_int"], entry["tau_int_error"]) + ("" if entry["reliable"] else " ?")
+    return with_error(entry["tau_int"], entry["tau_int_error"]) + (
+        "" if entry["reliable"] else " ?"
+    )
 
 
 def write_table(page: str, name: str, rows: list[list[Any]]) -> None:

@@ -46,7 +46,9 @@ Runs = dict[tuple[str, int], Run]
 def simulate(work: Path, size: int, measurements: int) -> Runs:
     point = {"lattice": [size, size], "beta": BETAS[size], "replicas": REPLICAS, "seed": size}
     build = {"build.cv_max": 7, "build.detrend": "none", "build.tolerance": 0.2}
-    built = finished_run(work / f"L{size}_build", "u1_metad", **point, **build, steps=0, equilibration=0)
+    built = finished_run(
+        work / f"L{size}_build", "u1_metad", **point, **build, steps=0, equilibration=0
+    )
     tl.save_bias(work / f"L{size}_regular.json", built.bias)
     tl.save_bias(work / f"L{size}_modified.json", tl.detrend(built.bias, "parabola"))
     runs = {}
@@ -85,11 +87,24 @@ def raw_entry(run: Run, name: str) -> dict:
 def exactness_table(runs: Runs) -> None:
     names = ["plaquette", "wilson_2x2", "wilson_4x4", "q2"]
     rows = [["Algorithm", "L", "⟨Q²⟩", "exact", "Plaquette", "W 2x2", "W 4x4", "⟨Q²⟩", "Note"]]
-    for (name, size), run in sorted(runs.items(), key=lambda item: list(ALGORITHMS).index(item[0][0])):
+    for (name, size), run in sorted(
+        runs.items(), key=lambda item: list(ALGORITHMS).index(item[0][0])
+    ):
         entries = [run.summary["observables"][key] for key in names]
         q2 = entries[-1]
-        pulls = [f"{(e['mean'] - e['exact']) / e['error']:+.1f}" if e["error"] else "" for e in entries]
-        rows.append([name, size, with_error(q2["mean"], q2["error"]), f"{q2['exact']:.4f}", *pulls, q2["problem"] or ""])
+        pulls = [
+            f"{(e['mean'] - e['exact']) / e['error']:+.1f}" if e["error"] else "" for e in entries
+        ]
+        rows.append(
+            [
+                name,
+                size,
+                with_error(q2["mean"], q2["error"]),
+                f"{q2['exact']:.4f}",
+                *pulls,
+                q2["problem"] or "",
+            ]
+        )
     write_table("u1.md", "exactness", rows)
 
 
@@ -97,10 +112,14 @@ def scaling_figure(runs: Runs) -> None:
     figure, (axes,) = new_figure(height=4)
     for name in ALGORITHMS:
         entries = [raw_entry(runs[name, size], "q2") for size in BETAS]
-        shares = [runs[name, size].summary["ess"] if name.startswith("MetaD") else 1 for size in BETAS]
+        shares = [
+            runs[name, size].summary["ess"] if name.startswith("MetaD") else 1 for size in BETAS
+        ]
         values = np.array(shares) / [entry["tau_int"] for entry in entries]
         bounds = np.array([not entry["reliable"] for entry in entries])
-        axes.errorbar(list(BETAS), values, 0.4 * values * bounds, uplims=bounds, marker="o", label=name)
+        axes.errorbar(
+            list(BETAS), values, 0.4 * values * bounds, uplims=bounds, marker="o", label=name
+        )
     axes.set(xlabel="L / a", ylabel=r"ESS / $\tau_{int}(Q^2)$", yscale="log", xticks=list(BETAS))
     axes.legend()
     save_figure(figure, "u1_scaling")
@@ -112,15 +131,39 @@ def distance_from_exact(bias: tl.GridBias, size: int, beta: float, reach: float 
 
 
 def automatic_table(work: Path) -> None:
-    rows = [["L", "β", "Build steps", "Converged", "rms from exact", "Swap rate", "τ(Q²)", "⟨Q²⟩", "exact"]]
+    rows = [
+        [
+            "L",
+            "β",
+            "Build steps",
+            "Converged",
+            "rms from exact",
+            "Swap rate",
+            "τ(Q²)",
+            "⟨Q²⟩",
+            "exact",
+        ]
+    ]
     for size, beta, keys in [(32, 12.8, {})] + [
-        (size, beta, {"replicas": 16, "steps": 3000}) for size, beta in [(8, 6.0), (12, 1.0), (14, 9.0), (40, 7.0)]
+        (size, beta, {"replicas": 16, "steps": 3000})
+        for size, beta in [(8, 6.0), (12, 1.0), (14, 9.0), (40, 7.0)]
     ]:
-        run = finished_run(work / f"auto_{size}", "u1_ptmetad", lattice=[size] * 2, beta=beta, **keys)
+        run = finished_run(
+            work / f"auto_{size}", "u1_ptmetad", lattice=[size] * 2, beta=beta, **keys
+        )
         summary, q2 = run.summary, run.summary["observables"]["q2"]
         distance = distance_from_exact(run.built_bias, size, beta, min(3, run.built_bias.cv_max))
-        build = [summary["build"]["steps"], "yes" if summary["build"]["converged"] else "no", f"{distance:.2f}"]
-        results = [f"{summary['swap_rate']:.3f}", tau(q2), with_error(q2["mean"], q2["error"]), f"{q2['exact']:.4g}"]
+        build = [
+            summary["build"]["steps"],
+            "yes" if summary["build"]["converged"] else "no",
+            f"{distance:.2f}",
+        ]
+        results = [
+            f"{summary['swap_rate']:.3f}",
+            tau(q2),
+            with_error(q2["mean"], q2["error"]),
+            f"{q2['exact']:.4g}",
+        ]
         rows.append([size, beta, *build, *results])
     write_table("u1.md", "automatic", rows)
 
@@ -138,9 +181,16 @@ def build_up(work: Path) -> None:
         panel.plot(cv, exact, "k", linewidth=0.7, label="exact")
         for walkers, start in ((1, "cold"), (15, "sectors")):
             keys = {"replicas": walkers, "start": start, "steps": total // walkers}
-            bias = finished_run(work / f"build_up_{walkers}_{total}", "u1_metad", **common, **keys).bias
+            bias = finished_run(
+                work / f"build_up_{walkers}_{total}", "u1_metad", **common, **keys
+            ).bias
             rows[-1].append(f"{distance_from_exact(bias, 32, 12.8):.2f}")
-            panel.plot(bias.grid, bias.values - bias.values.max(), linewidth=0.8, label=f"{walkers} walker(s)")
+            panel.plot(
+                bias.grid,
+                bias.values - bias.values.max(),
+                linewidth=0.8,
+                label=f"{walkers} walker(s)",
+            )
         panel.set(title=f"{10 * total:,} sweeps", xlabel="CV", xlim=(0, 7))
     axes[0].set(ylabel="V")
     axes[0].legend()

@@ -79,7 +79,9 @@ def decode(data: bytes) -> str:
 
 def check_format(found: object, newest: int) -> None:
     if found not in range(1, newest + 1):
-        raise InputError(f"has format {found!r:.20}, and this torchlat reads up to {newest}; upgrade it")
+        raise InputError(
+            f"has format {found!r:.20}, and this torchlat reads up to {newest}; upgrade it"
+        )
 
 
 def _encoding(data: bytes) -> str:

@@ -47,7 +47,9 @@ def as_replicas(series: Series) -> Array:
     """A series (n,) or (replicas, n) as float64 (replicas, n)."""
     values = np.asarray(series.detach().cpu() if isinstance(series, torch.Tensor) else series)
     if values.ndim not in (1, 2) or values.size == 0 or values.dtype.kind not in "biuf":
-        raise InputError(f"expected real numbers (n,) or (replicas, n), got {values.dtype} {values.shape}")
+        raise InputError(
+            f"expected real numbers (n,) or (replicas, n), got {values.dtype} {values.shape}"
+        )
     if not np.isfinite(values).all():
         raise InputError("the series holds NaN or infinite values")
     return np.ascontiguousarray(np.atleast_2d(values), np.float64)
@@ -84,7 +86,9 @@ def gamma_method(series: Series, s: float = 1.5, *, slow_window: int = 0) -> Est
         enough = (tau_int <= 0.5) | (np.exp(-windows / tau) < tau / np.sqrt(windows * total))
     window = int(windows[enough.argmax() if enough.any() else -1])
     slow = min(slow_window, len(windows))
-    if slow > window and tau_int[slow - 1] > tau_int[window - 1] * (1 + 4 * math.sqrt(slow / total)):
+    if slow > window and tau_int[slow - 1] > tau_int[window - 1] * (
+        1 + 4 * math.sqrt(slow / total)
+    ):
         window = slow
 
     # Never below the variance of independent data: a negative sum is noise, or too short a window.

@@ -25,7 +25,9 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
         raise InputError(f"the flow scale is 't0' or 'w0', not {kind!r}")
     t, values = np.asarray(times, np.float64), np.asarray(energies, np.float64)
     if len(t) < 4 or values.ndim not in (2, 3) or values.shape[-1] != len(t):
-        raise InputError(f"need E at each of at least 4 flow times, got {values.shape} for {len(t)}")
+        raise InputError(
+            f"need E at each of at least 4 flow times, got {values.shape} for {len(t)}"
+        )
     each = interpolate.CubicSpline(t, t**2 * values, axis=-1)
     mean = interpolate.CubicSpline(t, t**2 * values.reshape(-1, len(t)).mean(0))
 
@@ -106,7 +108,9 @@ def fit_power_law(inverse_spacings: ArrayLike, tau_int: ArrayLike, errors: Array
     x, tau, sigma = _fit_data(inverse_spacings, tau_int, errors, 2)
     (z, log_c), covariance = np.polyfit(np.log(x), np.log(tau), 1, w=tau / sigma, cov="unscaled")
     chi2 = np.sum(((log_c + z * np.log(x) - np.log(tau)) * tau / sigma) ** 2)
-    return PowerLaw(math.exp(log_c), float(z), math.sqrt(covariance[0, 0]), _per_dof(chi2, len(x) - 2))
+    return PowerLaw(
+        math.exp(log_c), float(z), math.sqrt(covariance[0, 0]), _per_dof(chi2, len(x) - 2)
+    )
 
 
 def _fit_data(x: ArrayLike, y: ArrayLike, errors: ArrayLike, parameters: int) -> list[Array]:

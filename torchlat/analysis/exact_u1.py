@@ -40,7 +40,9 @@ def wilson_loop(lattice: Sequence[int], beta: float, area: int = 1) -> float:
     if not 0 <= area <= volume:
         raise InputError(f"a loop of area {area} does not fit a lattice of {volume} sites")
     ratios = _characters(beta, volume)[1]
-    return float(np.sum(ratios[:-1] ** (volume - area) * ratios[1:] ** area) / np.sum(ratios**volume))
+    return float(
+        np.sum(ratios[:-1] ** (volume - area) * ratios[1:] ** area) / np.sum(ratios**volume)
+    )
 
 
 def charge_squared(lattice: Sequence[int], beta: float) -> float:
@@ -68,7 +70,9 @@ def cv_log_density(lattice: Sequence[int], beta: float, cv: ArrayLike) -> Array:
     spread = math.sqrt(volume / max(beta, 2)) / (2 * math.pi)
     dk = 1 / (2 * np.abs(points).max() + 24 * spread + 4)
     # The narrowest peak has the width of the cubic term of sin phi, and k reaches 10 / width.
-    k_max = min(10 * math.sqrt(6 * max(beta, 2) ** 3 / volume) + 60 / math.sqrt(volume), 4 * beta + 60)
+    k_max = min(
+        10 * math.sqrt(6 * max(beta, 2) ** 3 / volume) + 60 / math.sqrt(volume), 4 * beta + 60
+    )
     k, count = np.arange(0, k_max, dk), 2 * math.ceil(k_max + beta + 40)
     phi = 2 * np.pi * np.arange(count) / count
     plaquette = np.exp(beta * (np.cos(phi) - 1) + 1j * k[:, None] * np.sin(phi))

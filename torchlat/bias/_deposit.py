@@ -59,7 +59,9 @@ def gaussians(bias: GridBias, centres: Tensor, heights: Tensor, width: float) ->
     reach = math.ceil(9 * width / bias.spacing)
     position = (centres[:, None] - bias.cv_min) / bias.spacing
     points = position.round() + torch.arange(-reach, reach + 1, device=centres.device)
-    shapes = heights[:, None] * torch.exp(-0.5 * ((points - position) * (bias.spacing / width)) ** 2)
+    shapes = heights[:, None] * torch.exp(
+        -0.5 * ((points - position) * (bias.spacing / width)) ** 2
+    )
     circle = bias.values.new_zeros(2 * bias.bins)
     circle.index_put_((points.long().flatten() % len(circle),), shapes.flatten(), accumulate=True)
     return (circle + circle.flip(0).roll(1))[: bias.bins + 1]

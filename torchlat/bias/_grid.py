@@ -39,7 +39,9 @@ class GridBias(nn.Module):
     ) -> None:
         super().__init__()
         if not -math.inf < cv_min < cv_max < math.inf or bins < 1:
-            raise InputError(f"a bias needs cv_min < cv_max and bins >= 1, got {cv_min}, {cv_max}, {bins}")
+            raise InputError(
+                f"a bias needs cv_min < cv_max and bins >= 1, got {cv_min}, {cv_max}, {bins}"
+            )
         if not 0 <= wall < math.inf:
             raise InputError(f"wall must be finite and not negative, got {wall}")
         if interpolation not in INTERPOLATIONS:
@@ -92,4 +94,6 @@ class GridBias(nn.Module):
         # Hermite, with central slopes, and flat at both ends to meet the walls.
         slopes = torch.cat([zero, (rise[:-2] + rise[1:-1]) / 2, zero, zero])
         start, end = slopes[:-1], slopes[1:]
-        return torch.stack([self.values, start, 3 * rise - 2 * start - end, start + end - 2 * rise], 1)
+        return torch.stack(
+            [self.values, start, 3 * rise - 2 * start - end, start + end - 2 * rise], 1
+        )

@@ -7,10 +7,10 @@ import torch
 from scipy.ndimage import binary_dilation, gaussian_filter1d
 from torch import Tensor
 
+from torchlat.bias._builder import Builder, rms_difference
 from torchlat.bias._density import Array, fit_log_density
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias, Potential
-from torchlat.bias._builder import Builder, rms_difference
 
 _SPRING_WIDTH = 0.8  # of a window on a flat landscape, in units of the windows' spacing
 _FEWEST_ROUNDS = 12
@@ -26,7 +26,9 @@ class UmbrellaBuilder(Builder):
     about twice the variance of the estimate, so `error` is half of their rms difference.
     """
 
-    def __init__(self, bias: GridBias, walkers: int, resolution: float, steps_per_round: int) -> None:
+    def __init__(
+        self, bias: GridBias, walkers: int, resolution: float, steps_per_round: int
+    ) -> None:
         super().__init__(bias)
         self.resolution, self.steps_per_round = resolution, steps_per_round
         self.centres = window_centres(walkers, bias.cv_max).to(bias.values.device)

@@ -47,7 +47,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchlat", description="Parallel Tempered Metadynamics for lattice gauge theory.")
+    parser = _Parser(
+        prog="torchlat", description="Parallel Tempered Metadynamics for lattice gauge theory."
+    )
     parser.add_argument("--version", action="version", version=f"torchlat {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -62,9 +64,13 @@ def _parser() -> argparse.ArgumentParser:
     resume.add_argument("directory")
     for each in (run, resume):
         each.add_argument("overrides", nargs="*", metavar="key=value")
-    recipes = command(commands, "recipes", "_runs:recipes", "list the shipped recipes, or print one")
+    recipes = command(
+        commands, "recipes", "_runs:recipes", "list the shipped recipes, or print one"
+    )
     recipes.add_argument("name", nargs="?")
-    report = command(commands, "report", "_runs:report", "write an HTML page for a run, or compare runs")
+    report = command(
+        commands, "report", "_runs:report", "write an HTML page for a run, or compare runs"
+    )
     report.add_argument("directories", nargs="+", metavar="DIR")
     report.add_argument("--out", help="default: report.html in the first directory")
 
@@ -79,12 +85,18 @@ def _parser() -> argparse.ArgumentParser:
     style = measure.add_mutually_exclusive_group()
     for name in ("csv", "json"):
         style.add_argument(f"--{name}", dest="style", action="store_const", const=name)
-    convert = command(commands, "convert", "_fields:convert", "write a gauge file in another format")
+    convert = command(
+        commands, "convert", "_fields:convert", "write a gauge file in another format"
+    )
     convert.add_argument("source", metavar="IN")
     convert.add_argument("target", metavar="OUT")
-    convert.add_argument("--format", help="nersc, ildg or openqcd; default: by the ending of OUT, else nersc")
+    convert.add_argument(
+        "--format", help="nersc, ildg or openqcd; default: by the ending of OUT, else nersc"
+    )
     for each in (measure, convert):
-        each.add_argument("--lattice", metavar="T,X,Y,Z", help="for files that do not state their extents")
+        each.add_argument(
+            "--lattice", metavar="T,X,Y,Z", help="for files that do not state their extents"
+        )
 
     actions = commands.add_parser("bias", help="show, plot, fit or detrend a bias")
     group = actions.add_subparsers(required=True, metavar="ACTION")
@@ -93,12 +105,16 @@ def _parser() -> argparse.ArgumentParser:
     fit = command(group, "fit", "_bias:fit", "fit A Q^2 + sum B_i sin^2(pi f_i Q)")
     detrend = command(group, "detrend", "_bias:detrend", "keep only the barriers")
     for each in (show, plot, fit, detrend):
-        each.add_argument("source", metavar="BIAS", help="a file, a run directory or a shipped name")
+        each.add_argument(
+            "source", metavar="BIAS", help="a file, a run directory or a shipped name"
+        )
     plot.add_argument("target", metavar="OUT", help="a .png, .pdf or .svg file")
     fit.add_argument("target", metavar="OUT", nargs="?", help="a file for the fitted curve")
     fit.add_argument("--terms", type=int, default=3)
     detrend.add_argument("target", metavar="OUT", help="a .json or .csv file")
-    detrend.add_argument("--method", default="parabola", help="parabola (default), ssa or piecewise")
+    detrend.add_argument(
+        "--method", default="parabola", help="parabola (default), ssa or piecewise"
+    )
     for each in (convert, plot, fit, detrend):
         each.add_argument("--force", action="store_true", help="replace OUT if it exists")
 

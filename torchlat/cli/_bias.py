@@ -24,7 +24,10 @@ def show(source: str) -> None:
         depth = (values[left] + values[right]) / 2 - min(values[left:right])
         print(f"barrier of {depth:.2f} between {cv[left]:.3f} and {cv[right]:.3f}")
     if bias.built_for:
-        print("built for", *(f"{key}={value}" for key, value in bias.built_for.items() if value is not None))
+        print(
+            "built for",
+            *(f"{key}={value}" for key, value in bias.built_for.items() if value is not None),
+        )
 
 
 def plot(source: str, target: str, force: bool) -> None:

@@ -34,9 +34,15 @@ def measure(
     rows = []
     for file in files:
         links = io.load(file, extents).to(device)
-        row = {name: value.item() for name, value in gauge.measure(links, names, levels, weight).items()}
+        row = {
+            name: value.item()
+            for name, value in gauge.measure(links, names, levels, weight).items()
+        }
         for name, values in gauge.flow_measurements(links, times, step).items() if times else ():
-            row |= {flow_name(name, t): value for t, value in zip(times, values[0].tolist(), strict=True)}
+            row |= {
+                flow_name(name, t): value
+                for t, value in zip(times, values[0].tolist(), strict=True)
+            }
         rows.append(row)
 
     named = list(zip(files, rows, strict=True))
@@ -46,7 +52,12 @@ def measure(
         lines = [[_as_text(file), *row.values()] for file, row in named]
         csv.writer(sys.stdout, lineterminator="\n").writerows([["file", *rows[0]], *lines])
     else:
-        print_table([["file", *rows[0]], *([file, *(f"{x:.12g}" for x in row.values())] for file, row in named)])
+        print_table(
+            [
+                ["file", *rows[0]],
+                *([file, *(f"{x:.12g}" for x in row.values())] for file, row in named),
+            ]
+        )
 
 
 def convert(source: str, target: str, format: str | None, lattice: str | None, force: bool) -> None:

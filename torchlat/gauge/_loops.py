@@ -17,7 +17,9 @@ from torchlat.lattice._groups import dagger, inner, product, trace
 
 def fused_u1(links: Tensor) -> bool:
     """The kernel for U(1) loops is for measuring on a CPU, and has no backward."""
-    return is_u1(links) and links.device.type == "cpu" and not tracked(links) and kernels_accept(links)
+    return (
+        is_u1(links) and links.device.type == "cpu" and not tracked(links) and kernels_accept(links)
+    )
 
 
 def line(links: Tensor, mu: int, length: int) -> Tensor:

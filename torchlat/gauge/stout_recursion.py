@@ -95,7 +95,9 @@ def _walk(
     factors = []
     for done, (direction, sign) in enumerate(path, 1):
         link = links[:, direction]
-        factors.append(_at(link, *path[: done - 1]) if sign > 0 else dagger(_at(link, *path[:done])))
+        factors.append(
+            _at(link, *path[: done - 1]) if sign > 0 else dagger(_at(link, *path[:done]))
+        )
         if insert is not None and insert[0] == done:
             factors.append(_at(insert[1], *path[:done]))
     return product(*factors)

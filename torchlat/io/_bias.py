@@ -38,7 +38,9 @@ def load_bias(path: PathLike) -> GridBias:
         text = decode(read_bytes(path, _LARGEST_FILE))
         if text.lstrip().startswith("{"):
             return _from_json(text)
-        if re.search(rf"^\s*({_LETTUCE_END}|bin_number\s*[:=])", text, re.IGNORECASE | re.MULTILINE):
+        if re.search(
+            rf"^\s*({_LETTUCE_END}|bin_number\s*[:=])", text, re.IGNORECASE | re.MULTILINE
+        ):
             return _from_lettuce(text.lower())
         return _from_table(text)
 

@@ -27,5 +27,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     lattice = _layout.require_lattice(lattice, len(numbers) / 72)
     needed = 72 * math.prod(lattice)
     if len(numbers) != needed:
-        raise InputError(f"a lattice of {list(lattice)} needs {needed} numbers, found {len(numbers)}")
+        raise InputError(
+            f"a lattice of {list(lattice)} needs {needed} numbers, found {len(numbers)}"
+        )
     return _layout.from_standard_order(numbers, lattice)

@@ -33,7 +33,9 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
             raise InputError("not a NERSC, ILDG, SciDAC, MILC, openQCD or Bridge++ text file")
         links: Tensor = reader.read(data, expected)
         if expected not in (None, extents(links)):
-            raise InputError(f"holds a lattice of {list(extents(links))}, not {list(expected or ())}")
+            raise InputError(
+                f"holds a lattice of {list(extents(links))}, not {list(expected or ())}"
+            )
         _check_group(links)
         return links
 
@@ -55,6 +57,8 @@ def save(path: PathLike, links: Tensor, format: str = "nersc") -> None:
 def _check_group(links: Tensor) -> None:
     for u in links[0]:
         determinant = (torch.linalg.cross(u[..., 0, :], u[..., 1, :]) * u[..., 2, :]).sum(-1)
-        off = torch.maximum((u @ dagger(u) - identity(u)).abs().max(), (determinant - 1).abs().max())
+        off = torch.maximum(
+            (u @ dagger(u) - identity(u)).abs().max(), (determinant - 1).abs().max()
+        )
         if not off < _UNITARITY:
             raise InputError(f"the links are not in SU(3): they are off by {off:.2g}")

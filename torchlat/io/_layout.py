@@ -35,7 +35,9 @@ def require_lattice(lattice: Lattice | None, sites: float) -> Lattice:
     if lattice is None:
         side = round(sites**0.25)
         example = ",".join([str(side)] * 4) if side**4 == sites else "T,X,Y,Z"
-        raise InputError(f"the file does not state its extents; give them, as in lattice=[{example}]")
+        raise InputError(
+            f"the file does not state its extents; give them, as in lattice=[{example}]"
+        )
     return lattice
 
 
@@ -44,7 +46,9 @@ def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int 
     needed = 4 * math.prod(lattice) * reals_per_link * np.dtype(dtype).itemsize
     if len(data) != needed:
         cause = "truncated" if len(data) < needed else "too long"
-        raise InputError(f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}")
+        raise InputError(
+            f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}"
+        )
     return np.frombuffer(data, dtype)
 
 

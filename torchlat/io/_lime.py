@@ -63,14 +63,22 @@ def write(file: BinaryIO, links: Tensor, name: str) -> None:
     record = {"date": "", "recordtype": 0, **matrices, "typesize": 144, "datacount": 4}
     ildg = {"field": "su3gauge", "precision": 64, **sizes}
     records = [
-        ("scidac-private-file-xml", _OPENS, _xml("scidacFile", "1.1", spacetime=4, dims=dims, volfmt=0)),
+        (
+            "scidac-private-file-xml",
+            _OPENS,
+            _xml("scidacFile", "1.1", spacetime=4, dims=dims, volfmt=0),
+        ),
         ("scidac-file-xml", _CLOSES, _xml("torchlat", "1.0")),
         ("scidac-private-record-xml", _OPENS, _xml("scidacRecord", "1.1", **record)),
         ("scidac-record-xml", 0, _xml("torchlat", "1.0")),
         ("ildg-format", 0, _xml('ildgFormat xmlns="http://www.lqcd.org/ildg"', "1.0", **ildg)),
         ("ildg-data-lfn", 0, name.encode()),
         ("ildg-binary-data", 0, numbers.tobytes()),
-        ("scidac-checksum", _CLOSES, _xml("scidacChecksum", "1.0", suma=f"{suma:x}", sumb=f"{sumb:x}")),
+        (
+            "scidac-checksum",
+            _CLOSES,
+            _xml("scidacChecksum", "1.0", suma=f"{suma:x}", sumb=f"{sumb:x}"),
+        ),
     ]
     for kind, flags, content in records:
         file.write(_HEADER.pack(_MAGIC, 1, flags, len(content), kind.encode()))
@@ -94,7 +102,9 @@ def _records(data: memoryview) -> dict[str, memoryview]:
             raise InputError(f"damaged: no LIME record starts at byte {position}")
         kind, start = label.split(b"\0")[0].decode("latin-1"), position + _HEADER.size
         if length > len(data) - start:
-            raise InputError(f"truncated: record {kind!r} claims {length} bytes, found {len(data) - start}")
+            raise InputError(
+                f"truncated: record {kind!r} claims {length} bytes, found {len(data) - start}"
+            )
         if kind.endswith("binary-data") and kind in records:
             raise InputError("holds more than one field")
         records[kind] = data[start : start + length]

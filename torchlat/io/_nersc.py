@@ -28,7 +28,9 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     end = re.search(rb"^END_HEADER[ \t\r]*\n", data[:_LONGEST_HEADER], re.MULTILINE)
     if end is None:
         raise InputError("truncated: the NERSC header has no END_HEADER")
-    pairs = (line.partition("=") for line in bytes(data[: end.start()]).decode("latin-1").split("\n"))
+    pairs = (
+        line.partition("=") for line in bytes(data[: end.start()]).decode("latin-1").split("\n")
+    )
     header = {key.strip().upper(): value.strip() for key, _, value in pairs}
 
     kind, numbers = header.get("DATATYPE", ""), header.get("FLOATING_POINT", "IEEE32BIG")

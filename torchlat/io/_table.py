@@ -27,20 +27,26 @@ def two_columns(text: str) -> list[tuple[float, float]]:
         if not fields or is_title:
             continue
         if len(numeric) != 2 or len(fields) != 2 or not all(abs(x) < _LARGEST for x in numeric):
-            raise InputError(f"line {line_number} should be two finite numbers: {line.strip()!r:.60}")
+            raise InputError(
+                f"line {line_number} should be two finite numbers: {line.strip()!r:.60}"
+            )
         rows.append((numeric[0], numeric[1]))
         words += fields
     if len(rows) < 2:
         raise InputError("not a bias: found fewer than two rows of CV and V")
     commas = [word for word in words if "," in word]
     if commas and (any("." in word for word in words) or all(map(_THOUSANDS.fullmatch, commas))):
-        raise InputError(f"the comma in {commas[0]!r} is ambiguous; use points and no thousands marks")
+        raise InputError(
+            f"the comma in {commas[0]!r} is ambiguous; use points and no thousands marks"
+        )
     return rows
 
 
 def _has_a_word(fields: list[str], numeric: int) -> bool:
     # A pair with one number in it is more likely a damaged first row than a title.
-    return not (len(fields) == 2 and numeric == 1 and number(fields[0].replace(",", ".")) is not None)
+    return not (
+        len(fields) == 2 and numeric == 1 and number(fields[0].replace(",", ".")) is not None
+    )
 
 
 def _fields(line: str) -> list[str]:

@@ -38,7 +38,9 @@ class Sites:
 
 
 @lru_cache(maxsize=32)
-def sites_in_order(lattice: tuple[int, ...], device: torch.device, folds: Folds = _UNFOLDED) -> Sites:
+def sites_in_order(
+    lattice: tuple[int, ...], device: torch.device, folds: Folds = _UNFOLDED
+) -> Sites:
     return Sites.of(np.indices(_spans(lattice, folds)).reshape(4, -1), folds, device)
 
 

@@ -176,7 +176,12 @@ def kick(links: Tensor, gradient: Tensor, momenta: Tensor | None, step: float) -
 
 @operator("momenta")
 def drift(
-    links: Tensor, momenta: Tensor, gradient: Tensor | None, kick: float, step: float, round_too: bool
+    links: Tensor,
+    momenta: Tensor,
+    gradient: Tensor | None,
+    kick: float,
+    step: float,
+    round_too: bool,
 ) -> tuple[Tensor, Tensor]:
     """The moved links, and if asked for, their copy in complex64. The momenta must be dense."""
     moved = empty_field(links)

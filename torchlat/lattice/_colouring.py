@@ -51,7 +51,9 @@ def colours(lattice: tuple[int, ...], mu: int, rectangles: bool) -> NDArray[np.i
     return np.asarray(across + count * _ring(lattice[mu], 1)[x[mu]] if rectangles else across)
 
 
-def sweep_order(lattice: tuple[int, ...], rectangles: bool, device: torch.device) -> NDArray[np.int64]:
+def sweep_order(
+    lattice: tuple[int, ...], rectangles: bool, device: torch.device
+) -> NDArray[np.int64]:
     """The turn of each link (direction, *lattice). Links of one turn have one direction and colour.
 
     A CPU finishes a large SU(3) lattice block by block, while the block is in its cache. A GPU
@@ -64,7 +66,9 @@ def sweep_order(lattice: tuple[int, ...], rectangles: bool, device: torch.device
     t, x = np.indices(lattice, sparse=True)[:2]
     slices = max(_SITES_PER_BLOCK // math.prod(lattice[1:]), 1)
     columns = max(math.prod(lattice[1:]) // _SITES_PER_BLOCK, 1)
-    return np.asarray(order + (order.max() + 1) * (x * columns // lattice[1] * lattice[0] + t // slices))
+    return np.asarray(
+        order + (order.max() + 1) * (x * columns // lattice[1] * lattice[0] + t // slices)
+    )
 
 
 def turns(order: NDArray[np.int64]) -> list[tuple[int, NDArray[np.int64]]]:

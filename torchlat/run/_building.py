@@ -44,7 +44,9 @@ class Building:
         self.rejections = [0] * self.keys.walkers
 
         if self.keys.method == "umbrella":
-            charges = [round(c + 0.1) for c in window_centres(self.keys.walkers, self.cv_max).tolist()]
+            charges = [
+                round(c + 0.1) for c in window_centres(self.keys.walkers, self.cv_max).tolist()
+            ]
         else:
             charges = spread_charges(self.keys.walkers, int(self.cv_max))
         mine, size = ranks.share(self.keys.walkers), math.prod(recipe.lattice)
@@ -64,9 +66,15 @@ class Building:
         for group in self.groups:
             group.state = self.streams.thermaliser().step(group.state, group.random)[0]
         if steps_left <= _SPREAD_SAMPLES:
-            self.recent.append(self._gather([g.state.value(self.streams.cv) for g in self.groups]).cpu())
+            self.recent.append(
+                self._gather([g.state.value(self.streams.cv) for g in self.groups]).cpu()
+            )
         if steps_left == 1:
-            self._begin(float(torch.stack(self.recent).var(0).median().sqrt()) if len(self.recent) > 1 else 0.1)
+            self._begin(
+                float(torch.stack(self.recent).var(0).median().sqrt())
+                if len(self.recent) > 1
+                else 0.1
+            )
 
     def step(self) -> None:
         assert self.builder is not None
@@ -77,7 +85,9 @@ class Building:
             (group.state,), info = tempering.step([group.state], group.random)
             cvs.append(visited_cvs(self.streams, group.state, info.streams[0], True))
             accepted.append(info.streams[0]["accepted"])
-        both = self._gather([torch.cat([a[:, None], c], 1) for a, c in zip(accepted, cvs, strict=True)])
+        both = self._gather(
+            [torch.cat([a[:, None], c], 1) for a, c in zip(accepted, cvs, strict=True)]
+        )
         self.builder.observe(both[:, 1:])
         self._free_stuck_walkers(both[:, 0].tolist())
 
@@ -110,7 +120,9 @@ class Building:
         """The sharpest feature of ln p is a sector's peak, so its width sets the resolution."""
         self.noise, self.recent, keys = noise, [], self.keys
         resolution = min(max(noise, 0.004), 0.1)
-        bias = self.streams.empty_bias(self.cv_max, 2 * math.ceil(5 * self.cv_max / resolution), "cubic")
+        bias = self.streams.empty_bias(
+            self.cv_max, 2 * math.ceil(5 * self.cv_max / resolution), "cubic"
+        )
         if keys.method == "umbrella":
             self.builder = UmbrellaBuilder(bias, keys.walkers, max(resolution, 0.04), keys.round)
         else:
@@ -119,7 +131,9 @@ class Building:
 
     def _free_stuck_walkers(self, accepted: list[float]) -> None:
         """On a barrier the bias force can be too stiff for the step that suits a sector."""
-        self.rejections = [0 if a else n + 1 for n, a in zip(self.rejections, accepted, strict=True)]
+        self.rejections = [
+            0 if a else n + 1 for n, a in zip(self.rejections, accepted, strict=True)
+        ]
         hmc_tuned = self.streams.hmc_steps.get("biased_update")
         if hmc_tuned and max(self.rejections) >= 5 and hmc_tuned[0] < 1000:
             hmc_tuned[0] = math.ceil(1.2 * hmc_tuned[0])

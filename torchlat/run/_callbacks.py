@@ -98,8 +98,14 @@ class ProgressBar(Callback):
 
     def __init__(self) -> None:
         console = Console(stderr=True)
-        columns = (progress.BarColumn(20), progress.MofNCompleteColumn(), progress.TextColumn("{task.fields[note]}"))
-        self.bar = progress.Progress("{task.description:12}", *columns, console=console, refresh_per_second=2)
+        columns = (
+            progress.BarColumn(20),
+            progress.MofNCompleteColumn(),
+            progress.TextColumn("{task.fields[note]}"),
+        )
+        self.bar = progress.Progress(
+            "{task.description:12}", *columns, console=console, refresh_per_second=2
+        )
         self.live, self.phase, self.shown, self.warned = console.is_terminal, "", 0.0, 0
         self.sums: dict[str, float] = {}
         self.samples = 0
@@ -127,7 +133,10 @@ class ProgressBar(Callback):
         if self.live:
             self.bar.update(self.task, completed=simulation.step, note=note)
         else:
-            print(f"{self.phase} {simulation.step}/{simulation.planned or '?'}  {note}", file=sys.stderr)
+            print(
+                f"{self.phase} {simulation.step}/{simulation.planned or '?'}  {note}",
+                file=sys.stderr,
+            )
 
     def close(self) -> None:
         if self.live:
@@ -141,6 +150,13 @@ class ProgressBar(Callback):
             parts.append(f"{'at most ' * (self.phase == 'build')}{left} left")
         if self.phase == "build":
             parts.append(f"error {simulation.status()['build']['error']:.2g}")
-        rates = {"accept": self.sums.get("accepted_biased", self.sums.get("accepted")), "swap": self.sums.get("swapped")}
-        parts += [f"{name} {total / self.samples:.0%}" for name, total in rates.items() if total is not None]
+        rates = {
+            "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),
+            "swap": self.sums.get("swapped"),
+        }
+        parts += [
+            f"{name} {total / self.samples:.0%}"
+            for name, total in rates.items()
+            if total is not None
+        ]
         return ", ".join(parts)

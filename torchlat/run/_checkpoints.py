@@ -37,7 +37,10 @@ def write_checkpoint(
     target, failure = folder / f"{number:06d}", None
     try:
         target.mkdir(parents=True, exist_ok=True)
-        _save({name: field.cpu().clone() for name, field in fields.items()}, target / _shard(ranks.rank))
+        _save(
+            {name: field.cpu().clone() for name, field in fields.items()},
+            target / _shard(ranks.rank),
+        )
     except OSError as error:
         failure = error
     if ranks.any([failure is not None])[0]:
@@ -47,7 +50,9 @@ def write_checkpoint(
     if ranks.rank == 0:
         _save({"format": FORMAT, "ranks": ranks.size, **state}, target / "state.pt")
         kept = newest_first(folder)[:_KEPT]
-        for stale in (path for path in folder.iterdir() if path.name.isdecimal() and path not in kept):
+        for stale in (
+            path for path in folder.iterdir() if path.name.isdecimal() and path not in kept
+        ):
             if int(stale.name) < number:
                 discard(stale)
 

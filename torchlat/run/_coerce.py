@@ -14,7 +14,9 @@ from torchlat.io._table import number
 from torchlat.run._schema import Import, Recipe
 from torchlat.run._yaml import Quoted
 
-_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
 _LIMITS = {
     "least": (operator.ge, "at least"),
     "most": (operator.le, "at most"),
@@ -91,7 +93,9 @@ def _scalar(value: Any, kind: type, limits: Mapping[str, Any]) -> Any:
     digits = re.sub(r"(?<=\d)_(?=\d)", "", text)
     found = number(digits)
     if found is None or not math.isfinite(found):
-        hint = ", whose comma is ambiguous: use a decimal point and no thousands marks" * ("," in text)
+        hint = ", whose comma is ambiguous: use a decimal point and no thousands marks" * (
+            "," in text
+        )
         raise InputError(f"must be a finite number, not {text!r:.60}{hint}")
     if kind is float:
         return found

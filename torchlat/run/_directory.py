@@ -54,7 +54,11 @@ class RunDirectory:
         if self.recipe.exists():
             raise InputError(f"out: {self.path} holds a run; continue it with `torchlat resume`")
         # What a run leaves if it is killed before it has written its recipe.
-        remains = {".lock", self.versions.name, self.inputs.name} if (self.path / ".lock").exists() else ()
+        remains = (
+            {".lock", self.versions.name, self.inputs.name}
+            if (self.path / ".lock").exists()
+            else ()
+        )
         if self.path.exists() and (
             not self.path.is_dir()
             or any(p.name not in remains and p.suffix != ".partial" for p in self.path.iterdir())
@@ -79,9 +83,13 @@ class RunDirectory:
     def write_recipe(self, recipe: Recipe) -> None:
         """Also adds the versions in use to those that the run has seen."""
         packages = ("torchlat", "torch", "numpy", "scipy", "lightning")
-        versions = {"python": platform.python_version()} | {p: metadata.version(p) for p in packages}
+        versions = {"python": platform.python_version()} | {
+            p: metadata.version(p) for p in packages
+        }
         seen = read_json(self.versions)["used"] if self.versions.exists() else []
-        write_json(self.versions, {"format": FORMAT, "used": seen + [versions] * (versions not in seen)})
+        write_json(
+            self.versions, {"format": FORMAT, "used": seen + [versions] * (versions not in seen)}
+        )
         write_text(self.recipe, to_yaml(recipe))
 
     def read_recipe(self) -> dict[str, Any]:

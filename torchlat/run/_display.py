@@ -28,9 +28,15 @@ def result_rows(summary: dict[str, Any]) -> list[list[str]]:
     rows = [["observable", "mean", *(["exact"] * has_exact), "tau_int", "note"]]
     for name, entry in entries.items():
         frozen = entry["problem"] == "frozen"
-        tau = f"> {entry['tau_int']:.0f}" if frozen else with_error(entry["tau_int"], entry["tau_int_error"])
+        tau = (
+            f"> {entry['tau_int']:.0f}"
+            if frozen
+            else with_error(entry["tau_int"], entry["tau_int_error"])
+        )
         exact = [f"{entry['exact']:.7g}" if "exact" in entry else ""] * has_exact
-        rows.append([name, with_error(entry["mean"], entry["error"]), *exact, tau, entry["problem"] or ""])
+        rows.append(
+            [name, with_error(entry["mean"], entry["error"]), *exact, tau, entry["problem"] or ""]
+        )
     return rows
 
 
@@ -38,7 +44,9 @@ def headline(summary: dict[str, Any]) -> str:
     parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
     if summary["seconds_per_step"]:
         parts.append(f"{summary['seconds_per_step']:.3g} s a step")
-    parts += [f"{label} {summary[key]:.1%}" for key, label in _RATES.items() if summary[key] is not None]
+    parts += [
+        f"{label} {summary[key]:.1%}" for key, label in _RATES.items() if summary[key] is not None
+    ]
     return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
 
 

@@ -17,7 +17,9 @@ _MOST_POINTS = 4000
 _LABELS = {"q": "$Q$", "q2": "$Q^2$", "q2_sum": "$Q_1^2 + Q_2^2$", "plaquette": "plaquette"}
 
 
-def new_figure(rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any) -> tuple["Figure", Any]:
+def new_figure(
+    rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any
+) -> tuple["Figure", Any]:
     from matplotlib.figure import Figure  # slow to import
 
     figure = Figure((8, height), layout="constrained")

@@ -13,7 +13,11 @@ from torchlat.run._schema import Recipe
 
 def built_for(recipe: Recipe) -> dict[str, Any]:
     """The keys that a bias belongs to."""
-    cv = {"custom": recipe.cv.custom and asdict(recipe.cv.custom)} if recipe.is_u1 else asdict(recipe.cv)
+    cv = (
+        {"custom": recipe.cv.custom and asdict(recipe.cv.custom)}
+        if recipe.is_u1
+        else asdict(recipe.cv)
+    )
     theory = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
     terms = [asdict(term) for term in recipe.terms]
     return theory | {f"cv.{name}": value for name, value in cv.items()} | {"terms": terms}
@@ -45,7 +49,9 @@ class Biases:
                 found.grids[name] = bias
             if changed:
                 differences = "; ".join(changed)
-                found.warnings.append(f"the bias {source} no longer matches (built for {differences}): {outcome}")
+                found.warnings.append(
+                    f"the bias {source} no longer matches (built for {differences}): {outcome}"
+                )
         return found
 
     @classmethod

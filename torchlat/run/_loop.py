@@ -31,7 +31,10 @@ def stop_requests() -> Iterator[StopRequest]:
             raise KeyboardInterrupt
         request.signal_number = number
         if number == signal.SIGINT:
-            print("\ntorchlat: stopping after this step; press Ctrl-C again to stop now", file=sys.stderr)
+            print(
+                "\ntorchlat: stopping after this step; press Ctrl-C again to stop now",
+                file=sys.stderr,
+            )
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT) if in_main_thread else ()
@@ -62,7 +65,9 @@ def run_loop(
     saved, unsaved, longest_step = checkpoint() if number == 0 else time.monotonic(), False, 0.0
     while not simulation.finished:
         now = time.monotonic()
-        late = recipe.wall_time is not None and now + longest_step - request.started > recipe.wall_time
+        late = (
+            recipe.wall_time is not None and now + longest_step - request.started > recipe.wall_time
+        )
         due = unsaved and now - saved >= recipe.checkpoint_seconds
         stop, due = ranks.any([late or request.signal_number is not None, due])
         if stop:

@@ -29,7 +29,9 @@ def read_measurements(path: Path, last: int | None = None) -> NDArray[Any]:
         if os.fstat(file.fileno()).st_size < file.tell() + steps * replicas * dtype.itemsize:
             raise InputError(f"truncated: it should hold {steps} steps")
         offset = first * replicas * dtype.itemsize
-        return np.fromfile(file, dtype, (steps - first) * replicas, offset=offset).reshape(-1, replicas)
+        return np.fromfile(file, dtype, (steps - first) * replicas, offset=offset).reshape(
+            -1, replicas
+        )
 
 
 def stored_steps(path: Path) -> int:

@@ -36,14 +36,20 @@ def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
     return columns | {"q": ("q", 0 if recipe.is_u1 else keys.charge_smearing)}
 
 
-def measure_step(streams: Streams, states: Sequence[State], info: TemperingInfo) -> dict[str, Tensor]:
+def measure_step(
+    streams: Streams, states: Sequence[State], info: TemperingInfo
+) -> dict[str, Tensor]:
     recipe = streams.recipe
     columns = observable_columns(recipe)
     row = _observables(recipe, states[0].links, columns)
     if times := flow_times(recipe.measure.gradient_flow):
         links = _for_smoothing(recipe, states[0].links)
-        for name, values in flow_measurements(links, times, recipe.measure.gradient_flow.step).items():
-            row |= {flow_name(name, t): value for t, value in zip(times, values.unbind(1), strict=True)}
+        for name, values in flow_measurements(
+            links, times, recipe.measure.gradient_flow.step
+        ).items():
+            row |= {
+                flow_name(name, t): value for t, value in zip(times, values.unbind(1), strict=True)
+            }
 
     for k, (suffix, state) in enumerate(zip(streams.suffixes, states, strict=True)):
         if suffix:
@@ -61,11 +67,16 @@ def measure_step(streams: Streams, states: Sequence[State], info: TemperingInfo)
     return row
 
 
-def _observables(recipe: Recipe, links: Tensor, columns: dict[str, tuple[str, int]]) -> dict[str, Tensor]:
+def _observables(
+    recipe: Recipe, links: Tensor, columns: dict[str, tuple[str, int]]
+) -> dict[str, Tensor]:
     values, done = {}, 0
     for column, (name, level) in sorted(columns.items(), key=lambda item: item[1][1]):
         if level > done:
-            links, done = stout(_for_smoothing(recipe, links), recipe.measure.rho, level - done), level
+            links, done = (
+                stout(_for_smoothing(recipe, links), recipe.measure.rho, level - done),
+                level,
+            )
         values[column] = observable(name, len(recipe.lattice))(links)
     return values
 

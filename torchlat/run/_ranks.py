@@ -47,14 +47,20 @@ class Ranks:
         if size == 1:
             devices: Any = [int(index)] if index else 1
             plugins: Any = environments.LightningEnvironment()
-            return cls(Fabric(accelerator=accelerator, devices=devices, plugins=plugins, callbacks=callbacks))
+            return cls(
+                Fabric(
+                    accelerator=accelerator, devices=devices, plugins=plugins, callbacks=callbacks
+                )
+            )
         by_slurm = "LOCAL_RANK" not in os.environ
         fabric = Fabric(
             accelerator=accelerator,
             strategy="ddp",
             devices=local_size,
             num_nodes=size // local_size,
-            plugins=environments.SLURMEnvironment() if by_slurm else environments.TorchElasticEnvironment(),
+            plugins=environments.SLURMEnvironment()
+            if by_slurm
+            else environments.TorchElasticEnvironment(),
             callbacks=callbacks,
         )
         fabric.launch()
@@ -95,7 +101,12 @@ class Workers:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": size, "GROUP_RANK": 0}
+        shared = {
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": port,
+            "WORLD_SIZE": size,
+            "GROUP_RANK": 0,
+        }
         self._before = dict(os.environ)
         os.environ.update({name: str(value) for name, value in shared.items()})
         os.environ.update(LOCAL_WORLD_SIZE=str(size), RANK="0", LOCAL_RANK="0")
@@ -104,7 +115,9 @@ class Workers:
         # In their own sessions, so that Ctrl-C reaches rank 0 alone, which then stops them in step.
         self.processes = [
             subprocess.Popen(
-                command, env=os.environ | own | {"RANK": rank, "LOCAL_RANK": rank}, start_new_session=True
+                command,
+                env=os.environ | own | {"RANK": rank, "LOCAL_RANK": rank},
+                start_new_session=True,
             )
             for rank in map(str, range(1, size))
         ]
@@ -115,7 +128,9 @@ class Workers:
         # Once joined, a lost rank is an error in the next exchange. Before, it would be a long wait.
         while not self.joined.wait(0.1):
             if any(process.poll() is not None for process in self.processes):
-                print("torchlat: error: a rank ended while starting; resume the run", file=sys.stderr)
+                print(
+                    "torchlat: error: a rank ended while starting; resume the run", file=sys.stderr
+                )
                 os._exit(1)
 
     def close(self) -> None:

@@ -72,7 +72,9 @@ def to_yaml(recipe: Recipe) -> str:
         return node
 
     Dumper.add_representer(dict, mapping)
-    Dumper.add_representer(str, lambda d, text: d.represent_scalar("tag:yaml.org,2002:str", text, '"'))
+    Dumper.add_representer(
+        str, lambda d, text: d.represent_scalar("tag:yaml.org,2002:str", text, '"')
+    )
     return yaml.dump(asdict(recipe), Dumper=Dumper, default_flow_style=None, width=1000)
 
 
@@ -96,7 +98,9 @@ def _read(source: PathLike, folder: Path, depth: int) -> dict[str, Any]:
     if not os.path.isfile(path) and str(source).lower() in shipped_recipes():
         path = SHIPPED / f"{str(source).lower()}.yaml"
     elif not os.path.exists(path):
-        raise InputError(f"no recipe or file {str(source)!r}{suggestion(str(source), shipped_recipes())}")
+        raise InputError(
+            f"no recipe or file {str(source)!r}{suggestion(str(source), shipped_recipes())}"
+        )
     with about(path):
         tree = _normalise(_yaml.parse_document(decode(read_bytes(path, _yaml.LARGEST_FILE))))
         tree, base = _with_paths(tree, path.parent), tree.get("base")
@@ -132,7 +136,12 @@ def _with_paths(tree: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchor(section: Any, name: str) -> None:
         value = section.get(name) if isinstance(section, dict) else None
-        if not isinstance(value, str) or not value or value.lower() in STARTS or shipped_bias(value):
+        if (
+            not isinstance(value, str)
+            or not value
+            or value.lower() in STARTS
+            or shipped_bias(value)
+        ):
             return
         section[name] = os.path.abspath(folder / os.path.expanduser(value))
 
@@ -163,5 +172,7 @@ def _interpolate(tree: dict[str, Any]) -> Any:
         config = OmegaConf.create(_merge(asdict(Recipe()), tree), flags={"allow_objects": True})
         resolved = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     except (OmegaConfBaseException, RecursionError) as error:
-        raise InputError(f"{getattr(error, 'full_key', '')}: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            f"{getattr(error, 'full_key', '')}: {str(error).splitlines()[0]}"
+        ) from None
     return {name: resolved[name] if "${" in repr(value) else value for name, value in tree.items()}

@@ -35,7 +35,9 @@ def write_report(runs: PathLike | Sequence[PathLike], out: PathLike | None = Non
     title = escape(", ".join(run.path.resolve().name for run in loaded))
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
     target = Path(out or loaded[0].path / "report.html")
-    write_text(target, f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts))
+    write_text(
+        target, f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts)
+    )
     return target
 
 
@@ -52,29 +54,41 @@ def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
     samples = summary["steps"] * summary["replicas"] / (2 * max(e["tau_int"] for e in entries))
     if run.recipe.algorithm == "metad":
         logs = run.series("log_weight")
-        variance = np.average((run.series("q2") - entries[0]["mean"]) ** 2, weights=np.exp(logs - logs.max()))
+        variance = np.average(
+            (run.series("q2") - entries[0]["mean"]) ** 2, weights=np.exp(logs - logs.max())
+        )
         samples = variance / entries[0]["error"] ** 2
     seconds = summary["seconds"]
-    return float(3600 * samples / (sum(seconds.values()) if with_preparation else seconds["measure"]))
+    return float(
+        3600 * samples / (sum(seconds.values()) if with_preparation else seconds["measure"])
+    )
 
 
 def _comparison(runs: list[Run]) -> Iterator[str]:
     if len(runs) < 2:
         return
-    rows = [["run", "algorithm", "<Q²>", "changes of sector", "samples per hour", "with preparation"]]
+    rows = [
+        ["run", "algorithm", "<Q²>", "changes of sector", "samples per hour", "with preparation"]
+    ]
     for run in runs:
         q2 = run.summary["observables"].get("q2", {})
         rates = [samples_per_hour(run, counted) for counted in (False, True)]
         cells = [str(run.path), run.recipe.algorithm, with_error(q2.get("mean"), q2.get("error"))]
         cells.append(str(run.summary["sector_changes"]))
-        rows.append(cells + [f"{rate:.3g}" if rate else q2.get("problem") or "too short" for rate in rates])
+        rows.append(
+            cells + [f"{rate:.3g}" if rate else q2.get("problem") or "too short" for rate in rates]
+        )
     yield f"<h1>Independent samples of Q²</h1>{_table(rows)}"
 
 
 def _section(run: Run) -> Iterator[str]:
     recipe, summary = run.recipe, run.summary
     theory = f"{'U(1)' if recipe.is_u1 else 'SU(3)'}, {'x'.join(map(str, recipe.lattice))}"
-    state = "" if summary["complete"] else f" Not finished: in the phase {summary.get('phase', 'thermalise')}."
+    state = (
+        ""
+        if summary["complete"]
+        else f" Not finished: in the phase {summary.get('phase', 'thermalise')}."
+    )
     yield f"<h1>{escape(run.path.resolve().name)}</h1><p>{escape(recipe.description)}</p>"
     facts = f"{theory}, {recipe.action}, beta {recipe.beta}, {recipe.algorithm}: {headline(summary)}.{state}"
     yield f"<p>{escape(facts)}</p>"

@@ -49,7 +49,9 @@ class Run:
 
         def observable(values: Array) -> Any:
             ensemble = self.path.resolve().name.replace("|", "_")
-            return pyerrors.Obs(list(np.array(values)), [f"{ensemble}|r{n:04d}" for n in range(len(values))])
+            return pyerrors.Obs(
+                list(np.array(values)), [f"{ensemble}|r{n:04d}" for n in range(len(values))]
+            )
 
         if self.recipe.algorithm != "metad":
             return observable(self.series(name))
@@ -62,7 +64,9 @@ def load_run(path: PathLike) -> Run:
     directory = RunDirectory(path)
     recipe = from_tree(directory.read_recipe())
     columns = columns_of(read_measurements(directory.measurements))
-    bias, built = (load_bias(p) if p.exists() else None for p in (directory.bias, directory.estimate))
+    bias, built = (
+        load_bias(p) if p.exists() else None for p in (directory.bias, directory.estimate)
+    )
     status = read_json(directory.status) if directory.status.exists() else {}
     summary = without_nan(summarise(recipe, columns, status, bias))
     return Run(directory.path, recipe, columns, bias, built, summary)

@@ -98,7 +98,7 @@ class BuildKeys:
     height: float = key(0.2, above=0)
     round: int = key(400, least=1)
     budget: int = key(20000, least=1)
-    tolerance: float = key(0.3, above=0)
+    tolerance: float = key(0.15, above=0)
     detrend: str = key("piecewise", choices=(*METHODS, "none"))
 
 

@@ -43,7 +43,9 @@ class Interrupted(KeyboardInterrupt):
         self.run = stopped
 
 
-def run_recipe(recipe: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()) -> Run | None:
+def run_recipe(
+    recipe: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()
+) -> Run | None:
     """Run a shipped recipe or a YAML file in a new directory, as `torchlat run` does.
 
     Returns what `load_run` would, or None on ranks other than 0.
@@ -55,7 +57,9 @@ def run_recipe(recipe: PathLike, overrides: Overrides = (), *, callbacks: Sequen
         _check_before_starting(settings, biases)
         if not _is_first_rank():
             return _Session(settings, request, stack, callbacks).follow()
-        directory = RunDirectory(settings.out) if settings.out else RunDirectory.fresh(Path(recipe).stem)
+        directory = (
+            RunDirectory(settings.out) if settings.out else RunDirectory.fresh(Path(recipe).stem)
+        )
         directory.check_unused()
         stack.enter_context(directory.locked())
         directory.check_unused()
@@ -67,7 +71,9 @@ def run_recipe(recipe: PathLike, overrides: Overrides = (), *, callbacks: Sequen
         return _Session(settings, request, stack, callbacks).lead(directory, None, biases.warnings)
 
 
-def resume(path: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()) -> Run | None:
+def resume(
+    path: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()
+) -> Run | None:
     """Continue a run from its newest whole checkpoint, as `torchlat resume` does."""
     follow_parent()
     with stop_requests() as request, ExitStack() as stack:
@@ -93,9 +99,14 @@ def resume(path: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any
 class _Session:
     """One process's part in a run, from joining the other ranks to the summary."""
 
-    def __init__(self, recipe: Recipe, request: StopRequest, stack: ExitStack, callbacks: Sequence[Any]) -> None:
+    def __init__(
+        self, recipe: Recipe, request: StopRequest, stack: ExitStack, callbacks: Sequence[Any]
+    ) -> None:
         self.recipe, self.request, self.stack = recipe, request, stack
-        self.own_callbacks = [*callbacks, *(instantiate(spec, "callbacks") for spec in recipe.callbacks)]
+        self.own_callbacks = [
+            *callbacks,
+            *(instantiate(spec, "callbacks") for spec in recipe.callbacks),
+        ]
         self.callbacks: list[Any] = []
         self.size, self.local_size = _rank_counts(recipe)
 
@@ -125,7 +136,11 @@ class _Session:
         self._simulate(ranks, RunDirectory(path), checkpoint, [])
 
     def _join(self) -> Ranks:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
         threads = torch.get_num_threads()
         self.stack.callback(torch.set_num_threads, threads)
         # More threads than cores can slow a step down a thousandfold.
@@ -136,7 +151,9 @@ class _Session:
         self.stack.enter_context(backend(self.recipe.backend or chosen_backend()))
         return ranks
 
-    def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]) -> None:
+    def _simulate(
+        self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]
+    ) -> None:
         recipe = self.recipe
         self.callbacks += [FieldSaver(directory), *self.own_callbacks]
         streams = Streams(recipe, Biases.from_copies(recipe, directory.inputs).grids, ranks.device)
@@ -145,7 +162,9 @@ class _Session:
         if checkpoint:
             state = _checkpoints.read_state(checkpoint)
             simulation._load_state_dict(state, _checkpoints.field_reader(checkpoint, state))
-        run_loop(simulation, directory, ranks, self.request, int(checkpoint.name) if checkpoint else 0)
+        run_loop(
+            simulation, directory, ranks, self.request, int(checkpoint.name) if checkpoint else 0
+        )
         ranks.any([False])  # rank 0 ends the others, so they must all be through
 
 
@@ -163,7 +182,9 @@ def _start_field(recipe: Recipe) -> Tensor | None:
         if recipe.start in STARTS:
             return None
         if not os.path.exists(recipe.start):
-            raise InputError(f"must be {', '.join(STARTS)} or a file, and there is no {recipe.start}")
+            raise InputError(
+                f"must be {', '.join(STARTS)} or a file, and there is no {recipe.start}"
+            )
         return load(recipe.start, recipe.lattice)
 
 
@@ -192,7 +213,9 @@ def _usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
             state = _checkpoints.verify(checkpoint)
             measured = state["step"] if state["phase"] == "measure" else 0
             if measured and stored_steps(directory.measurements) < measured:
-                raise _checkpoints.DamagedCheckpoint(f"{directory.measurements} lacks steps of {checkpoint}")
+                raise _checkpoints.DamagedCheckpoint(
+                    f"{directory.measurements} lacks steps of {checkpoint}"
+                )
         except _checkpoints.DamagedCheckpoint as error:
             damage.append(str(error))
             continue
@@ -206,7 +229,9 @@ def _usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
                 _checkpoints.discard(later)
         return checkpoint
     if damage or stored_steps(directory.measurements):
-        raise InputError(f"no checkpoint of {directory.path} can be used: {'; '.join(damage) or 'there is none'}")
+        raise InputError(
+            f"no checkpoint of {directory.path} can be used: {'; '.join(damage) or 'there is none'}"
+        )
     return None
 
 

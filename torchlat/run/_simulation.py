@@ -142,7 +142,9 @@ class Simulation:
         state, info = sampler.step(self.states[0], self._random)
         self.states = [state] * len(self.states)
         if isinstance(sampler, Metropolis) and target is not None:
-            sampler.tune(math.fsum(self._gather(info["accepted"]).tolist()) / self.recipe.replicas, target)
+            sampler.tune(
+                math.fsum(self._gather(info["accepted"]).tolist()) / self.recipe.replicas, target
+            )
             self._streams.width = sampler.width
 
     def _update(self, measure: bool) -> None:
@@ -189,7 +191,9 @@ class Simulation:
         hmc = self._streams.hmc(bias)
         tuner.observe(hmc, self._gather(tuner.trial(hmc, state, self._random)))
         if tuner.done:
-            self._streams.hmc_steps[stream_kind(bias)] = [level.steps for level in tuner.levels(hmc)]
+            self._streams.hmc_steps[stream_kind(bias)] = [
+                level.steps for level in tuner.levels(hmc)
+            ]
             del self._tuners[kind]
 
     def _freeze_bias(self, building: Building) -> None:
@@ -197,7 +201,9 @@ class Simulation:
         error, keys = building.builder.error, self.recipe.build
         self._built = {"converged": building.converged, "steps": self.step, "error": error}
         if not building.converged:
-            reached = f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
+            reached = (
+                f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
+            )
             self.warnings.append(
                 f"the bias has not converged in build.budget={keys.budget} steps ({reached}, and "
                 f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"

@@ -88,7 +88,10 @@ class Streams:
     def hmc(self, bias: BiasAction | None) -> HMC:
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
-        forces: dict[str, Sequence[Functional]] = {"bias": [bias] if bias else [], "terms": self.terms}
+        forces: dict[str, Sequence[Functional]] = {
+            "bias": [bias] if bias else [],
+            "terms": self.terms,
+        }
         listed = any("terms" in level.forces for level in given)
         forces["gauge"] = [self.action, *([] if listed else self.terms)]
         levels, skipped = [], 1
@@ -115,7 +118,11 @@ class Streams:
         if keys.custom:
             custom: Functional = self._own(keys.custom, "cv.custom")
             return custom
-        return plaquette_charge if self.recipe.is_u1 else SmearedCharge(keys.rho, keys.steps, keys.traceless)
+        return (
+            plaquette_charge
+            if self.recipe.is_u1
+            else SmearedCharge(keys.rho, keys.steps, keys.traceless)
+        )
 
     def _own(self, spec: Import, name: str) -> Any:
         # Seeded, so that a module with random weights is the same on every rank and after a resume.

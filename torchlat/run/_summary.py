@@ -11,7 +11,11 @@ import numpy as np
 from torchlat._errors import InputError
 from torchlat.analysis import exact_u1
 from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
-from torchlat.analysis._reweighting import effective_sample_size, normalised_weights, reweighted_mean
+from torchlat.analysis._reweighting import (
+    effective_sample_size,
+    normalised_weights,
+    reweighted_mean,
+)
 from torchlat.analysis._scale import flow_scale
 from torchlat.analysis._sectors import sector_changes
 from torchlat.bias._grid import GridBias
@@ -31,12 +35,16 @@ def columns_of(table: Any) -> dict[str, Array]:
 
 def topological_series(columns: Columns) -> dict[str, Array]:
     series = {"q": columns["q"], "q2": columns["q"] ** 2}
-    others = [values**2 for name, values in columns.items() if re.fullmatch(r"q_(biased|ladder\d+)", name)]
+    others = [
+        values**2 for name, values in columns.items() if re.fullmatch(r"q_(biased|ladder\d+)", name)
+    ]
     return series | ({"q2_sum": sum(others, series["q2"])} if others else {})
 
 
 def true_changes(recipe: Recipe, columns: Columns) -> int:
-    return sector_changes(np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field"))
+    return sector_changes(
+        np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field")
+    )
 
 
 def estimate(recipe: Recipe, columns: Columns, series: Array, slow_window: int = 0) -> Estimate:
@@ -60,7 +68,9 @@ def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimat
     return found
 
 
-def summarise(recipe: Recipe, columns: Columns, status: dict[str, Any], bias: GridBias | None) -> dict[str, Any]:
+def summarise(
+    recipe: Recipe, columns: Columns, status: dict[str, Any], bias: GridBias | None
+) -> dict[str, Any]:
     steps = columns["q"].shape[1] if columns else 0
     summary = {
         "format": 1,
@@ -71,13 +81,24 @@ def summarise(recipe: Recipe, columns: Columns, status: dict[str, Any], bias: Gr
         "seconds_per_step": status["seconds"]["measure"] / steps if steps and status else None,
         "swap_rate": _mean(columns, "swapped"),
         "ess": effective_sample_size(columns["log_weight"]) if "log_weight" in columns else None,
-        "acceptance": _mean(columns, "accepted_biased" if recipe.algorithm == "ptmetad" else "accepted"),
+        "acceptance": _mean(
+            columns, "accepted_biased" if recipe.algorithm == "ptmetad" else "accepted"
+        ),
         "invalid_trajectories": _invalid(recipe, columns),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
-        "observables": {name: _entry(recipe, name, e) for name, e in _estimates(recipe, columns).items()},
+        "observables": {
+            name: _entry(recipe, name, e) for name, e in _estimates(recipe, columns).items()
+        },
     }
-    warnings = [*status.get("warnings", []), *(_warnings(recipe, columns, summary, bias) if steps else [])]
-    return summary | {key: value for key, value in status.items() if key != "format"} | {"warnings": warnings}
+    warnings = [
+        *status.get("warnings", []),
+        *(_warnings(recipe, columns, summary, bias) if steps else []),
+    ]
+    return (
+        summary
+        | {key: value for key, value in status.items() if key != "format"}
+        | {"warnings": warnings}
+    )
 
 
 def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
@@ -123,11 +144,15 @@ def _mean(columns: Columns, name: str) -> float | None:
 
 
 def _invalid(recipe: Recipe, columns: Columns) -> int:
-    fractions = sum(float(values.sum()) for name, values in columns.items() if name.startswith("invalid"))
+    fractions = sum(
+        float(values.sum()) for name, values in columns.items() if name.startswith("invalid")
+    )
     return round(fractions * recipe.rounds)
 
 
-def _warnings(recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: GridBias | None) -> Iterator[str]:
+def _warnings(
+    recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: GridBias | None
+) -> Iterator[str]:
     for name, values in columns.items():
         if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
             stream = name.partition("_")[2] or "measured"

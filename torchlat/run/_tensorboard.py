@@ -24,7 +24,11 @@ _TRACES = {
     "delta_h": "delta_h/measured",
     "delta_h_biased": "delta_h/biased",
 }
-_RATES = {"swapped": "swap_rate", "accepted": "acceptance/measured", "accepted_biased": "acceptance/biased"}
+_RATES = {
+    "swapped": "swap_rate",
+    "accepted": "acceptance/measured",
+    "accepted_biased": "acceptance/biased",
+}
 
 
 class TensorBoard(Callback):
@@ -76,9 +80,13 @@ class TensorBoard(Callback):
 
     def _draw_bias(self, simulation: Simulation) -> None:
         bias = simulation.bias
-        if isinstance(bias, GridBias) and (self.drawn is None or not torch.equal(self.drawn, bias.values)):
+        if isinstance(bias, GridBias) and (
+            self.drawn is None or not torch.equal(self.drawn, bias.values)
+        ):
             self.drawn = bias.values.clone()
-            self.writer.add_figure("bias", bias_figure({"bias": bias}), simulation.step, close=False)
+            self.writer.add_figure(
+                "bias", bias_figure({"bias": bias}), simulation.step, close=False
+            )
 
     def _analyse(self, simulation: Simulation) -> None:
         self.recorder.writer.flush()

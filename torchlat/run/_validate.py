@@ -31,10 +31,16 @@ def check_machine(recipe: Recipe, ranks: int, local_ranks: int) -> None:
     check_device(recipe.device)
     available = psutil.virtual_memory().total / local_ranks
     if recipe.device != "cpu":
-        available = torch.cuda.get_device_properties(torch.device(recipe.device).index or 0).total_memory
+        available = torch.cuda.get_device_properties(
+            torch.device(recipe.device).index or 0
+        ).total_memory
     needed = bytes_per_site(recipe) * math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
     sizes = f"about {needed / 1e9:.3g} GB a rank, and there are {available / 1e9:.3g} GB"
-    _require(needed < available, "lattice", f"{recipe.lattice} with {recipe.replicas} replicas needs {sizes}")
+    _require(
+        needed < available,
+        "lattice",
+        f"{recipe.lattice} with {recipe.replicas} replicas needs {sizes}",
+    )
 
 
 def check_device(device: str) -> None:
@@ -42,7 +48,11 @@ def check_device(device: str) -> None:
     _require(known, "device", f"must be cpu, cuda or cuda:N, not {device!r}")
     if known and device != "cpu":
         count = torch.cuda.device_count()
-        _require(int(known[1] or 0) < count, "device", f"{device} was asked for, but torch finds {count} GPUs")
+        _require(
+            int(known[1] or 0) < count,
+            "device",
+            f"{device} was asked for, but torch finds {count} GPUs",
+        )
 
 
 def bytes_per_site(recipe: Recipe) -> int:
@@ -58,17 +68,29 @@ def _require(condition: object, name: str, message: str) -> None:
 
 def _check_theory(recipe: Recipe) -> None:
     lattice = recipe.lattice
-    _require(len(lattice) in (2, 4), "lattice", f"needs 4 extents for SU(3) or 2 for U(1), not {lattice}")
-    _require(recipe.is_u1 or min(lattice) >= 3, "lattice", f"extents must be at least 3, not {lattice}")
-    _require(math.prod(lattice) < 2**27, "lattice", f"{lattice} is beyond the memory: 2^27 sites at most")
+    _require(
+        len(lattice) in (2, 4), "lattice", f"needs 4 extents for SU(3) or 2 for U(1), not {lattice}"
+    )
+    _require(
+        recipe.is_u1 or min(lattice) >= 3, "lattice", f"extents must be at least 3, not {lattice}"
+    )
+    _require(
+        math.prod(lattice) < 2**27, "lattice", f"{lattice} is beyond the memory: 2^27 sites at most"
+    )
     named = recipe.action in C1 or number(recipe.action) is not None
-    _require(named, "action", f"{recipe.action!r} is neither c1 nor a name{suggestion(recipe.action, C1)}")
+    _require(
+        named,
+        "action",
+        f"{recipe.action!r} is neither c1 nor a name{suggestion(recipe.action, C1)}",
+    )
     if recipe.action not in C1:
         recipe.action = repr(number(recipe.action))
     with about("action"):
         GaugeAction(recipe.beta, recipe.c1)
     _require(not recipe.is_u1 or recipe.c1 == 0, "action", "U(1) runs use the Wilson action")
-    _require(not recipe.is_u1 or recipe.start in STARTS, "start", f"for U(1), one of {', '.join(STARTS)}")
+    _require(
+        not recipe.is_u1 or recipe.start in STARTS, "start", f"for U(1), one of {', '.join(STARTS)}"
+    )
 
 
 def _check_samplers(recipe: Recipe) -> None:
@@ -76,10 +98,14 @@ def _check_samplers(recipe: Recipe) -> None:
     for name in used or ["update", "biased_update"]:
         samplers = getattr(recipe, name)
         wrong, group = ("heatbath", "U(1)") if recipe.is_u1 else ("metropolis", "SU(3)")
-        _require(wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects")
+        _require(
+            wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects"
+        )
         local = {"heatbath", "metropolis"} & set(samplers)
         _require(not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc")
-        _require(name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias")
+        _require(
+            name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias"
+        )
         ergodic = samplers != ["heatbath"] or recipe.heatbath.sweeps > 0
         _require(ergodic, "heatbath.sweeps", "overrelaxation alone never changes the action")
 
@@ -95,17 +121,26 @@ def _check_levels(recipe: Recipe) -> None:
     _require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
     _require(math.prod(level.steps for level in levels) <= 10**4, "hmc.levels", "over 10000 steps")
     unset = (recipe.hmc.integrator, recipe.hmc.steps) == ("omf4", 5)
-    _require(unset, "hmc.steps, hmc.integrator", "have no effect beside hmc.levels; set hmc.levels=[]")
+    _require(
+        unset, "hmc.steps, hmc.integrator", "have no effect beside hmc.levels; set hmc.levels=[]"
+    )
 
 
 def _check_bias(recipe: Recipe) -> None:
     bias = recipe.bias
     if recipe.algorithm == "plain":
         _require(not (bias.file or bias.custom or bias.grow), "bias", "algorithm=plain has no bias")
-    _require(not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow")
-    _require(not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad")
-    _require(not (recipe.builds_bias and recipe.cv.custom and not recipe.build.cv_max),
-             "build.cv_max", "is needed to build a bias on a custom CV; or set bias.grow=true")
+    _require(
+        not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow"
+    )
+    _require(
+        not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad"
+    )
+    _require(
+        not (recipe.builds_bias and recipe.cv.custom and not recipe.build.cv_max),
+        "build.cv_max",
+        "is needed to build a bias on a custom CV; or set bias.grow=true",
+    )
     if recipe.builds_bias and recipe.build.method == "umbrella":
         _require(recipe.build.walkers >= 3, "build.walkers", "umbrella windows need at least 3")
 
@@ -119,4 +154,6 @@ def _check_output(recipe: Recipe) -> None:
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES
     _require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
     odd = any(extent % 2 for extent in recipe.lattice) and not recipe.is_u1
-    _require(not (odd and recipe.save.format == "openqcd"), "save.format", "openqcd needs even extents")
+    _require(
+        not (odd and recipe.save.format == "openqcd"), "save.format", "openqcd needs even extents"
+    )

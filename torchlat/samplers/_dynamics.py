@@ -65,4 +65,9 @@ def _check(links: Tensor) -> list[Tensor]:
     momenta = draw_momenta(links, RandomStream(0, len(links), device=links.device))
     momenta = add_derivative(momenta, 0.3, links, links.roll(1, 1).to(torch.complex64))
     moved, rounded = drift(links, momenta, 0.7, torch.complex64, links.roll(2, 1), 0.2)
-    return [kinetic_energy(momenta), momenta, moved, ((rounded - moved).abs().max() < 1e-6).double()]
+    return [
+        kinetic_energy(momenta),
+        momenta,
+        moved,
+        ((rounded - moved).abs().max() < 1e-6).double(),
+    ]

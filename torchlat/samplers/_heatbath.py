@@ -46,7 +46,9 @@ class HeatBath:
         if fused(links):
             draw = random._draw(links, self.sweeps)
             counts, numbers = (self.sweeps, self.overrelaxation), (draw.key, draw.number)
-            return State(_su3.subgroup_sweeps(links, beta, c1, *counts, *numbers, draw.replicas)), {}
+            return State(
+                _su3.subgroup_sweeps(links, beta, c1, *counts, *numbers, draw.replicas)
+            ), {}
         for _ in range(self.sweeps):
             links = _sweep(links, self.action, random._draw(links))
         for _ in range(self.overrelaxation):

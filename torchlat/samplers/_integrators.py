@@ -10,7 +10,12 @@ from torchlat.gauge._derivative import Functional
 
 # Omelyan, Mryglod and Folk, Comput. Phys. Commun. 151, 272.
 _LAMBDA = 0.1931833275037836
-_K1, _D1, _K2, _D2 = 0.08398315262876693, 0.2539785108410595, 0.6822365335719091, -0.03230286765269967
+_K1, _D1, _K2, _D2 = (
+    0.08398315262876693,
+    0.2539785108410595,
+    0.6822365335719091,
+    -0.03230286765269967,
+)
 _OMF4_HALF = (_K1, _D1, _K2, _D2, 0.5 - _K1 - _K2)
 
 INTEGRATORS: dict[str, tuple[float, ...]] = {

@@ -71,11 +71,15 @@ class Metropolis:
             angle = self.width * (2 * uniform[..., 0] - 1)
             turn = torch.complex(angle.cos(), angle.sin())
             plaquettes = plaquette_field(state.links, 0, 1).flatten(1)
-            loops = plaquettes.index_select(1, forward) + plaquettes.index_select(1, backward).conj()
+            loops = (
+                plaquettes.index_select(1, forward) + plaquettes.index_select(1, backward).conj()
+            )
             accept = uniform[..., 1].log() <= self.action.beta * (loops * (turn - 1)).real
             flat = state.links.flatten(1)
             old = flat.index_select(1, link)
-            new = torch.where(accept, reunitarize((old * turn)[..., None])[..., 0].to(old.dtype), old)
+            new = torch.where(
+                accept, reunitarize((old * turn)[..., None])[..., 0].to(old.dtype), old
+            )
             proposal, moved = State(flat.index_copy(1, link, new).view(shape)), site_sum(accept)
             if self.bias is not None:
                 increase = action_value(self.bias, proposal) - action_value(self.bias, state)

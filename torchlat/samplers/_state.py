@@ -21,7 +21,9 @@ class State:
     """A batch of fields, with the costly values known for them. Never change `links` in place."""
 
     links: Tensor
-    _known: dict[int, tuple[Functional, Tensor]] = field(default_factory=dict, init=False, repr=False)
+    _known: dict[int, tuple[Functional, Tensor]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         check_links(self.links)

@@ -84,5 +84,7 @@ class ParallelTempering:
         cost = a.links.new_zeros(len(a.links), dtype=torch.float64)
         for stream, leaving, arriving in ((self.streams[k], a, b), (self.streams[k + 1], b, a)):
             if stream.bias is not None:
-                cost = cost + action_value(stream.bias, arriving) - action_value(stream.bias, leaving)
+                cost = (
+                    cost + action_value(stream.bias, arriving) - action_value(stream.bias, leaving)
+                )
         return cost

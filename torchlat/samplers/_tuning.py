@@ -62,7 +62,10 @@ class StepTuner:
             return
         acceptance = min(max(sum(self.samples) / len(self.samples), 1e-6), 1 - 1e-12)
         excess = erfcinv(acceptance) / erfcinv(self.target) * math.sqrt(2) ** self.depth
-        steps, order = self.totals[self.depth], 4 if hmc.levels[self.depth].integrator == "omf4" else 2
+        steps, order = (
+            self.totals[self.depth],
+            4 if hmc.levels[self.depth].integrator == "omf4" else 2,
+        )
         self.samples, self.tried[steps] = [], bool(excess <= 1)
         steps = math.ceil(steps * min(max(excess ** (1 / order), 0.5), 2))
         failed = [count for count, passed in self.tried.items() if not passed]

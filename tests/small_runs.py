@@ -1,0 +1,45 @@
+"""Recipes that pass through every phase in a second or two."""
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+U1 = (
+    "u1_ptmetad",
+    {
+        "lattice": [6, 6],
+        "beta": 2.0,
+        "replicas": 3,
+        "steps": 40,
+        "thermalisation": 16,
+        "log_every": 1,
+    }
+    | {"equilibration": 5, "build.walkers": 5, "build.round": 10, "build.budget": 35},
+)
+SU3 = (
+    "su3_ptmetad",
+    {"lattice": [4, 4, 4, 4], "beta": 0.6, "replicas": 3, "steps": 6, "thermalisation": 2}
+    | {
+        "equilibration": 1,
+        "heatbath.repeat": 1,
+        "cv.steps": 1,
+        "measure.charge_smearing": 3,
+        "bias.file": None,
+    }
+    | {"build.walkers": 3, "build.round": 2, "build.budget": 5, "hmc.length": 0.5},
+)
+GROWING = (
+    "u1_ptmetad",
+    U1[1]
+    | {"bias.grow": True, "bias.well_tempered": 5, "start": "sectors", "parity_flip": True}
+    | {
+        "bias.ladder": [{"scale": 0.5}],
+        "biased_update": ["metropolis", "hmc"],
+        "rounds": 1,
+        "steps": 12,
+    }
+    | {"bias.along_trajectory": True, "hmc.steps": 1},
+)
+SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING}
+
+
+def logged(run, phase="measure"):
+    return EventAccumulator(str(run.path / "tensorboard" / phase), {"scalars": 0}).Reload()

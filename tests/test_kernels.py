@@ -1,0 +1,161 @@
+"""The fused kernels against their plain torch twins, and how they are built."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import assert_close, warm_field
+from hypothesis import given, settings, strategies
+
+import torchlat as tl
+from torchlat.kernels import _backend, _build, _su3
+from torchlat.kernels._launch import Library
+
+CPU = torch.device("cpu")
+BUILDS = {
+    "scalar": ("g++", "-DTL_SCALAR"),
+    "clang": (shutil.which("clang++") or "clang++-16", "-march=native"),
+    "16 bytes": ("g++", ""),
+    "64 bytes": (shutil.which("clang++") or "clang++-16", "-march=native -DTL_VECTOR_BYTES=64"),
+    "AVX-512": ("g++", "-march=skylake-avx512"),
+}
+
+
+def on_both(function):
+    results = []
+    for name in ("native", "torch"):
+        with tl.backend(name):
+            results.append(function())
+    return results
+
+
+@settings(max_examples=8)
+@given(
+    strategies.lists(strategies.sampled_from([3, 4, 5, 6]), min_size=4, max_size=4),
+    strategies.integers(1, 2),
+)
+def test_any_extents_and_batch(lattice, replicas):
+    links = warm_field(lattice, replicas, spread=0.8)
+    for check in _backend.checks.values():
+        for found, expected in zip(*on_both(lambda check=check: check(links)), strict=True):
+            assert_close(found, expected, 1e-9)
+
+
+@pytest.mark.parametrize("action", ["wilson", "dbw2"])
+def test_a_sweep_in_blocks_and_lanes(device, action):
+    state = tl.State(warm_field((10, 8, 8, 8), 1, device))
+    sampler = tl.HeatBath(tl.GaugeAction(3.0, action), 1, 1)
+    assert_close(
+        *on_both(lambda: sampler.step(state, tl.RandomStream(1, device=device))[0].links), 1e-9
+    )
+
+
+@pytest.mark.parametrize("lattice", [(3, 3, 4, 3), (4, 4, 6, 4)])
+def test_general_matrices_views_and_cotangents(device, lattice):
+    """The whole gradient agrees, also off the group and for lazily conjugated, strided tensors."""
+    links = 1.1 * warm_field(lattice, 2, device) + 0.1 * warm_field(lattice, 2, device, seed=1)
+    cotangent = 1j * warm_field(lattice, 2, device, seed=2).mH
+
+    def gradient():
+        leaf = links.clone().requires_grad_()
+        smeared = tl.stout(leaf.mH, 0.3, 2)
+        sums = tl.clover_charge(leaf.conj()) * 100 + tl.GaugeAction(1.0, "dbw2")(leaf.mT)
+        weights = sums.new_tensor([1.0, -2.0])
+        return torch.autograd.grad([smeared, sums], leaf, [cotangent, weights])[0]
+
+    assert_close(*on_both(gradient), 1e-11)
+
+
+def test_operators_follow_the_rules_of_torch_library():
+    links = warm_field((4, 4, 4, 4)).requires_grad_()
+    calls = [
+        (_su3.stout, (links, [0.1, 0.1], [0.0, -1.0], True)),
+        (_su3.clover, (links, 0, True)),
+        (_su3.action_deficits, (links, True)),
+        (
+            _su3.drift,
+            (links.detach(), links.detach().clone(), links.detach().clone(), 0.1, 0.1, True),
+        ),
+    ]
+    for operator, arguments in calls:
+        checks = ("test_schema", "test_autograd_registration", "test_faketensor")
+        assert set(torch.library.opcheck(operator, arguments, test_utils=checks).values()) == {
+            "SUCCESS"
+        }
+
+
+def test_results_do_not_depend_on_threads_or_batch():
+    def chain(replicas, threads):
+        torch.set_num_threads(threads)
+        action, random = tl.GaugeAction(1.0, "dbw2"), tl.RandomStream(3, replicas)
+        hmc = tl.HMC([action, tl.SmearedCharge(0.12, 1)], steps=2, length=0.3)
+        state = tl.State(tl.cold_start([8, 8, 8, 6], len(replicas)))
+        state, info = tl.Chain(tl.HeatBath(action, 1, 1), hmc).step(state, random)
+        return state.links[-1], info["delta_h"][-1]
+
+    before = torch.get_num_threads()
+    try:
+        for first, second in zip(chain([0, 1, 2], 2), chain([2], 1), strict=True):
+            assert torch.equal(first, second)
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_a_reused_field_is_never_one_that_is_still_held():
+    links = warm_field((6, 6, 6, 6))
+    view = tl.stout(links)[0, 1].detach()
+    copy, address = view.clone(), tl.stout(links, 0.05).data_ptr()
+    later = [tl.stout(links, 0.01) for _ in range(4)]
+    assert torch.equal(view, copy)
+    assert address in [field.data_ptr() for field in later]
+
+
+@pytest.fixture(scope="module")
+def builds():
+    def build(compiler, flags):
+        return shutil.which(compiler) and _build.build(_build.cpu_command(compiler, flags))
+
+    with ThreadPoolExecutor(2) as pool:
+        return {name: pool.submit(build, *command) for name, command in BUILDS.items()}
+
+
+@pytest.mark.parametrize("name", list(BUILDS))
+def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
+    if name == "AVX-512" and "avx2" not in _build.processor().get("flags", ""):
+        pytest.skip("not an x86 machine")
+    path = builds[name].result()
+    if not path:
+        pytest.skip(f"{BUILDS[name][0]} is not installed")
+    assert path.stat().st_size > 0
+    if name != "AVX-512" or "avx512dq" in _build.processor()["flags"]:
+        monkeypatch.setitem(_backend._libraries, CPU, Library(path))
+        _backend.compare_with_torch(CPU)
+
+
+@pytest.mark.parametrize(
+    ("compiler", "cause"), [("no-such-compiler", "no C.. compiler"), ("false", "failed")]
+)
+def test_without_a_compiler_plain_torch_serves(monkeypatch, compiler, cause):
+    monkeypatch.setattr(_backend, "_libraries", {})
+    monkeypatch.setenv("CXX", compiler)
+    links = tl.cold_start([3] * 4)
+    with pytest.warns(tl.TorchlatWarning, match=cause) as caught:
+        assert tl.plaquette(tl.stout(links)) == 1
+    assert len(caught) == 1
+    with tl.backend("native"), pytest.raises(RuntimeError, match=cause):
+        tl.plaquette(links)
+
+
+def test_a_kernel_that_disagrees_is_not_used(monkeypatch, tmp_path):
+    library = shutil.copy(_backend.library(CPU).path, tmp_path)
+    monkeypatch.setattr(_backend, "build", lambda _: tmp_path / library)
+    monkeypatch.setattr(_backend, "_libraries", {})
+    launch = Library.launch
+
+    def with_wrong_rho(self, name, passes, data, real):
+        launch(self, name, passes, data, [1.001 * x for x in real] if name == "Stout" else real)
+
+    monkeypatch.setattr(Library, "launch", with_wrong_rho)
+    with pytest.warns(tl.TorchlatWarning, match="stout kernel disagrees"):
+        assert not _backend.fused(tl.cold_start([3] * 4))

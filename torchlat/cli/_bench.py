@@ -1,0 +1,122 @@
+"""torchlat bench: the operations of the paper's run, on a field thermalised at DBW2, beta 1.25."""
+
+import json
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+import torchlat as tl
+from torchlat.cli._options import option
+from torchlat.kernels._backend import fused
+from torchlat.kernels._build import processor
+from torchlat.run._display import print_table
+from torchlat.run._measuring import measure_step
+from torchlat.run._recipe import load_recipe
+from torchlat.run._streams import Streams
+from torchlat.run._validate import check_machine, validate
+
+Work = Callable[[], object]
+DESCRIPTIONS = {
+    "stout": "one stout step",
+    "bias_force": "the bias force through 4 stout steps, by torch.autograd",
+    "gauge_force": "the DBW2 force, by torch.autograd",
+    "sweep_dbw2": "1HB+4OR, DBW2",
+    "sweep_wilson": "1HB+4OR, Wilson at beta 6",
+    "paper_trajectory": "MetaD-HMC, OMF4 with 5 steps, all in double precision",
+    "default_trajectory": "MetaD-HMC with the integrator of su3_ptmetad",
+    "ptmetad_step": "a step of su3_ptmetad: trajectory, 10 sweeps, swap, measurements",
+    "u1_sweeps": "1000 U(1) sweeps under a bias, 32^2, 8 replicas a thread",
+}
+_SECONDS_EACH, _MOST_REPEATS = 2.0, 20
+
+
+def bench(
+    lattice: str, replicas: str, threads: str | None, device: str, only: str, as_json: bool
+) -> None:
+    names = option("only", only, list[str], choices=tuple(DESCRIPTIONS)) or list(DESCRIPTIONS)
+    recipe = load_recipe(
+        "su3_ptmetad", {"lattice": lattice, "replicas": replicas, "device": device}
+    )
+    validate(recipe)
+    check_machine(recipe, 1, 1)
+    if recipe.is_u1:
+        raise tl.InputError("--lattice: needs 4 extents")
+    torch.set_num_threads(
+        option("threads", threads, int, least=1, most=4096) or torch.get_num_threads()
+    )
+    streams = Streams(recipe, {}, torch.device(device))
+    seconds = {}
+    for name, work in operations(streams):
+        if name in names:
+            print(f"timing {name}", file=sys.stderr)
+            seconds[name] = best_time(work, streams.device)
+    uses_kernels = fused(tl.cold_start([4] * 4, device=device))
+    result: dict[str, Any] = {
+        "lattice": recipe.lattice,
+        "replicas": recipe.replicas,
+        "device": processor().get("model name")
+        if device == "cpu"
+        else torch.cuda.get_device_name(device),
+        "threads": torch.get_num_threads(),
+        "backend": "native" if uses_kernels else "torch",
+        "peak_bytes": _peak_bytes(streams.device),
+    }
+    if as_json:
+        print(json.dumps(result | {"seconds": seconds}, indent=2))
+        return
+    print(", ".join(f"{name} {value}" for name, value in result.items()))
+    print_table(
+        [["name", "seconds", ""], *([n, f"{s:.4g}", DESCRIPTIONS[n]] for n, s in seconds.items())]
+    )
+
+
+def operations(streams: Streams) -> Iterator[tuple[str, Work]]:
+    recipe, action, device = streams.recipe, streams.action, streams.device
+    random = tl.RandomStream(0, recipe.replicas, device=device)
+    state = tl.State(tl.cold_start(recipe.lattice, recipe.replicas, device=device))
+    state = tl.HeatBath(action, 4, 4).step(state, random)[0]
+    grid = tl.GridBias(interpolation="cubic").to(device)
+    streams.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
+    bias = tl.BiasAction(streams.cv, grid)
+
+    yield "stout", lambda: tl.stout(state.links)
+    yield "bias_force", lambda: tl.link_derivative(bias, state.links)
+    yield "gauge_force", lambda: tl.link_derivative(action, state.links)
+    yield "sweep_dbw2", lambda: tl.HeatBath(action, 1, 4).step(state, random)
+    yield "sweep_wilson", lambda: tl.HeatBath(tl.GaugeAction(6.0), 1, 4).step(state, random)
+    yield "paper_trajectory", lambda: tl.HMC([action, bias], "omf4", 5).step(state, random)
+    yield "default_trajectory", lambda: streams.hmc(bias).step(state, random)
+    yield (
+        "ptmetad_step",
+        lambda: measure_step(streams, *streams.tempering().step([state] * 2, random)),
+    )
+
+    count = 8 * torch.get_num_threads()
+    u1 = tl.Metropolis(tl.GaugeAction(12.8), tl.BiasAction(tl.plaquette_charge, grid), 0.6, 1000)
+    cold = tl.State(tl.cold_start([32, 32], count, device=device))
+    yield "u1_sweeps", lambda: u1.step(cold, tl.RandomStream(0, count, device=device))
+
+
+def best_time(work: Work, device: torch.device) -> float:
+    """The best of at least two calls, since the first has to get its memory."""
+    times: list[float] = []
+    while len(times) < 2 or (sum(times) < _SECONDS_EACH and len(times) < _MOST_REPEATS):
+        start = time.perf_counter()
+        work()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _peak_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
