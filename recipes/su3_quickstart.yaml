@@ -15,3 +15,4 @@ hmc:
     - {forces: [bias], integrator: leapfrog, steps: 8}
     - {forces: [gauge], integrator: omf4, steps: 1}
 measure: {precision: single}
+bias: {file: dbw2_8x8x8x8_beta0.95}

@@ -40,5 +40,6 @@ def test_every_public_name_is_documented():
 
 
 def test_importing_leaves_the_slow_libraries_out():
-    code = "import sys, torchlat.cli; print([m for m in ('lightning', 'matplotlib', 'tensorboard') if m in sys.modules])"
+    slow = {"lightning", "matplotlib", "tensorboard"}
+    code = f"import sys, torchlat.cli; print(list({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -13,7 +13,7 @@ import torchlat as tl
 from torchlat.cli import main
 from torchlat.io import _layout
 
-# Other codes' files are not ours to ship. index.json in this folder lists them with their plaquettes.
+# Other codes' files are not ours to ship. The folder's index.json lists their plaquettes.
 FOREIGN = Path(os.environ.get("TORCHLAT_GAUGE_FILES", ROOT.parent / "shared" / "gauge_files"))
 needs_foreign = pytest.mark.skipif(
     not FOREIGN.is_dir(), reason="TORCHLAT_GAUGE_FILES names no folder"

@@ -45,7 +45,7 @@ def test_momenta_have_half_a_unit_of_energy_for_each_generator(
     ("name", "order"), [("leapfrog", 2), ("leapfrog_position", 2), ("omf2", 2), ("omf4", 4)]
 )
 def test_order_of_each_integrator(backend, device, name, order):
-    coarse, fine = (energy_violation(tl.HMC(ACTION, name, n, 0.3), *start(device)) for n in (2, 4))
+    coarse, fine = (energy_violation(tl.HMC(ACTION, name, n, 0.3), *start(device)) for n in (4, 8))
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.15)
 
 

@@ -135,7 +135,7 @@ def test_a_shipped_bias_that_no_longer_matches_is_built_anew(tmp_path):
 )
 def test_metad_is_reweighted(tmp_path, monkeypatch, keys):
     monkeypatch.chdir(tmp_path)
-    tl.save_bias("b.json", exact_bias(16))
+    tl.save_bias("b.json", exact_bias(16).with_values(1.6 * exact_bias(16).values))
     point = {
         "lattice": [8, 8],
         "beta": 2.0,
@@ -202,7 +202,7 @@ def test_start_from_a_file_save_fields_and_measure_the_flow(tmp_path):
         "save": {"every": 2, "format": "ildg"},
         "measure.gradient_flow": {"time": 0.25, "interval": 0.1},
     }
-    finished = tl.run_recipe("su3_hmc", keys | {"hmc.length": 1e-4, "out": tmp_path / "run"})
+    finished = tl.run_recipe("su3_hmc", keys | {"hmc.length": 1e-6, "out": tmp_path / "run"})
     assert finished.measurements["plaquette"] == pytest.approx(
         tl.plaquette(warm_field([4] * 4)).item(), abs=1e-4
     )

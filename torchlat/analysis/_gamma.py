@@ -61,7 +61,9 @@ def autocorrelation(series: Series) -> Array:
     replicas, length = values.shape
     size, lags = fft.next_fast_len(2 * length, real=True), np.arange(length // 2 + 1)
     mean = values.mean()
-    power = sum(np.abs(fft.rfft(replica - mean, size)) ** 2 for replica in values)
+    power = np.zeros(size // 2 + 1)
+    for replica in values:
+        power += np.abs(fft.rfft(replica - mean, size)) ** 2
     return np.asarray(fft.irfft(power, size)[lags] / (replicas * (length - lags)))
 
 

@@ -20,10 +20,10 @@ def _volume(lattice: Sequence[int], beta: float) -> int:
     return math.prod(lattice)
 
 
-def _characters(beta: float, volume: int) -> tuple[NDArray[np.int64], Array]:
+def _characters(beta: float, volume: int) -> tuple[Array, Array]:
     """The representations r that matter, and R_r = I_r / I_0."""
     reach = 8 + math.ceil(12 * math.sqrt(beta / min(volume, 4)))
-    r = np.arange(-reach, reach + 1)
+    r = np.arange(-reach, reach + 1, dtype=np.float64)
     return r, special.ive(r, beta) / special.ive(0, beta)
 
 
@@ -62,22 +62,27 @@ def cv_log_density(lattice: Sequence[int], beta: float, cv: ArrayLike) -> Array:
     """ln p(Q_meta) - ln p(0): what a converged plain bias equals.
 
     p is the Fourier transform, in k at 2 pi Q_meta, of sum_r [mean of exp(beta cos phi + i k sin
-    phi + i r phi)]^V. Where it is more than e^28 below its peak, rounding wins, and this is NaN.
+    phi + i r phi)]^V. Where p is below 1e-14 V p(0), rounding wins, and this is NaN.
     """
     volume = _volume(lattice, beta)
     points = np.append(np.asarray(cv, np.float64).ravel(), 0.0)
     # The images of the discrete transform lie beyond all weight, and beyond the points asked for.
     spread = math.sqrt(volume / max(beta, 2)) / (2 * math.pi)
     dk = 1 / (2 * np.abs(points).max() + 24 * spread + 4)
-    # The narrowest peak has the width of the cubic term of sin phi, and k reaches 10 / width.
-    k_max = min(
-        10 * math.sqrt(6 * max(beta, 2) ** 3 / volume) + 60 / math.sqrt(volume), 4 * beta + 60
-    )
-    k, count = np.arange(0, k_max, dk), 2 * math.ceil(k_max + beta + 40)
-    phi = 2 * np.pi * np.arange(count) / count
-    plaquette = np.exp(beta * (np.cos(phi) - 1) + 1j * k[:, None] * np.sin(phi))
-    transform = np.sum((np.fft.fft(plaquette).real / count / special.ive(0, beta)) ** volume, 1)
+    blocks: list[Array] = []
+    while not blocks or np.abs(blocks[-1]).max() > 1e-15 * blocks[0][0]:
+        k = (len(blocks) * 256 + np.arange(256)) * dk
+        if k[0] > 40 * (beta + 10):
+            raise InputError(f"the density of Q_meta is too rough to resolve on {list(lattice)}")
+        count = 2 * math.ceil(k[-1] + beta + 60)
+        phi = 2 * np.pi * np.arange(count) / count
+        plaquette = np.exp(beta * (np.cos(phi) - 1) + 1j * k[:, None] * np.sin(phi))
+        blocks.append(
+            np.sum((np.fft.fft(plaquette).real / count / special.ive(0, beta)) ** volume, 1)
+        )
+    transform = np.concatenate(blocks)
+    k = np.arange(len(transform)) * dk
     transform[0] /= 2
     density = np.cos(2 * np.pi * np.outer(points, k)) @ transform
-    resolved = np.where(density > 1e-12 * density[-1], density / density[-1], np.nan)
+    resolved = np.where(density > 1e-14 * volume * density[-1], density / density[-1], np.nan)
     return np.asarray(np.log(resolved[:-1]).reshape(np.shape(cv)))

@@ -90,11 +90,11 @@ def _through_maxima(cv: Array, values: Array, peaks: NDArray[np.intp]) -> Array:
 
 
 def _slow_components(bias: GridBias) -> Array:
-    """Singular spectrum analysis (Vautard and Ghil, Physica D 35, 395) with a two-period window."""
+    """Singular spectrum analysis, with a window of two periods."""
     values = bias.values.cpu().numpy()
     period = 1 / ParametricBias.fit(bias).f[0].item() / bias.spacing
     window = round(min(2 * period, len(values) // 2))
-    # Lowered, so that no singular value of the trend comes close to those of the barriers and mixes.
+    # Lowered, so that the singular values of the trend stay clear of those of the barriers.
     offset = 100 * np.ptp(values) + 1
     lagged = np.lib.stride_tricks.sliding_window_view(values - offset, window)
     left, weights, right = np.linalg.svd(lagged, full_matrices=False)

@@ -12,6 +12,7 @@ import torch
 
 import torchlat as tl
 from torchlat.cli._options import option
+from torchlat.gauge._derivative import Functional
 from torchlat.kernels._backend import fused
 from torchlat.kernels._build import processor
 from torchlat.run._display import print_table
@@ -50,7 +51,7 @@ def bench(
         option("threads", threads, int, least=1, most=4096) or torch.get_num_threads()
     )
     streams = Streams(recipe, {}, torch.device(device))
-    seconds = {}
+    seconds, start_bytes = {}, _peak_bytes(streams.device)
     for name, work in operations(streams):
         if name in names:
             print(f"timing {name}", file=sys.stderr)
@@ -64,6 +65,7 @@ def bench(
         else torch.cuda.get_device_name(device),
         "threads": torch.get_num_threads(),
         "backend": "native" if uses_kernels else "torch",
+        "start_bytes": start_bytes,
         "peak_bytes": _peak_bytes(streams.device),
     }
     if as_json:
@@ -83,13 +85,14 @@ def operations(streams: Streams) -> Iterator[tuple[str, Work]]:
     grid = tl.GridBias(interpolation="cubic").to(device)
     streams.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
     bias = tl.BiasAction(streams.cv, grid)
+    terms: list[Functional] = [action, bias]
 
     yield "stout", lambda: tl.stout(state.links)
     yield "bias_force", lambda: tl.link_derivative(bias, state.links)
     yield "gauge_force", lambda: tl.link_derivative(action, state.links)
     yield "sweep_dbw2", lambda: tl.HeatBath(action, 1, 4).step(state, random)
     yield "sweep_wilson", lambda: tl.HeatBath(tl.GaugeAction(6.0), 1, 4).step(state, random)
-    yield "paper_trajectory", lambda: tl.HMC([action, bias], "omf4", 5).step(state, random)
+    yield "paper_trajectory", lambda: tl.HMC(terms, "omf4", 5).step(state, random)
     yield "default_trajectory", lambda: streams.hmc(bias).step(state, random)
     yield (
         "ptmetad_step",

@@ -14,15 +14,13 @@ def doctor() -> None:
     print(f"torchlat {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
     print(f"back end: {chosen_backend()}; kernels are cached in {cache_directory()}")
     threads = torch.get_num_threads() if thread_team() else "1 (this torch has no OpenMP)"
-    print(
-        f"cpu ({processor().get('model name', platform.machine())}, threads: {threads}): {_verdict('cpu')}"
-    )
+    name = processor().get("model name", platform.machine())
+    print(f"cpu ({name}, threads: {threads}): {_verdict('cpu')}")
     for index in range(torch.cuda.device_count()):
         print(f"cuda:{index} ({torch.cuda.get_device_name(index)}): {_verdict(f'cuda:{index}')}")
     if not torch.cuda.is_available():
-        print(
-            f"cuda: not in use, since {'no GPU is visible' if torch.version.cuda else 'this torch is built without it'}"
-        )
+        reason = "no GPU is visible" if torch.version.cuda else "this torch is built without it"
+        print(f"cuda: not in use, since {reason}")
 
 
 def _verdict(device: str) -> str:
@@ -32,4 +30,4 @@ def _verdict(device: str) -> str:
     if not isinstance(found, Library):
         return f"plain torch, because {found}"
     lanes = found.lanes(torch.complex128)
-    return f"fused kernels with {lanes} lanes in double precision, which agree with plain torch ({found.path.name})"
+    return f"fused kernels ({found.path.name}, {lanes} lanes), which agree with plain torch"

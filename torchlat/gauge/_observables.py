@@ -59,7 +59,7 @@ def measure(
     """
     check_links(links)
     functions = {name: observable(name, links.shape[1]) for name in observables}
-    values, done = {}, 0
+    values, done = dict[str, Tensor](), 0
     for level in sorted(set(smearing)):
         links, done = stout(links, rho, level - done), level
         values |= {level_name(name, level): f(links) for name, f in functions.items()}

@@ -114,4 +114,4 @@ def _records(data: memoryview) -> dict[str, memoryview]:
 
 def _checksums(numbers: Numbers) -> tuple[int, int]:
     sites = numbers.reshape(-1, 72).view(np.uint8)
-    return _layout.rotated_sums(np.array([zlib.crc32(site) for site in sites], np.uint32))
+    return _layout.rotated_sums(np.array([zlib.crc32(site.data) for site in sites], np.uint32))

@@ -65,7 +65,7 @@ def sweep_sites(
     """One sweep, as pairs of a direction and the sites of one colour."""
     order = sweep_order(lattice, rectangles, device)
     repeats = [
-        extent % 2 == 0 and np.array_equal(*np.split(order, 2, 1 + mu))
+        extent % 2 == 0 and np.array_equal(order, np.roll(order, extent // 2, 1 + mu))
         for mu, extent in enumerate(lattice)
     ]
     folds = _folds(lattice, lanes, repeats)

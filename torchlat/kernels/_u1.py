@@ -12,7 +12,7 @@ from torchlat.lattice._colouring import colour_classes, site_index
 
 @lru_cache(maxsize=8)
 def sweep_moves(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
-    """For each colour, rows of a link, the plaquette that holds it, and the one with its conjugate."""
+    """By colour, rows of a link, the plaquette that holds it, and the one with its conjugate."""
     moves = []
     for mu, sites in colour_classes(lattice, False, device):
         here, behind = site_index(sites, lattice, {}), site_index(sites, lattice, {1 - mu: -1})

@@ -60,10 +60,10 @@ def sweep_order(
     wants whole colours.
     """
     order = np.stack([colours(lattice, mu, rectangles) for mu in range(len(lattice))])
-    order += (order.max() + 1) * np.indices(order.shape, sparse=True)[0]
+    order += (order.max() + 1) * np.arange(len(order)).reshape(-1, *[1] * len(lattice))
     if device.type != "cpu" or len(lattice) != 4:
         return order
-    t, x = np.indices(lattice, sparse=True)[:2]
+    t, x = np.indices(lattice)[:2]
     slices = max(_SITES_PER_BLOCK // math.prod(lattice[1:]), 1)
     columns = max(math.prod(lattice[1:]) // _SITES_PER_BLOCK, 1)
     return np.asarray(

@@ -96,7 +96,7 @@ class RandomStream:
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal float64 numbers (B, *shape)."""
-        return complex_normal(self._draw().grid(*shape)).real
+        return complex_normal(self._draw().grid(*shape)).real.contiguous()
 
     def _draw(self, links: Tensor | None = None, count: int = 1) -> Draw:
         """Reserve `count` draws for a batch of links, and return the first."""

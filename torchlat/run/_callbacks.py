@@ -1,4 +1,4 @@
-"""What a run does besides sampling. Fabric calls these hooks on every rank that has the callback."""
+"""What a run does besides sampling. Fabric calls the hooks."""
 
 import sys
 import time
@@ -22,13 +22,13 @@ _SECONDS_BETWEEN_LINES = 30
 
 
 class Callback:
-    """The hooks of a run. A callback of your own may define any of them, with or without this base."""
+    """The hooks of a run. Your own callback may define any of them, and needs no base class."""
 
     def on_run_start(self, simulation: Simulation) -> None:
         """Before the first step, and again at each resume."""
 
     def on_step_end(self, simulation: Simulation) -> None:
-        """After each step of each phase. Steps since the last checkpoint come again after a kill."""
+        """After each step of each phase. Those since the last checkpoint recur after a kill."""
 
     def on_checkpoint(self, simulation: Simulation) -> None:
         """Just before a checkpoint is written: flush what must not fall behind it."""
@@ -74,7 +74,7 @@ def _same(values: torch.Tensor, stored: torch.Tensor | None) -> bool:
 
 
 class FieldSaver(Callback):
-    """Saves this rank's fields of the measured stream. U(1) has no standard format, so it gets .npy."""
+    """Saves the measured stream's fields. U(1) has no standard format, so it gets .npy."""
 
     def __init__(self, directory: RunDirectory) -> None:
         self.folder = directory.fields

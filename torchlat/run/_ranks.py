@@ -76,7 +76,8 @@ class Ranks:
             return values
         padded = values.new_zeros(-(-count // self.size), *values.shape[1:], device=self.device)
         padded[: len(values)] = values
-        blocks: Any = self.fabric.all_gather(padded)
+        blocks = [torch.empty_like(padded) for _ in range(self.size)]
+        torch.distributed.all_gather(blocks, padded)
         lengths = [(r + 1) * count // self.size - r * count // self.size for r in range(self.size)]
         return torch.cat([block[:length] for block, length in zip(blocks, lengths, strict=True)])
 
@@ -125,7 +126,7 @@ class Workers:
         threading.Thread(target=self._watch, daemon=True).start()
 
     def _watch(self) -> None:
-        # Once joined, a lost rank is an error in the next exchange. Before, it would be a long wait.
+        # Once joined, a lost rank is an error in the next exchange. Before, it is a long wait.
         while not self.joined.wait(0.1):
             if any(process.poll() is not None for process in self.processes):
                 print(

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import os
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
@@ -29,11 +30,12 @@ img { width: 100% } pre { overflow-x: auto }
 
 
 def write_report(runs: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:
-    """Write the page, by default as report.html in the first run's directory, and return its path."""
-    loaded = [load_run(path) for path in ([runs] if isinstance(runs, str | Path) else runs)]
+    """Write the page, by default report.html in the first directory, and return its path."""
+    loaded = [load_run(path) for path in ([runs] if isinstance(runs, str | os.PathLike) else runs)]
     parts = [*_comparison(loaded), *(part for run in loaded for part in _section(run))]
     title = escape(", ".join(run.path.resolve().name for run in loaded))
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{title}</title>"
     target = Path(out or loaded[0].path / "report.html")
     write_text(
         target, f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts)
@@ -90,7 +92,8 @@ def _section(run: Run) -> Iterator[str]:
         else f" Not finished: in the phase {summary.get('phase', 'thermalise')}."
     )
     yield f"<h1>{escape(run.path.resolve().name)}</h1><p>{escape(recipe.description)}</p>"
-    facts = f"{theory}, {recipe.action}, beta {recipe.beta}, {recipe.algorithm}: {headline(summary)}.{state}"
+    theory += f", {recipe.action}, beta {recipe.beta}"
+    facts = f"{theory}, {recipe.algorithm}: {headline(summary)}.{state}"
     yield f"<p>{escape(facts)}</p>"
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     if summary["observables"]:

@@ -16,7 +16,7 @@ _PRECISIONS = ("double", "single")
 
 
 def key(default: Any, **limits: Any) -> Any:
-    """Limits are `least`, `most`, `above`, `below` and `choices`. In a list they bind each entry."""
+    """Limits are `least`, `most`, `above`, `below` and `choices`, for each entry of a list."""
     if isinstance(default, list | dict):
         return field(default_factory=default.copy, metadata=limits)
     return field(default=default, metadata=limits)

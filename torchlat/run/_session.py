@@ -56,7 +56,8 @@ def run_recipe(
         biases = Biases.from_recipe(settings)
         _check_before_starting(settings, biases)
         if not _is_first_rank():
-            return _Session(settings, request, stack, callbacks).follow()
+            _Session(settings, request, stack, callbacks).follow()
+            return None
         directory = (
             RunDirectory(settings.out) if settings.out else RunDirectory.fresh(Path(recipe).stem)
         )
@@ -84,7 +85,8 @@ def resume(
         _refuse_changes(asdict(stored), settings)
         check_machine(settings, *_rank_counts(settings))
         if not _is_first_rank():
-            return _Session(settings, request, stack, callbacks).follow()
+            _Session(settings, request, stack, callbacks).follow()
+            return None
         if settings.out != stored.out:
             raise InputError("out: a run is resumed where it is; move the directory instead")
         stack.enter_context(directory.locked())

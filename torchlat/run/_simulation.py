@@ -170,7 +170,7 @@ class Simulation:
 
     def _hmc_streams(self) -> dict[str, tuple[BiasAction | None, State]]:
         """The streams whose HMC is to be tuned: the walkers' before they build, else the run's."""
-        found = {}
+        found: dict[str, tuple[BiasAction | None, State]] = {}
         if self.recipe.algorithm != "metad" and self._building is None:
             found["update"] = None, self.states[0]
         found["biased_update"] = BiasAction(self._streams.cv, self.bias), self.states[-1]
@@ -180,10 +180,12 @@ class Simulation:
 
     def _start_tuning(self) -> None:
         target = self.recipe.hmc.target_acceptance
-        for kind, (bias, _) in self._hmc_streams().items() if target else ():
-            # The bias is still flat before it is built, and says nothing of the steps it will need.
-            may_lower = self.phase == "tune"
-            self._tuners[kind] = StepTuner.starting_from(self._streams.hmc(bias), target, may_lower)
+        if target is None:
+            return
+        for kind, (bias, _) in self._hmc_streams().items():
+            # The fields at hand need not be on a barrier, where the bias force is stiffest.
+            hmc, may_lower = self._streams.hmc(bias), bias is None
+            self._tuners[kind] = StepTuner.starting_from(hmc, target, may_lower)
 
     def _tune(self) -> None:
         kind, tuner = next(iter(self._tuners.items()))

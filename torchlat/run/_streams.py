@@ -94,7 +94,7 @@ class Streams:
         }
         listed = any("terms" in level.forces for level in given)
         forces["gauge"] = [self.action, *([] if listed else self.terms)]
-        levels, skipped = [], 1
+        levels, skipped = list[Level](), 1
         for level in given:
             # A level with no force in this stream hands its steps on to the next.
             skipped *= level.steps

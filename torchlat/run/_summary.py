@@ -156,11 +156,11 @@ def _warnings(
     for name, values in columns.items():
         if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
             stream = name.partition("_")[2] or "measured"
-            yield f"the {stream} stream accepted nothing in {stuck} of {len(values)} replicas: take smaller steps"
+            yield f"the {stream} stream accepted nothing in {stuck} replicas: take smaller steps"
     if summary["invalid_trajectories"]:
-        yield f"{summary['invalid_trajectories']} trajectories gave NaN or infinity and were rejected"
+        yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
-        yield "the topological charge is frozen: the streams never tunnelled, so results hold in one sector only"
+        yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
     if recipe.bias.grow:
         yield "the bias grew while measuring, so no stream was exactly in equilibrium"
     if bias is not None:
@@ -170,5 +170,6 @@ def _warnings(
         if (share := np.mean(outer * weights)) > _MOST_AT_EDGE:
             yield (
                 f"the range of the CV is too narrow: {share:.1%} of the weight lies at the ends of "
-                f"[{bias.cv_min:.3g}, {bias.cv_max:.3g}], so higher sectors are undersampled; raise bias.cv_max"
+                f"[{bias.cv_min:.3g}, {bias.cv_max:.3g}], so higher sectors are undersampled; "
+                "raise bias.cv_max"
             )

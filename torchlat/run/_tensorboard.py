@@ -1,6 +1,7 @@
 """Live curves, histograms and the picture of the bias."""
 
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,9 @@ class TensorBoard(Callback):
         # Hides what a killed run logged from this step on. The first run must say so too.
         purge_step = simulation.step if simulation.step > 1 else 0
         folder = self.recorder.directory.tensorboard / self.phase
+        # Files are read in the order of their names, which hold the time in seconds.
+        while any(folder.glob(f"*.{int(time.time())}.*")):
+            time.sleep(0.05)
         self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=5)
 
     def _scalar(self, tag: str, value: float, step: int) -> None:

@@ -45,7 +45,7 @@ class HMC:
         *,
         force_dtype: torch.dtype | None = None,
     ) -> None:
-        parts = [actions] if callable(actions) else list(actions)
+        parts: list[Functional | Level] = [actions] if callable(actions) else list(actions)
         terms = [part for part in parts if not isinstance(part, Level)]
         self.levels = [part for part in parts if isinstance(part, Level)]
         if bool(terms) == bool(self.levels):

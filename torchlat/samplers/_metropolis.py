@@ -104,7 +104,7 @@ def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
 def fused_rounds(
     samplers: Sequence[Metropolis], states: Sequence[State], random: RandomStream, rounds: int
 ) -> tuple[list[State], Tensor]:
-    """Rounds of sweeps and swaps. Also returns (3, B, streams) acceptances, swap rates and origins."""
+    """Sweeps and swaps. Also returns (3, B, streams): acceptances, swap rates and origins."""
     settings, tables = [], [torch.zeros(1, 4, dtype=torch.float64)]
     for sampler in samplers:
         row = [sampler.width, sampler.sweeps, 0, 0, 0, 0, sum(map(len, tables))]

@@ -33,11 +33,13 @@ class StepTuner:
 
     @classmethod
     def starting_from(cls, hmc: HMC, target: float, may_lower: bool = True) -> "StepTuner":
+        """Without `may_lower`, the outermost level keeps at least the steps that it has."""
         totals = [
             round(level.steps * hmc.length / _longest_drift(hmc.levels[:depth], hmc.length))
             for depth, level in enumerate(hmc.levels)
         ]
-        return cls(target, totals, [1] * len(totals) if may_lower else [*totals], len(totals) - 1)
+        least = [1 if may_lower else totals[0]] + [1] * (len(totals) - 1)
+        return cls(target, totals, least, len(totals) - 1)
 
     @property
     def done(self) -> bool:
