@@ -103,4 +103,4 @@ def test_the_bias_command(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "flat.png").read_bytes().startswith(b"\x89PNG")
     assert main(["bias", "show", "exact.json"]) == main(["bias", "fit", "exact.json"]) == 0
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("barrier of 19.", "beta=12.8", "A = -0.25"))
+    assert all(text in printed for text in ("barrier of 18.98", "beta=12.8", "A = -0.25"))

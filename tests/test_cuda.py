@@ -47,4 +47,4 @@ def test_plain_torch_stays_on_the_gpu_and_never_waits(tmp_path):
     printed = subprocess.check_output(
         [sys.executable, folder / "fake_steps.py", *guards], text=True
     )
-    assert printed == "cuda:0 True\n" * 2
+    assert printed == "meta True\n" * 2 + "cuda True\n" * 2

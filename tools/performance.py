@@ -149,7 +149,8 @@ def cuda() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         command = [*_build.cuda_command([80, 90]), "-Xptxas", "-v", "-o", f"{scratch}/cuda.so"]
         report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    entry = r"on_deviceINS_\d+([A-Za-z]+?)(ILb[01]EE)?E([df])EEv\w+' for 'sm_(\d+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg"
+    entry = r"on_deviceINS_\d+([A-Za-z]+?)(ILb[01]EE)?E([df])EEv\w+' for 'sm_(\d+)'"
+    entry += r".*?(\d+) bytes spill stores.*?Used (\d+) reg"
     found: dict[str, dict[tuple[str, str], str]] = defaultdict(dict)
     for name, variant, kind, sm, spills, registers in re.findall(entry, report, re.DOTALL):
         name = {"ILb1EE": "HeatBath", "ILb0EE": "Overrelax"}.get(variant, name)

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from contextlib import nullcontext
 
 import torch
 from torch._subclasses import FakeTensorMode
@@ -9,22 +10,23 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchlat as tl
+from torchlat.gauge import _action
 from torchlat.lattice._colouring import colour_classes
+from torchlat.samplers import _hmc
 
 
-class OnlyOnTheGPU(TorchDispatchMode):
+class StayOn(TorchDispatchMode):
     """Fake tensors have no values, so waiting for one fails by itself. This catches the rest."""
 
-    calls = 0
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.calls = device, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
-        if function.namespace != "prim":
-            assert all(t.device.type == "cuda" or t.ndim == 0 for t in tensors), function
-            assert all(
-                t.device.type == "cuda" for t in tree_leaves(result) if torch.is_tensor(t)
-            ), function
+        # Python numbers appear as CPU tensors of no dimensions.
+        assert all(t.device == self.device or t.ndim == 0 for t in tensors), function
         self.calls += 1
         return result
 
@@ -42,16 +44,28 @@ def u1_streams(grid):
     return [tl.Stream(tl.Metropolis(action)), tl.Stream(biased, bias)]
 
 
+def without_autograd(function, links):
+    """A torch built without CUDA will not run its engine on CUDA tensors, even on fake ones."""
+    function(links)
+    return torch.empty_like(links)
+
+
+def watch_steps(device):
+    grid = tl.GridBias(interpolation="cubic")
+    for lattice, streams in (((4, 4, 4, 4), su3_streams), ((4, 4), u1_streams)):
+        with FakeTensorMode() if device.type == "cuda" else nullcontext(), tl.backend("torch"):
+            grid.values = torch.zeros(801, dtype=torch.float64, device=device)
+            random = tl.RandomStream(0, 2, device=device)
+            state = tl.State(tl.cold_start(lattice, 2, device=device))
+            colour_classes(lattice, False, device)  # sent over once, before the first sweep
+            with StayOn(device) as watcher:
+                states, info = tl.ParallelTempering(streams(grid)).step([state, state], random)
+                tl.Metadynamics(well_tempered=10).deposit(grid, info.streams[1]["cv_path"])
+        print(states[0].links.device.type, watcher.calls > 1000)
+
+
+watch_steps(torch.device("meta"))  # no values either, and here the backward passes run too
 for guard in sys.argv[1:]:
     ctypes.CDLL(guard)
-device, grid = torch.device("cuda", 0), tl.GridBias(interpolation="cubic")
-for lattice, streams in (((4, 4, 4, 4), su3_streams), ((4, 4), u1_streams)):
-    with FakeTensorMode(), tl.backend("torch"), torch.autograd.set_multithreading_enabled(False):
-        grid.values = torch.zeros(801, dtype=torch.float64, device=device)
-        random = tl.RandomStream(0, 2, device=device)
-        state = tl.State(tl.cold_start(lattice, 2, device=device))
-        colour_classes(lattice, False, device)  # tables are sent over once, before the first sweep
-        with OnlyOnTheGPU() as watcher:
-            states, info = tl.ParallelTempering(streams(grid)).step([state, state], random)
-            tl.Metadynamics(well_tempered=10).deposit(grid, info.streams[1]["cv_path"])
-    print(states[0].links.device, watcher.calls > 1000)
+    _action.gradient = _hmc.gradient = without_autograd
+watch_steps(torch.device("cuda", 0))

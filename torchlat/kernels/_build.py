@@ -50,7 +50,7 @@ def cuda_command(architectures: Sequence[int]) -> list[str]:
     if nvcc is None:
         raise BuildError("nvcc not found; put it on PATH or set CUDA_HOME")
     targets = [f"-gencode=arch=compute_{sm},code=sm_{sm}" for sm in architectures]
-    fixed = "-std=c++17 -O3 --expt-relaxed-constexpr -shared -Xcompiler -fPIC"
+    fixed = "-std=c++17 -O3 --threads 0 --expt-relaxed-constexpr -shared -Xcompiler -fPIC"
     return [nvcc, *fixed.split(), *targets, str(SOURCES / "cuda.cu")]
 
 
