@@ -1,4 +1,5 @@
 # torchlat run su3_ptmetad
+# Cost on two cores: 12 s a step, so 3 days, and 1.3 GB. Building the bias takes up to 2 hours more.
 description: The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad
 lattice: [16, 16, 16, 16]

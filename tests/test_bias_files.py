@@ -37,6 +37,7 @@ FORMS = {
     ),
     "decimal commas": TABLE.replace("\t", ";").replace(".", ",").encode(),
     "quoted": b'"cv","v"\n"-0,5","1,25"\n0,-2\n"0,5",3\n,\n',
+    "columns swapped": b"Run 7\nV,CV\n1.25,-0.5\n-2,0\n3,0.5",
     "descending, with comments": b"# cv v\n 5D-1   3 # last\n0 -2\n-.5 +1.25e0",
 }
 
@@ -66,6 +67,9 @@ def test_an_uneven_table_is_interpolated(tmp_path):
         (TABLE.replace("1.25", "1.2.5"), "line 2"),
         (TABLE + "0.5\t4\n", "twice"),
         ("0;1,000\n1;2,500\n", "ambiguous"),
+        (TABLE.replace("-0.5", "n/a"), "line 2"),
+        (TABLE.replace("-0.5", "#VALUE!"), "line 2"),
+        ("3 0\n1 1\n2 2\n", "put the CV first"),
         ("0 1 2\n1 2 3\n", "line 1"),
         (LETTUCE[:-22], "truncated"),
         (LETTUCE.replace("number: 2", "number: 3"), "4 numbers"),

@@ -68,7 +68,7 @@ def decode(data: bytes) -> str:
     """Text by its byte-order mark, with every line ending turned into a newline."""
     encoding = _encoding(data)
     try:
-        # A legacy code page can only affect comments and titles, since keys and numbers are ASCII.
+        # A legacy code page does no harm in comments and titles, so parsers refuse it elsewhere.
         text = data.decode(encoding, errors="replace" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         raise InputError(f"not valid {encoding} text") from error
@@ -78,6 +78,8 @@ def decode(data: bytes) -> str:
 
 
 def check_format(found: object, newest: int) -> None:
+    if not isinstance(found, int):
+        raise InputError(f"damaged: its format should be a number, not {found!r:.20}")
     if found not in range(1, newest + 1):
         raise InputError(
             f"has format {found!r:.20}, and this torchlat reads up to {newest}; upgrade it"

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from torchlat import __version__
 from torchlat._errors import InputError
+from torchlat.kernels._build import BuildError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             getattr(importlib.import_module(f"torchlat.cli.{module}"), function)(**options)
     except InputError as error:
         return _fail(str(error), 2)
+    except BuildError as error:
+        return _fail(str(error), 1)
     except BrokenPipeError:
         return 1
     except OSError as error:

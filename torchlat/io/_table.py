@@ -1,11 +1,14 @@
 """Two columns of numbers, as people and spreadsheets write them."""
 
 import re
+import unicodedata
 
 from torchlat._errors import InputError
 
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])).*")  # but not a spreadsheet's #VALUE!
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_CV_NAMES = ("cv", "q", "q_meta")
 _LARGEST = 1e100
 
 
@@ -16,17 +19,21 @@ def number(text: str) -> float | None:
 
 
 def two_columns(text: str) -> list[tuple[float, float]]:
-    """The rows of numbers. Titles and headers may come before them, and # comments anywhere."""
+    """The rows of CV and V. Titles and a header may come before them, and # comments anywhere."""
     rows: list[tuple[float, float]] = []
     words: list[str] = []
-    for line_number, line in enumerate(text.split("\n"), 1):
-        fields = _fields(line.partition("#")[0])
+    header: list[str] = []
+    for line_number, line in enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1):
+        fields = _fields(_COMMENT.sub("", line))
         values = [number(field.replace(",", ".")) for field in fields]
-        numeric = [value for value in values if value is not None]
-        is_title = not rows and len(numeric) < len(fields) and _has_a_word(fields, len(numeric))
-        if not fields or is_title:
+        expects_numbers = rows or (
+            len(header) == 2 and set(header) & set(_CV_NAMES) and re.search(r"\d\.\d", line)
+        )
+        if not fields or (not expects_numbers and _is_title(fields, values)):
+            header = [field.lower() for field in fields] or header
             continue
-        if len(numeric) != 2 or len(fields) != 2 or not all(abs(x) < _LARGEST for x in numeric):
+        numeric = [value for value in values if value is not None and abs(value) < _LARGEST]
+        if len(numeric) != 2 or len(fields) != 2:
             raise InputError(
                 f"line {line_number} should be two finite numbers: {line.strip()!r:.60}"
             )
@@ -39,14 +46,23 @@ def two_columns(text: str) -> list[tuple[float, float]]:
         raise InputError(
             f"the comma in {commas[0]!r} is ambiguous; use points and no thousands marks"
         )
+    if len(header) == 2 and header[1] in _CV_NAMES and header[0] not in _CV_NAMES:
+        return [(cv, value) for value, cv in rows]
+    first, second = (_is_ordered(column) for column in zip(*rows, strict=True))
+    if second and not first:
+        raise InputError("only the second column is in order; put the CV first, or head it `cv`")
     return rows
 
 
-def _has_a_word(fields: list[str], numeric: int) -> bool:
-    # A pair with one number in it is more likely a damaged first row than a title.
-    return not (
-        len(fields) == 2 and numeric == 1 and number(fields[0].replace(",", ".")) is not None
-    )
+def _is_ordered(column: tuple[float, ...]) -> bool:
+    return sorted(set(column)) in (list(column), list(reversed(column)))
+
+
+def _is_title(fields: list[str], values: list[float | None]) -> bool:
+    """Whether a line is text, as against a first row of numbers that is damaged."""
+    found = [value for value in values if value is not None]
+    is_label = len(fields) == 2 and fields[0].isalpha() and fields[1].isdecimal()  # as in "Run 7"
+    return not found or is_label or len(fields) > 2 * len(found)
 
 
 def _fields(line: str) -> list[str]:

@@ -5,6 +5,7 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -106,6 +107,8 @@ def _fingerprint(command: list[str]) -> str:
 
 def _run(command: list[str]) -> str:
     result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if -result.returncode in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        raise KeyboardInterrupt  # the job is being stopped, which is no reason for plain torch
     if result.returncode != 0:
         lines = result.stderr.strip().splitlines() or [f"exit status {result.returncode}"]
         cause = next((line for line in lines if "error" in line), lines[-1])

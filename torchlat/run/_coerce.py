@@ -79,7 +79,9 @@ def _scalar(value: Any, kind: type, limits: Mapping[str, Any]) -> Any:
     if value is None and "none" in limits.get("choices", ()):
         return "none"
     if value is None or isinstance(value, list | dict):
-        raise InputError(f"needs a single value, not {'nothing' if value is None else value!r:.60}")
+        raise InputError(
+            "needs a value" if value is None else f"needs one value, not {value!r:.60}"
+        )
     text = str(value).strip()
     if kind is str:
         return text.lower() if "choices" in limits else text

@@ -77,7 +77,10 @@ class Ranks:
         padded = values.new_zeros(-(-count // self.size), *values.shape[1:], device=self.device)
         padded[: len(values)] = values
         blocks = [torch.empty_like(padded) for _ in range(self.size)]
-        torch.distributed.all_gather(blocks, padded)
+        try:
+            torch.distributed.all_gather(blocks, padded)
+        except RuntimeError as error:
+            raise ConnectionError("lost contact with another rank; resume the run") from error
         lengths = [(r + 1) * count // self.size - r * count // self.size for r in range(self.size)]
         return torch.cat([block[:length] for block, length in zip(blocks, lengths, strict=True)])
 

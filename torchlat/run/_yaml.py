@@ -62,6 +62,8 @@ def _tree(node: yaml.Node, allowance: list[int], depth: int) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_tree(item, allowance, depth + 1) for item in node.value]
     if isinstance(node, yaml.ScalarNode):
+        if "\N{REPLACEMENT CHARACTER}" in node.value:
+            raise InputError(f"line {node.start_mark.line + 1}: not UTF-8; save the file as UTF-8")
         if node.style:
             return Quoted(node.value)
         return None if node.value.lower() in _NULLS else node.value
