@@ -28,4 +28,6 @@ def reweighted_mean(series: Series, log_weights: Series, *, slow_window: int = 0
     mean, unweighted = float(np.mean(weights * values)), gamma_method(values)
     if unweighted.frozen:
         return replace(unweighted, mean=mean)
+    # The weights add fast noise, under which the slow decay of the series itself would be missed.
+    slow_window = max(slow_window, unweighted.window)
     return replace(gamma_method(weights * (values - mean), slow_window=slow_window), mean=mean)

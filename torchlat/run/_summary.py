@@ -161,6 +161,8 @@ def _warnings(
         yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
         yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
+    elif not summary["observables"]["q2"]["reliable"]:
+        yield "the run is too short to sample the sectors, so every error may be too small"
     if recipe.bias.grow:
         yield "the bias grew while measuring, so no stream was exactly in equilibrium"
     if bias is not None:
