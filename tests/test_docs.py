@@ -26,6 +26,7 @@ def test_every_public_name_is_documented():
         tl,
         tl.analysis,
         tl.bias,
+        tl.flows,
         tl.gauge,
         tl.io,
         tl.kernels,

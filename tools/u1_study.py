@@ -14,7 +14,7 @@ from torchlat.run._display import with_error
 from torchlat.run._figures import new_figure
 
 BETAS = {16: 3.2, 20: 5.0, 24: 7.2, 28: 9.8, 32: 12.8}
-REPLICAS = 16
+REPLICAS = 32
 ALGORITHMS = {
     "Metropolis": ("u1_metropolis", None),
     "MetaD": ("u1_metad", "regular"),

@@ -2,7 +2,7 @@
 
 from importlib import metadata
 
-from torchlat import analysis, bias, gauge, io, kernels, lattice, run, samplers
+from torchlat import analysis, bias, flows, gauge, io, kernels, lattice, run, samplers
 from torchlat._errors import InputError, TorchlatWarning
 from torchlat.analysis import Estimate, effective_sample_size, gamma_method, reweighted_mean
 from torchlat.bias import BiasAction, GridBias, Metadynamics, ParametricBias, SmearedCharge, detrend
@@ -66,6 +66,7 @@ __all__ = [
     "detrend",
     "effective_sample_size",
     "energy_density",
+    "flows",
     "from_angles",
     "gamma_method",
     "gauge",

@@ -7,6 +7,8 @@ import numpy as np
 from torchlat._errors import InputError
 from torchlat.analysis._gamma import Array, Estimate, Series, as_replicas, gamma_method
 
+_FEWEST_EFFECTIVE = 50
+
 
 def normalised_weights(log_weights: Series) -> Array:
     """Weights with mean 1."""
@@ -18,6 +20,17 @@ def normalised_weights(log_weights: Series) -> Array:
 def effective_sample_size(log_weights: Series) -> float:
     """(sum w)^2 / sum w^2 of section V B, as a fraction of the number of samples."""
     return float(1 / np.mean(normalised_weights(log_weights) ** 2))
+
+
+def log_mean_weight(log_weights: Series) -> Estimate:
+    """ln <w>, which is ln Z for an importance sample. A few heavy weights cannot give its error."""
+    logs, weights = as_replicas(log_weights), normalised_weights(log_weights)
+    mean = float(logs.max() - np.log(weights.max()))
+    if weights.min() == weights.max():
+        return Estimate(mean, 0.0, 0.5, 0.0)
+    found = replace(gamma_method(weights), mean=mean)
+    enough = effective_sample_size(logs) * logs.size >= _FEWEST_EFFECTIVE
+    return found if enough else replace(found, problem="too short")
 
 
 def reweighted_mean(series: Series, log_weights: Series, *, slow_window: int = 0) -> Estimate:

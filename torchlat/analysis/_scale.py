@@ -40,7 +40,11 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
     if len(crossings) == 0:
         raise InputError(f"{kind} is not reached between flow times {t[0]} and {t[-1]}")
     start, end = float(t[crossings[-1]]), float(t[crossings[-1] + 1])
-    root = optimize.brentq(lambda time: float(condition(mean, time)), start, end, xtol=1e-12)
+
+    def excess(time: float) -> float:
+        return float(condition(mean, time))
+
+    root = optimize.brentq(excess, start, end, xtol=1e-12)
     slope = mean(root, 1) + (0 if kind == "t0" else root * mean(root, 2))
     estimate = gamma_method(condition(each, root) / slope)
     if kind == "t0":

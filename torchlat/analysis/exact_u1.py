@@ -24,7 +24,7 @@ def _characters(beta: float, volume: int) -> tuple[Array, Array]:
     """The representations r that matter, and R_r = I_r / I_0."""
     reach = 8 + math.ceil(12 * math.sqrt(beta / min(volume, 4)))
     r = np.arange(-reach, reach + 1, dtype=np.float64)
-    return r, special.ive(r, beta) / special.ive(0, beta)
+    return r, np.asarray(special.ive(r, beta) / special.ive(0, beta), np.float64)
 
 
 def log_partition(lattice: Sequence[int], beta: float) -> float:

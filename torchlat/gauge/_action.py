@@ -46,6 +46,10 @@ class GaugeAction:
         plaquettes, rectangles = action_deficits(links, self.c1 != 0).unbind(1)
         return self.beta / links.shape[-1] * (self.c0 * plaquettes + self.c1 * rectangles)
 
+    def log_prob(self, links: Tensor) -> Tensor:
+        """-S: the log-density relative to the Haar measure, short of ln Z."""
+        return -self(links)
+
     def _gradient(self, links: Tensor) -> Tensor:
         """What autograd gives. The kernel gets there without computing the action first."""
         if not fused(links):

@@ -122,7 +122,7 @@ class ProgressBar(Callback):
         if simulation.phase != self.phase:
             self.phase, self.shown = simulation.phase, 0.0
             self.task = self.bar.add_task(self.phase, total=simulation.planned, note="")
-        for name in ("accepted_biased", "accepted", "swapped"):
+        for name in ("accepted_biased", "accepted", "flow_accepted", "swapped"):
             if name in simulation.row:
                 self.sums[name] = self.sums.get(name, 0.0) + float(simulation.row[name].mean())
         self.samples += bool(simulation.row)
@@ -152,6 +152,7 @@ class ProgressBar(Callback):
             parts.append(f"error {simulation.status()['build']['error']:.2g}")
         rates = {
             "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),
+            "flow": self.sums.get("flow_accepted"),
             "swap": self.sums.get("swapped"),
         }
         parts += [

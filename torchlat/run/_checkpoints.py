@@ -3,27 +3,21 @@
 `state.pt` is written last, so a folder that has it is whole. The two newest are kept.
 """
 
-import io
 import shutil
-import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchlat._errors import InputError, about
-from torchlat._files import atomic_write, check_format
+from torchlat._errors import about
+from torchlat._files import check_format
+from torchlat.io._tensors import check_sums, load_tensors, save_tensors
 from torchlat.run._ranks import Ranks
 
 FORMAT = 1
 _KEPT = 2
-
-
-class DamagedCheckpoint(InputError):
-    """An older checkpoint may still serve."""
 
 
 def newest_first(folder: Path) -> list[Path]:
@@ -37,7 +31,7 @@ def write_checkpoint(
     target, failure = folder / f"{number:06d}", None
     try:
         target.mkdir(parents=True, exist_ok=True)
-        _save(
+        save_tensors(
             {name: field.cpu().clone() for name, field in fields.items()},
             target / _shard(ranks.rank),
         )
@@ -48,7 +42,7 @@ def write_checkpoint(
             shutil.rmtree(target, ignore_errors=True)
         raise failure or OSError(f"another rank could not write to {target}")
     if ranks.rank == 0:
-        _save({"format": FORMAT, "ranks": ranks.size, **state}, target / "state.pt")
+        save_tensors({"format": FORMAT, "ranks": ranks.size, **state}, target / "state.pt")
         kept = newest_first(folder)[:_KEPT]
         for stale in (
             path for path in folder.iterdir() if path.name.isdecimal() and path not in kept
@@ -64,15 +58,15 @@ def discard(checkpoint: Path) -> None:
 
 def verify(checkpoint: Path) -> dict[str, Any]:
     """The state of a checkpoint whose files all match their checksums."""
-    _check_sums(checkpoint / "state.pt")
+    check_sums(checkpoint / "state.pt")
     state = read_state(checkpoint)
     for shard in _shards(checkpoint, state):
-        _check_sums(shard)
+        check_sums(shard)
     return state
 
 
 def read_state(checkpoint: Path) -> dict[str, Any]:
-    state = _load(checkpoint / "state.pt")
+    state = load_tensors(checkpoint / "state.pt")
     with about(checkpoint):
         check_format(state.get("format"), FORMAT)
     return state
@@ -80,7 +74,7 @@ def read_state(checkpoint: Path) -> dict[str, Any]:
 
 def field_reader(checkpoint: Path, state: dict[str, Any]) -> Callable[[str], Tensor]:
     """Finds a field by name. The files are mapped, so a rank reads only the fields it takes."""
-    load = cache(lambda shard: _load(shard, mmap=True))
+    load = cache(lambda shard: load_tensors(shard, mmap=True))
     return lambda name: next(load(s)[name] for s in _shards(checkpoint, state) if name in load(s))
 
 
@@ -90,28 +84,3 @@ def _shard(rank: int) -> str:
 
 def _shards(checkpoint: Path, state: dict[str, Any]) -> Iterator[Path]:
     return (checkpoint / _shard(rank) for rank in range(state["ranks"]))
-
-
-def _save(content: dict[str, Any], path: Path) -> None:
-    # Through memory, because torch.save turns a full disk into an error that does not say so.
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    with atomic_write(path) as file:
-        file.write(buffer.getbuffer())
-
-
-def _load(path: Path, mmap: bool = False) -> dict[str, Any]:
-    try:
-        return dict(torch.load(path, map_location="cpu", weights_only=True, mmap=mmap))
-    except Exception as error:
-        raise DamagedCheckpoint(f"{path} is damaged: it cannot be loaded") from error
-
-
-def _check_sums(path: Path) -> None:
-    try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the archive's CRCs
-            whole = archive.testzip() is None
-    except Exception:
-        whole = False
-    if not whole:
-        raise DamagedCheckpoint(f"{path} is {'damaged' if path.exists() else 'missing'}")

@@ -31,6 +31,7 @@ class RunDirectory:
         self.measurements = self.path / "measurements.npy"
         self.bias = self.path / "bias.json"
         self.estimate = self.path / "bias_built.json"
+        self.flow = self.path / "flow.ckpt"
         self.status = self.path / "status.json"
         self.summary = self.path / "summary.json"
         self.tensorboard = self.path / "tensorboard"

@@ -47,6 +47,8 @@ def headline(summary: dict[str, Any]) -> str:
     parts += [
         f"{label} {summary[key]:.1%}" for key, label in _RATES.items() if summary[key] is not None
     ]
+    if summary["flow_ess"] not in (None, summary["ess"]):
+        parts.append(f"flow's ESS {summary['flow_ess']:.1%}")
     return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
 
 

@@ -8,7 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
+from torch import nn
+
 from torchlat._errors import InputError
+from torchlat.flows._proposal import seeded
 from torchlat.run._schema import Import
 
 
@@ -16,19 +20,26 @@ def resolve(spec: Import, name: str) -> Any:
     """What `module:object` names. The working directory is searched too."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
-    with _blaming(spec, name):
+    with blaming(spec, name):
         return pkgutil.resolve_name(spec.target)
 
 
 def instantiate(spec: Import, name: str) -> Any:
     """A class, or a function given `args`, is called. Anything else is used as it is."""
     found = resolve(spec, name)
-    with _blaming(spec, name):
+    with blaming(spec, name):
         return found(**spec.args) if inspect.isclass(found) or spec.args else found
 
 
+def instantiate_seeded(spec: Import, name: str, seed: int, device: torch.device) -> Any:
+    """A module with random weights is then the same on every rank and after a resume."""
+    with seeded(seed, device):
+        made = instantiate(spec, name)
+    return made.to(device).eval() if isinstance(made, nn.Module) else made
+
+
 @contextmanager
-def _blaming(spec: Import, name: str) -> Iterator[None]:
+def blaming(spec: Import, name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -57,6 +57,8 @@ def measure_step(
         if streams.bias is not None:
             row[f"cv{suffix}"] = state.value(streams.cv)
         row |= {name + suffix: value for name, value in info.streams[k].items() if value.ndim == 1}
+        if (logs := info.streams[k].get("flow_log_weights")) is not None:
+            row[f"flow_log_weight{suffix}"] = logs[:, -1]
         if k + 1 < len(states):
             row[f"swapped{suffix}"] = info.swapped[:, k]
 

@@ -146,6 +146,7 @@ def _with_paths(tree: dict[str, Any], folder: Path) -> dict[str, Any]:
         section[name] = os.path.abspath(folder / os.path.expanduser(value))
 
     anchor(tree, "start")
+    anchor(tree.get("flow"), "file")
     bias = tree.get("bias")
     ladder = bias.get("ladder") if isinstance(bias, dict) else None
     for section in [bias, *(ladder if isinstance(ladder, list) else [ladder])]:

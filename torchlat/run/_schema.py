@@ -11,7 +11,7 @@ from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
 from torchlat.samplers._integrators import INTEGRATORS
 
-SAMPLERS = ("heatbath", "hmc", "metropolis")
+SAMPLERS = ("heatbath", "hmc", "metropolis", "flow")
 _PRECISIONS = ("double", "single")
 
 
@@ -57,6 +57,19 @@ class HMCKeys:
     levels: list[LevelKeys] = key([])
     force_precision: str = key("double", choices=_PRECISIONS)
     target_acceptance: float | None = key(None, above=0, below=1)
+
+
+@dataclass
+class FlowKeys:
+    file: str | None = None
+    custom: Import | None = None
+    branch: float | None = None
+    layers: int = key(16, least=1, most=1000)
+    hidden: int = key(24, least=1, most=4096)
+    knots: int = key(6, least=1, most=256)
+    steps: int = key(1500, least=1)
+    batch: int = key(64, least=2, most=10**6)
+    learning_rate: float = key(0.01, above=0)
 
 
 @dataclass
@@ -150,6 +163,7 @@ class Recipe:
     heatbath: HeatBathKeys = field(default_factory=HeatBathKeys)
     metropolis: MetropolisKeys = field(default_factory=MetropolisKeys)
     hmc: HMCKeys = field(default_factory=HMCKeys)
+    flow: FlowKeys = field(default_factory=FlowKeys)
     cv: CVKeys = field(default_factory=CVKeys)
     bias: BiasKeys = field(default_factory=BiasKeys)
     build: BuildKeys = field(default_factory=BuildKeys)
@@ -178,6 +192,20 @@ class Recipe:
     def builds_bias(self) -> bool:
         given = self.bias.file or self.bias.custom or self.bias.grow
         return self.algorithm != "plain" and not given
+
+    @property
+    def samplers(self) -> dict[str, list[str]]:
+        """Those of `update` and `biased_update` that the algorithm uses, the measured first."""
+        used = {"plain": ["update"], "metad": ["biased_update"]}.get(self.algorithm)
+        return {name: getattr(self, name) for name in used or ["update", "biased_update"]}
+
+    @property
+    def uses_flow(self) -> bool:
+        return any("flow" in names for names in self.samplers.values())
+
+    @property
+    def trains_flow(self) -> bool:
+        return self.uses_flow and not (self.flow.file or self.flow.custom)
 
 
 # These leave the chain as it is, so a run may be resumed with other values.

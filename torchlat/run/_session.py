@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,10 @@ from torchlat._errors import InputError, about
 from torchlat._files import PathLike
 from torchlat.gauge._derivative import evaluate
 from torchlat.io._gauge import load
+from torchlat.io._tensors import DamagedCheckpoint
 from torchlat.kernels._backend import backend, chosen_backend
 from torchlat.lattice._starts import cold_start
-from torchlat.run import _checkpoints
+from torchlat.run import _checkpoints, _flows
 from torchlat.run._callbacks import FieldSaver, ProgressBar, Recorder
 from torchlat.run._directory import RunDirectory, write_json
 from torchlat.run._imports import instantiate, resolve
@@ -66,6 +67,7 @@ def run_recipe(
         directory.check_unused()
         settings.out = str(directory.path)
         biases.copy_to(directory.inputs)
+        _flows.copy_input(settings, directory)
         directory.write_recipe(settings)
         for warning in biases.warnings:
             print(f"torchlat: warning: {warning}", file=sys.stderr)
@@ -84,6 +86,7 @@ def resume(
         validate(settings)
         _refuse_changes(asdict(stored), settings)
         check_machine(settings, *_rank_counts(settings))
+        _refuse_training_on_many_ranks(_flows.needs_training(settings, directory))
         if not _is_first_rank():
             _Session(settings, request, stack, callbacks).follow()
             return None
@@ -114,6 +117,29 @@ class _Session:
 
     def lead(self, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]) -> Run:
         print(f"torchlat: running in {directory.path}", file=sys.stderr)
+        directory.summary.unlink(missing_ok=True)
+        if self._train(directory):
+            self._sample(directory, checkpoint, warnings)
+        run = load_run(directory.path)
+        write_json(directory.summary, run.summary)
+        if self.request.signal_number == signal.SIGINT and not run.summary["complete"]:
+            raise Interrupted(run)
+        return run
+
+    def _train(self, directory: RunDirectory) -> bool:
+        """Whether sampling can begin."""
+        if not _flows.needs_training(self.recipe, directory):
+            return True
+        from torchlat.run._training import train  # slow to import
+
+        streams = Streams(self.recipe, {}, torch.device(self.recipe.device))
+        with self._resources(1):
+            train(streams, directory, self.request)
+        return not _flows.needs_training(self.recipe, directory)
+
+    def _sample(
+        self, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]
+    ) -> None:
         workers = None
         if self.size > 1 and launched_ranks() is None:
             workers = self.stack.enter_context(closing(Workers(directory.path, self.size)))
@@ -121,16 +147,10 @@ class _Session:
         if workers:
             workers.joined.set()
         ranks.broadcast((directory.path, checkpoint))
-        directory.summary.unlink(missing_ok=True)
         recorder = Recorder(directory)
         with closing(TensorBoard(recorder)) as board, closing(ProgressBar()) as bar:
             self.callbacks += [recorder, board, bar]
             self._simulate(ranks, directory, checkpoint, warnings)
-        run = load_run(directory.path)
-        write_json(directory.summary, run.summary)
-        if self.request.signal_number == signal.SIGINT and not run.summary["complete"]:
-            raise Interrupted(run)
-        return run
 
     def follow(self) -> None:
         ranks = self._join()
@@ -138,29 +158,39 @@ class _Session:
         self._simulate(ranks, RunDirectory(path), checkpoint, [])
 
     def _join(self) -> Ranks:
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
-        threads = torch.get_num_threads()
-        self.stack.callback(torch.set_num_threads, threads)
+        threads = torch.get_num_threads()  # Fabric changes it
+        ranks = Ranks.join(self.recipe.device, self.size, self.local_size, self.callbacks)
+        torch.set_num_threads(threads)
+        self.stack.enter_context(self._resources(self.local_size))
+        return ranks
+
+    @contextmanager
+    def _resources(self, processes: int) -> Iterator[None]:
+        """The recipe's threads and back end, for one of this many processes on the machine."""
+        affinity = hasattr(os, "sched_getaffinity")
+        cores = len(os.sched_getaffinity(0)) if affinity else os.cpu_count() or 1
         # More threads than cores can slow a step down a thousandfold.
         shared = "SLURM_STEP_NUM_TASKS" not in os.environ  # srun gives each rank cores of its own
-        fair = max(cores // (self.local_size if shared else 1), 1)
-        ranks = Ranks.join(self.recipe.device, self.size, self.local_size, self.callbacks)
+        threads, fair = torch.get_num_threads(), max(cores // (processes if shared else 1), 1)
         torch.set_num_threads(self.recipe.threads or min(threads, fair))
-        self.stack.enter_context(backend(self.recipe.backend or chosen_backend()))
-        return ranks
+        try:
+            with backend(self.recipe.backend or chosen_backend()):
+                yield
+        finally:
+            torch.set_num_threads(threads)
 
     def _simulate(
         self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]
     ) -> None:
         recipe = self.recipe
         self.callbacks += [FieldSaver(directory), *self.own_callbacks]
-        streams = Streams(recipe, Biases.from_copies(recipe, directory.inputs).grids, ranks.device)
+        grids = Biases.from_copies(recipe, directory.inputs).grids
+        proposal = _flows.proposal(recipe, _flows.stored_file(recipe, directory), ranks.device)
+        streams = Streams(recipe, grids, ranks.device, proposal)
         simulation = Simulation(streams, ranks, None if checkpoint else _start_field(recipe))
         simulation.warnings += warnings
+        if recipe.trains_flow:
+            simulation.seconds["train"] = _flows.training_record(directory)[1]
         if checkpoint:
             state = _checkpoints.read_state(checkpoint)
             simulation._load_state_dict(state, _checkpoints.field_reader(checkpoint, state))
@@ -179,6 +209,11 @@ def _rank_counts(recipe: Recipe) -> tuple[int, int]:
     return (launched_ranks() or (0, recipe.ranks, recipe.ranks))[1:]
 
 
+def _refuse_training_on_many_ranks(needed: bool) -> None:
+    if needed and launched_ranks():
+        raise InputError("flow: is trained by one process; train with steps=0, then resume on many")
+
+
 def _start_field(recipe: Recipe) -> Tensor | None:
     with about("start"):
         if recipe.start in STARTS:
@@ -193,6 +228,8 @@ def _start_field(recipe: Recipe) -> Tensor | None:
 def _check_before_starting(recipe: Recipe, biases: Biases) -> None:
     check_machine(recipe, *_rank_counts(recipe))
     _start_field(recipe)
+    _refuse_training_on_many_ranks(recipe.trains_flow)
+    _flows.proposal(recipe, _flows.given_file(recipe), torch.device("cpu"))
     streams = Streams(recipe, biases.grids, torch.device("cpu"))
     own = {"terms": streams.terms, "cv.custom": [streams.cv] if recipe.cv.custom else []}
     for name, functions in own.items():
@@ -215,10 +252,8 @@ def _usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
             state = _checkpoints.verify(checkpoint)
             measured = state["step"] if state["phase"] == "measure" else 0
             if measured and stored_steps(directory.measurements) < measured:
-                raise _checkpoints.DamagedCheckpoint(
-                    f"{directory.measurements} lacks steps of {checkpoint}"
-                )
-        except _checkpoints.DamagedCheckpoint as error:
+                raise DamagedCheckpoint(f"{directory.measurements} lacks steps of {checkpoint}")
+        except DamagedCheckpoint as error:
             damage.append(str(error))
             continue
         _refuse_changes(asdict(from_tree(state["recipe"])), recipe)

@@ -5,15 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.bias._term import BiasAction, SmearedCharge
+from torchlat.flows._independence import IndependenceMetropolis
+from torchlat.flows._proposal import Proposal, Target
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._topology import plaquette_charge
-from torchlat.run._imports import instantiate
+from torchlat.run._imports import instantiate_seeded
 from torchlat.run._inputs import built_for
 from torchlat.run._schema import Import, LevelKeys, Recipe
 from torchlat.samplers._heatbath import HeatBath
@@ -30,8 +32,14 @@ DTYPES = {"double": torch.complex128, "single": torch.complex64}
 class Streams:
     """The parts of a run's algorithm. Samplers are made afresh from the settings tuned so far."""
 
-    def __init__(self, recipe: Recipe, grids: dict[str, GridBias], device: torch.device) -> None:
-        self.recipe, self.device = recipe, device
+    def __init__(
+        self,
+        recipe: Recipe,
+        grids: dict[str, GridBias],
+        device: torch.device,
+        proposal: Proposal | None = None,
+    ) -> None:
+        self.recipe, self.device, self.proposal = recipe, device, proposal
         self.action = GaugeAction(recipe.beta, recipe.c1)
         self.terms: list[Functional] = [self._own(term, "terms") for term in recipe.terms]
         self.cv = self._cv()
@@ -77,6 +85,9 @@ class Streams:
         samplers = [sampler for name in names for sampler in self._samplers(name, bias)]
         return Stream(samplers[0] if len(samplers) == 1 else Chain(*samplers), bias)
 
+    def target(self, bias: BiasAction | None) -> Target:
+        return Target(self.action, *self.terms, *([bias] if bias else []))
+
     def parity_flip(self, bias: BiasAction | None) -> ParityFlip:
         return ParityFlip((*self.terms, *([bias] if bias else [])))
 
@@ -108,6 +119,8 @@ class Streams:
     def _samplers(self, name: str, bias: BiasAction | None) -> list[Sampler]:
         if name == "hmc":
             return [self.hmc(bias)]
+        if name == "flow" and self.proposal is not None:
+            return [IndependenceMetropolis(self.proposal, self.target(bias))]
         if name == "metropolis":
             return [Metropolis(self.action, bias, self.width, self.recipe.metropolis.sweeps)]
         keys = self.recipe.heatbath
@@ -125,11 +138,7 @@ class Streams:
         )
 
     def _own(self, spec: Import, name: str) -> Any:
-        # Seeded, so that a module with random weights is the same on every rank and after a resume.
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.recipe.seed)
-            made = instantiate(spec, name)
-        return made.to(self.device).eval() if isinstance(made, nn.Module) else made
+        return instantiate_seeded(spec, name, self.recipe.seed, self.device)
 
 
 def stream_kind(bias: BiasAction | None) -> str:

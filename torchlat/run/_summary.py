@@ -13,6 +13,7 @@ from torchlat.analysis import exact_u1
 from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
 from torchlat.analysis._reweighting import (
     effective_sample_size,
+    log_mean_weight,
     normalised_weights,
     reweighted_mean,
 )
@@ -72,6 +73,7 @@ def summarise(
     recipe: Recipe, columns: Columns, status: dict[str, Any], bias: GridBias | None
 ) -> dict[str, Any]:
     steps = columns["q"].shape[1] if columns else 0
+    main = "_biased" if recipe.algorithm == "ptmetad" else ""
     summary = {
         "format": 1,
         "steps": steps,
@@ -80,10 +82,10 @@ def summarise(
         "c1": recipe.c1,
         "seconds_per_step": status["seconds"]["measure"] / steps if steps and status else None,
         "swap_rate": _mean(columns, "swapped"),
-        "ess": effective_sample_size(columns["log_weight"]) if "log_weight" in columns else None,
-        "acceptance": _mean(
-            columns, "accepted_biased" if recipe.algorithm == "ptmetad" else "accepted"
-        ),
+        "ess": _ess(columns, "log_weight", "flow_log_weight"),
+        "acceptance": _mean(columns, f"accepted{main}", f"flow_accepted{main}"),
+        "flow_ess": _ess(columns, "flow_log_weight", "flow_log_weight_biased"),
+        "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
         "invalid_trajectories": _invalid(recipe, columns),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
         "observables": {
@@ -109,6 +111,8 @@ def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
     slow_window = topological["q2"].window
     found = {name: estimate(recipe, columns, columns[name], slow_window) for name in names}
     found |= topological
+    if "flow_log_weight" in columns and recipe.algorithm != "metad":
+        found["log_z"] = log_mean_weight(columns["flow_log_weight"])
     if times := flow_times(recipe.measure.gradient_flow):
         energies = np.stack([columns[flow_name("energy", time)] for time in times], -1)
         if recipe.algorithm == "metad":
@@ -131,6 +135,8 @@ def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
 def _exact(recipe: Recipe, name: str) -> float | None:
     if not recipe.is_u1 or recipe.terms:
         return None
+    if name == "log_z":
+        return exact_u1.log_partition(recipe.lattice, recipe.beta)
     if name in ("q", "q2"):
         return exact_u1.charge_squared(recipe.lattice, recipe.beta) if name == "q2" else 0.0
     sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
@@ -139,8 +145,13 @@ def _exact(recipe: Recipe, name: str) -> float | None:
     return exact_u1.wilson_loop(recipe.lattice, recipe.beta, int(sides[1]) * int(sides[2]))
 
 
-def _mean(columns: Columns, name: str) -> float | None:
-    return float(columns[name].mean()) if name in columns else None
+def _mean(columns: Columns, *names: str) -> float | None:
+    """Of the first of these columns that there is."""
+    return next((float(columns[name].mean()) for name in names if name in columns), None)
+
+
+def _ess(columns: Columns, *names: str) -> float | None:
+    return next((effective_sample_size(columns[name]) for name in names if name in columns), None)
 
 
 def _invalid(recipe: Recipe, columns: Columns) -> int:
@@ -157,6 +168,8 @@ def _warnings(
         if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
             stream = name.partition("_")[2] or "measured"
             yield f"the {stream} stream accepted nothing in {stuck} replicas: take smaller steps"
+        if name.startswith("flow_accepted") and (stuck := np.count_nonzero(~values.any(1))):
+            yield f"{name}: no field of the flow was accepted in {stuck} replicas"
     if summary["invalid_trajectories"]:
         yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,15 @@ _RATES = {
     "swapped": "swap_rate",
     "accepted": "acceptance/measured",
     "accepted_biased": "acceptance/biased",
+    "flow_accepted": "flow/acceptance",
+    "flow_accepted_biased": "flow/acceptance_biased",
 }
+
+
+def wait_for_unused_second(folder: Path) -> None:
+    """Event files are read in the order of their names, which hold the time in seconds."""
+    while any(folder.glob(f"*.{int(time.time())}.*")):
+        time.sleep(0.05)
 
 
 class TensorBoard(Callback):
@@ -73,9 +82,7 @@ class TensorBoard(Callback):
         # Hides what a killed run logged from this step on. The first run must say so too.
         purge_step = simulation.step if simulation.step > 1 else 0
         folder = self.recorder.directory.tensorboard / self.phase
-        # Files are read in the order of their names, which hold the time in seconds.
-        while any(folder.glob(f"*.{int(time.time())}.*")):
-            time.sleep(0.05)
+        wait_for_unused_second(folder)
         self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=5)
 
     def _scalar(self, tag: str, value: float, step: int) -> None:
@@ -100,8 +107,9 @@ class TensorBoard(Callback):
         for name, tag in _RATES.items():
             if name in columns:
                 self._scalar(tag, float(columns[name].mean()), step)
-        if "log_weight" in columns:
-            self._scalar("ess", effective_sample_size(columns["log_weight"]), step)
+        for name, tag in (("log_weight", "ess"), ("flow_log_weight", "flow/ess")):
+            if name in columns:
+                self._scalar(tag, effective_sample_size(columns[name]), step)
         for name, found in topological_estimates(recipe, columns).items():
             self._scalar(f"tau_int/{name}", found.tau_int, step)
         for name, tag in (("cv", "cv/measured"), ("cv_biased", "cv/biased")):

@@ -94,15 +94,22 @@ def _check_theory(recipe: Recipe) -> None:
 
 
 def _check_samplers(recipe: Recipe) -> None:
-    used = {"plain": ["update"], "metad": ["biased_update"]}.get(recipe.algorithm)
-    for name in used or ["update", "biased_update"]:
-        samplers = getattr(recipe, name)
+    flow = recipe.flow
+    _require(not (flow.file and flow.custom), "flow.custom", "excludes flow.file")
+    _require(
+        recipe.uses_flow or not (flow.file or flow.custom),
+        "flow",
+        "is unused: add flow to `update`",
+    )
+    for name, samplers in recipe.samplers.items():
         wrong, group = ("heatbath", "U(1)") if recipe.is_u1 else ("metropolis", "SU(3)")
         _require(
             wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects"
         )
         local = {"heatbath", "metropolis"} & set(samplers)
-        _require(not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc")
+        _require(
+            not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc or flow"
+        )
         _require(
             name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias"
         )

@@ -32,8 +32,11 @@ class State:
         """`function(links)`, computed once. It follows its field through rejections and swaps."""
         if id(function) not in self._known:
             with torch.no_grad():
-                self._known[id(function)] = function, evaluate(function, self.links).double()
+                self._remember(function, evaluate(function, self.links))
         return self._known[id(function)][1]
+
+    def _remember(self, function: Functional, value: Tensor) -> None:
+        self._known[id(function)] = function, value.double()
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """These fields in the replicas where `condition` holds, and those of `other` elsewhere."""
