@@ -21,6 +21,7 @@ import torchlat as tl
 from torchlat.cli._bench import best_time
 from torchlat.kernels import _build
 from torchlat.kernels._launch import Library
+from torchlat.lattice._instanton import small_instanton
 from torchlat.run._recipe import load_recipe
 from torchlat.run._streams import Streams
 
@@ -118,28 +119,6 @@ def scaling() -> None:
     write_table(PAGE, "scaling", rows)
 
 
-def small_instanton(size: int, radius: float) -> torch.Tensor:
-    """The BPST field in singular gauge, in an SU(2) block, integrated along each link."""
-    x = torch.stack(
-        torch.meshgrid([torch.arange(size) - size / 2 + 0.5] * 4, indexing="ij")
-    ).double()
-    pauli = torch.tensor(
-        [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128
-    )
-    units = torch.cat([torch.eye(2)[None], 1j * pauli])
-    links = tl.cold_start([size] * 4)
-    for mu in range(4):
-        across = x.clone()
-        across[mu] = 0
-        generator = torch.einsum("n...,nij->...ij", across + 0j, units @ units[mu].mH)
-        near, far = across.norm(dim=0), (across.square().sum(0) + radius**2).sqrt()
-        ends = [torch.atan(y / near) / near - torch.atan(y / far) / far for y in (x[mu], x[mu] + 1)]
-        links[0, mu, ..., :2, :2] = torch.linalg.matrix_exp(
-            (ends[1] - ends[0])[..., None, None] * generator
-        )
-    return links if tl.clover_charge(links) > 0 else tl.samplers.reflect(links)
-
-
 def barrier() -> None:
     """The integrator of su3_ptmetad, held on the barrier by V = 300 (Q_meta - 0.4)^2.
 
@@ -147,7 +126,7 @@ def barrier() -> None:
     """
     streams, random = Streams(load_recipe("su3_ptmetad"), {}, CPU), tl.RandomStream(0)
     hmc = streams.hmc(tl.BiasAction(streams.cv, lambda cv: 300 * (cv - 0.4) ** 2))
-    links, records = small_instanton(16, 1.4), []
+    links, records = small_instanton([16] * 4, 1.4), []
     for _ in range(10):  # with no accept step, which would refuse to heat a smooth field
         print(streams.cv(links).item(), tl.plaquette(links).item(), file=sys.stderr)
         links = hmc.trajectory(links, tl.samplers.draw_momenta(links, random))[0]

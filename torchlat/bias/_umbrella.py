@@ -12,7 +12,7 @@ from torchlat.bias._density import Array, fit_log_density
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias, Potential
 
-_SPRING_WIDTH = 0.8  # of a window on a flat landscape, in units of the windows' spacing
+_SPRING_WIDTH = 0.45  # of a window on a flat landscape, in units of the windows' spacing
 _FEWEST_ROUNDS = 12
 _NEXT_SECTOR_FROM = 0.6
 
@@ -32,7 +32,7 @@ class UmbrellaBuilder(Builder):
         super().__init__(bias)
         self.resolution, self.steps_per_round = resolution, steps_per_round
         self.centres = window_centres(walkers, bias.cv_max).to(bias.values.device)
-        self.spring = (_SPRING_WIDTH * bias.cv_max / walkers) ** -2
+        self.spring = spring_constant(walkers, bias.cv_max)
         self.counts: list[Tensor] = []
         self.biases: list[Tensor] = []
 
@@ -85,6 +85,10 @@ class UmbrellaBuilder(Builder):
         smooth = values + gaussian_filter1d(bridged - values, reach / 3, mode="nearest")
         connected = np.count_nonzero(np.diff(np.flatnonzero(known)) > 1) == 0
         return smooth - smooth.max(), bool(connected)
+
+
+def spring_constant(walkers: int, cv_max: float) -> float:
+    return (_SPRING_WIDTH * cv_max / walkers) ** -2
 
 
 def window_centres(walkers: int, cv_max: float) -> Tensor:

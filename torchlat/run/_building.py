@@ -15,6 +15,7 @@ from torchlat.bias._walkers import WalkerBuilder
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import instanton
 from torchlat.run._ranks import Ranks
+from torchlat.run._seeding import BarrierSeeds
 from torchlat.run._streams import DTYPES, Streams
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import ParallelTempering
@@ -42,6 +43,7 @@ class Building:
         self.builder: Builder | None = None
         self.noise, self.recent = math.nan, list[Tensor]()
         self.rejections = [0] * self.keys.walkers
+        self.barrier = BarrierSeeds(streams, self.cv_max)
 
         if self.keys.method == "umbrella":
             charges = [
@@ -55,26 +57,23 @@ class Building:
         for numbers in (mine[first : first + batch] for first in range(0, len(mine), batch)):
             random = RandomStream(recipe.seed, numbers, device=ranks.device, label="walkers")
             seeds = instanton(recipe.lattice, [charges[n] for n in numbers], device=ranks.device)
-            self.groups.append(_Group(numbers, random, State(seeds.to(DTYPES[recipe.precision]))))
+            seeds = self.barrier.plant(seeds, numbers).to(DTYPES[recipe.precision])
+            self.groups.append(_Group(numbers, random, State(seeds)))
 
     @property
     def converged(self) -> bool:
         return self.builder is not None and self.builder.error < self.keys.tolerance
 
     def settle(self, steps_left: int) -> None:
-        """One unbiased step. The last few measure the noise of the CV within a sector."""
+        """One step with no bias. The last few measure the noise of the CV within a sector."""
         for group in self.groups:
-            group.state = self.streams.thermaliser().step(group.state, group.random)[0]
+            free = self.streams.thermaliser().step(group.state, group.random)[0]
+            group.state = self.barrier.heat(group.state, free, group.random, steps_left)
         if steps_left <= _SPREAD_SAMPLES:
-            self.recent.append(
-                self._gather([g.state.value(self.streams.cv) for g in self.groups]).cpu()
-            )
+            cvs = self._gather([group.state.value(self.streams.cv) for group in self.groups])
+            self.recent.append(cvs.cpu()[~self.barrier.held])
         if steps_left == 1:
-            self._begin(
-                float(torch.stack(self.recent).var(0).median().sqrt())
-                if len(self.recent) > 1
-                else 0.1
-            )
+            self._begin(float(torch.stack(self.recent).var(0).median().sqrt()))
 
     def step(self) -> None:
         assert self.builder is not None
@@ -84,7 +83,8 @@ class Building:
             tempering = ParallelTempering([stream], self.streams.recipe.rounds)
             (group.state,), info = tempering.step([group.state], group.random)
             cvs.append(visited_cvs(self.streams, group.state, info.streams[0], True))
-            accepted.append(info.streams[0]["accepted"])
+            record = info.streams[0]
+            accepted.append(record["accepted" if "accepted" in record else "flow_accepted"])
         both = self._gather(
             [torch.cat([a[:, None], c], 1) for a, c in zip(accepted, cvs, strict=True)]
         )
