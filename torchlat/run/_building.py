@@ -124,6 +124,7 @@ class Building:
             self.cv_max, 2 * math.ceil(5 * self.cv_max / resolution), "cubic"
         )
         if keys.method == "umbrella":
+            bias.values.copy_(self.barrier.guess(bias.grid))
             self.builder = UmbrellaBuilder(bias, keys.walkers, max(resolution, 0.04), keys.round)
         else:
             self.builder = WalkerBuilder(bias, keys.height, 0.7 * resolution, keys.round)

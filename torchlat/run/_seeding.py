@@ -1,5 +1,7 @@
 """Starting SU(3) umbrella windows on the barrier."""
 
+import math
+
 from torch import Tensor
 
 from torchlat.bias._term import BiasAction
@@ -13,6 +15,7 @@ from torchlat.samplers._state import State
 _BARRIER = (0.2, 0.7)
 _RADII = (0.8, 2.5)
 _THERMAL_FACTOR = 0.88  # by which fluctuations lower the CV of a smooth field
+_GUESSED_HEIGHT, _GUESSED_PERIOD = 8.0, 0.82
 _SMALLEST_EXTENT = 6
 _HEATING_TRAJECTORIES = 8
 
@@ -36,6 +39,11 @@ class BarrierSeeds:
         )
         self.held = (self.centres > _BARRIER[0]) & (self.centres < _BARRIER[1]) & self.active
 
+    def guess(self, cv: Tensor) -> Tensor:
+        """The first bias. Under none, the instantons would grow, and be slow to shrink again."""
+        phase = math.pi * (cv / _GUESSED_PERIOD).clamp(-1, 1)
+        return -_GUESSED_HEIGHT * self.active * phase.sin() ** 2
+
     def plant(self, links: Tensor, walkers: range) -> Tensor:
         for row, walker in enumerate(walkers):
             if self.held[walker]:
@@ -52,7 +60,10 @@ class BarrierSeeds:
         if steps_left <= _HEATING_TRAJECTORIES:
             momenta = draw_momenta(links, random)  # by every group, so that all stay in step
             if held.any():
-                tie = BiasAction(self.streams.cv, lambda cv: self.spring / 2 * (cv - centres) ** 2)
+                tie = BiasAction(
+                    self.streams.cv,
+                    lambda cv: self.guess(cv) + self.spring / 2 * (cv - centres) ** 2,
+                )
                 moved = State(self.streams.hmc(tie).trajectory(links, momenta)[0])
                 state = moved.where(moved.value(self.streams.cv).isfinite(), state)
         return state.where(held, free)
