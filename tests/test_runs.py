@@ -242,3 +242,20 @@ def test_doctor_and_bench(capsys):
     assert "fused kernels" in capsys.readouterr().out
     assert main(["bench", "--lattice", "4^4", "--only", "stout,ptmetad_step", "--json"]) == 0
     assert list(json.loads(capsys.readouterr().out)["seconds"]) == ["stout", "ptmetad_step"]
+
+
+def test_su3_umbrella_windows_start_on_the_barrier(tmp_path):
+    class Windows:
+        def on_step_end(self, simulation):
+            if simulation.phase == "settle":
+                self.links = simulation._building.groups[0].state.links
+
+    keys = {"lattice": [6] * 4, "beta": 1.25, "replicas": 1, "steps": 0, "equilibration": 0}
+    keys |= {"thermalisation": 0, "bias.file": None, "build": {"walkers": 4, "budget": 1}}
+    windows = Windows()
+    tl.run_recipe("su3_quickstart", keys | {"hmc.length": 1, "out": tmp_path}, callbacks=[windows])
+    # The middle two lie between the sectors, where a free field of this lattice is never found.
+    cv, plaquette = tl.SmearedCharge()(windows.links), tl.plaquette(windows.links)
+    assert cv[1:3].tolist() == pytest.approx([0.29, 0.53], abs=0.2)
+    assert cv[1] > 0.1
+    assert plaquette[1:3].tolist() == pytest.approx([plaquette[0].item()] * 2, abs=0.03)

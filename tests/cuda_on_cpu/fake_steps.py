@@ -41,7 +41,8 @@ def su3_streams(grid):
 def u1_streams(grid):
     action, bias = tl.GaugeAction(1.0), tl.BiasAction(tl.plaquette_charge, grid)
     biased = tl.Chain(tl.Metropolis(action, bias), tl.HMC([action, bias], "leapfrog", 1))
-    return [tl.Stream(tl.Metropolis(action)), tl.Stream(biased, bias)]
+    independent = tl.flows.IndependenceMetropolis(tl.flows.HaarPrior((4, 4)), action)
+    return [tl.Stream(tl.Chain(tl.Metropolis(action), independent)), tl.Stream(biased, bias)]
 
 
 def without_autograd(function, links):
