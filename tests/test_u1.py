@@ -40,22 +40,28 @@ def test_the_partition_function_gives_the_plaquette():
     assert 1 + slope / 6 == pytest.approx(exact_u1.wilson_loop((3, 2), 2.0), abs=1e-8)
 
 
-@pytest.mark.parametrize("interpolation", ["linear", "cubic"])
-def test_the_kernel_equals_a_link_by_link_loop(interpolation):
+@pytest.mark.parametrize(
+    ("interpolation", "count", "width"),
+    [("linear", 5, 1.5), ("cubic", 5, 1.5), ("cubic", 35, 1.25)],
+)
+def test_the_kernel_equals_a_link_by_link_loop(interpolation, count, width):
     """Each link is accepted on the whole action and bias, as the last one left them."""
     bias, links = (
         tilted_bias(scale=3, interpolation=interpolation),
-        warm_field(LATTICE, 5, spread=2.0),
+        warm_field(LATTICE, count, spread=2.0),
     )
-    found = tl.Metropolis(ACTION, bias, 1.5).step(tl.State(links), tl.RandomStream(4, 5))[0].links
+    found = (
+        tl.Metropolis(ACTION, bias, width).step(tl.State(links), tl.RandomStream(4, count))[0].links
+    )
     order = torch.cat(sweep_moves(LATTICE, links.device))[:, 0]
-    numbers = coarse_uniform(torch.stack(tl.RandomStream(4, 5)._draw().grid(30), -1).view(5, 60, 2))
+    words = tl.RandomStream(4, count)._draw().grid(30)
+    numbers = coarse_uniform(torch.stack(words, -1).view(count, 60, 2))
     with tl.backend("torch"):
         for link, (angle, chance) in zip(order, numbers.permute(1, 2, 0), strict=True):
             new = links.clone()
-            new.view(5, -1)[:, link] *= torch.exp(1.5j * (2 * angle - 1))
+            new.view(count, -1)[:, link] *= torch.exp(1j * width * (2 * angle - 1))
             accept = chance.log() <= ACTION(links) + bias(links) - ACTION(new) - bias(new)
-            links = torch.where(accept.view(5, 1, 1, 1, 1, 1), new, links)
+            links = torch.where(accept.view(count, 1, 1, 1, 1, 1), new, links)
     assert_close(found, links, 1e-13)
 
 
@@ -129,3 +135,11 @@ def test_the_width_is_tuned_towards_half_acceptance():
         state, info = sampler.step(state, random)
         sampler.tune(info["accepted"].mean().item())
     assert info["accepted"].mean() == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_replica_gets_the_same_bits_in_any_batch():
+    """Large batches take another path through the kernel."""
+    sampler, links = tl.Metropolis(ACTION, tilted_bias(), 1.0, 20), warm_field(LATTICE, 64)
+    many = sampler.step(tl.State(links), tl.RandomStream(0, 64))[0].links
+    few = sampler.step(tl.State(links[5:8]), tl.RandomStream(0, range(5, 8)))[0].links
+    assert torch.equal(many[5:8], few)

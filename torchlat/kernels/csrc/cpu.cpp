@@ -29,7 +29,9 @@ TL_SU3_KERNELS(TL_EXPORT)
 
 TL_ENTRY_POINT(U1Metropolis) {
   using namespace tl::u1;
-  return for_replicas(*call, call->single_precision ? metropolis<float> : metropolis<double>);
+  if (call->batch >= 2 * W * call->threads)
+    return for_replicas(*call, call->single_precision ? metropolis<float, 2> : metropolis<double, 2>, 2 * W);
+  return for_replicas(*call, call->single_precision ? metropolis<float, 1> : metropolis<double, 1>);
 }
 
 TL_ENTRY_POINT(U1Loops) {

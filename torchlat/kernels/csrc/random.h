@@ -73,18 +73,20 @@ TL_INLINE V power_series(V x, Coefficient coefficient) {
 }
 
 // For positive normal x. The C library's logarithm does not work on lanes.
-template <class V>
+// 10 terms reach double precision, and 6 leave an error of 2e-11.
+template <int Terms = 10, class V>
 TL_INLINE V logarithm(V x) {
   constexpr uint64_t sqrt_half = 0x3FE6A09E667F3BCD, one = 0x3FF0000000000000;
   const Bits<V> shifted = same_bits<Bits<V>>(x) + (one - sqrt_half);
   const V mantissa = same_bits<V>((shifted & 0x000FFFFFFFFFFFFF) + sqrt_half);
   const V s = (mantissa - 1) / (mantissa + 1);
-  const V series = power_series<10>(s * s, [](int n) { return 2.0 / (2 * n + 1); });
+  const V series = power_series<Terms>(s * s, [](int n) { return 2.0 / (2 * n + 1); });
   return (to_double<V>(shifted >> 52) - 1023) * 0.6931471805599453 + s * series;
 }
 
-// exp(i angle) for |angle| <= pi.
-template <class V>
+// exp(i angle) for |angle| <= pi, or <= `small_angle` if Small.
+constexpr double small_angle = 1.25;
+template <bool Small = false, class V>
 TL_INLINE Complex<V> phase(V angle) {
   const auto taylor = [](int order) {
     double term = 1;
@@ -92,8 +94,8 @@ TL_INLINE Complex<V> phase(V angle) {
     return order / 2 % 2 ? -term : term;
   };
   const V half = 0.5 * angle;
-  const V sine = half * power_series<10>(half * half, [&](int n) { return taylor(2 * n + 1); });
-  const V cosine = power_series<12>(half * half, [&](int n) { return taylor(2 * n); });
+  const V sine = half * power_series<Small ? 8 : 10>(half * half, [&](int n) { return taylor(2 * n + 1); });
+  const V cosine = power_series<Small ? 8 : 12>(half * half, [&](int n) { return taylor(2 * n); });
   return {1 - 2 * sine * sine, 2 * sine * cosine};
 }
 

@@ -84,12 +84,12 @@ struct Replicas {
   }
 };
 
-// Calls work(call, first replica) for each vector of replicas. Returns null, or why it failed.
-inline const char* for_replicas(const Call& call, void (*work)(const Call&, int64_t)) {
+// Calls work(call, first replica) for `each` replicas at a time. Returns null, or why it failed.
+inline const char* for_replicas(const Call& call, void (*work)(const Call&, int64_t), int each = W) {
   std::atomic<bool> failed{false};  // an exception must not leave a thread of the team
-  parallel_for(call, (call.batch + W - 1) / W, 1, [&](int64_t group) {
+  parallel_for(call, (call.batch + each - 1) / each, 1, [&](int64_t group) {
     try {
-      work(call, group * W);
+      work(call, group * each);
     } catch (const std::bad_alloc&) {
       failed = true;
     }

@@ -44,91 +44,122 @@ TL_INLINE V potential(const Stream& stream, const double* tables, V cv) {
   return (low[0] + stream.wall * (cv - inside) * (cv - inside) + t * low[1]) + t * t * (high[0] + t * high[1]);
 }
 
-// The random numbers of a stretch of links.
+// The random turns and thresholds of a stretch of links, in short loops that the CPU overlaps.
 struct Proposals {
-  static constexpr int size = 64, together = 2;
-  V angle[size + 1], chance[size + 1];
+  static constexpr int size = 32, together = 8;
+  Complex<V> turn[size];
+  V threshold[size];
 
   TL_CALLED void draw(const Draw& source, Bits<V> replica, int first, double step) {
-    for (int i = 0; i < size; i += 2 * together) {
-      Bits<V> words[together][4];
+    for (int i = 0; i < size; i += together) {
+      Bits<V> words[together / 2][4];
       source.words(words, replica, [&](int n, Bits<V>& element, uint64_t& block) {
         element = splat<Bits<V>>((first + i) / 2 + n), block = 0;
       });
-      TL_EACH(n, 2 * together) {
-        angle[i + n] = step * (2 * uniform<V>(words[n / 2][n % 2 * 2]) - 1);
-        chance[i + n] = uniform<V>(words[n / 2][n % 2 * 2 + 1]);
+      TL_EACH(n, together) {
+        turn[i + n].re = step * (2 * uniform<V>(words[n / 2][n % 2 * 2]) - 1);
+        threshold[i + n] = uniform<V>(words[n / 2][n % 2 * 2 + 1]);
       }
     }
-    angle[size] = angle[0], chance[size] = chance[0];
+    if (step <= small_angle) for (int i = 0; i < size; ++i) turn[i] = phase<true>(turn[i].re);
+    else for (int i = 0; i < size; ++i) turn[i] = phase(turn[i].re);
+    // The chances have 32 bits, which is coarser than this logarithm.
+    for (int i = 0; i < size; ++i) threshold[i] = logarithm<6>(threshold[i]);
   }
 };
 
-template <bool Biased>
-TL_CALLED void sweep(const Call& call, const Stream& stream, const Draw& source, Bits<V> replica, Fields& f) {
+// W replicas with all their streams.
+struct Group {
+  Bits<V> replica{};
+  std::vector<Fields> streams;
+};
+
+// Each link waits for the bias of the one before, so G groups take turns to fill that time.
+template <bool Biased, int G>
+TL_CALLED void sweep(const Call& call, int s, const Draw& source, Group (&groups)[G]) {
   const Move* moves = static_cast<const Move*>(call.data[1]);
   const double *tables = static_cast<const double*>(call.data[3]), beta = call.real[0];
-  const Stream bias = stream;
-  const int count = f.links.size();
-  Complex<V>*links = f.links.data(), *plaquettes = f.plaquettes.data();
-  V cv = f.cv, accepted = f.accepted, value = Biased ? potential(bias, tables, cv) : V{};
-  Proposals proposals;
+  const Stream stream = static_cast<const Stream*>(call.data[2])[s];
+  const int count = groups[0].streams[s].links.size();
+  Complex<V>*links[G], *plaquettes[G];
+  V cv[G], accepted[G], value[G];
+  TL_EACH(g, G) {
+    Fields& f = groups[g].streams[s];
+    links[g] = f.links.data(), plaquettes[g] = f.plaquettes.data(), cv[g] = f.cv, accepted[g] = f.accepted;
+    value[g] = Biased ? potential(stream, tables, f.cv) : V{};
+  }
+  Proposals proposals[G];
   for (int first = 0; first < count; first += Proposals::size) {
-    proposals.draw(source, replica, first, stream.step);
-    Complex<V> turn = phase(proposals.angle[0]);
-    V threshold = logarithm(proposals.chance[0]);
+    TL_EACH(g, G) proposals[g].draw(source, groups[g].replica, first, stream.step);
     for (int i = 0; i < std::min(Proposals::size, count - first); ++i) {
       const Move move = moves[first + i];
-      Complex<V>&link = links[move.link], &p = plaquettes[move.forward], &q = plaquettes[move.backward];
-      const Complex<V> new_p = p * turn, new_q = q * conj(turn), new_link = link * turn;
-      const Complex<V> change = (new_p - p) + (new_q - q);
-      const V new_cv = cv + change.im * (1 / two_pi);
-      const V new_value = Biased ? potential(bias, tables, new_cv) : V{};
-      const auto accept = new_value <= value + (beta * change.re - threshold);
-      // The next link's, to fill the time that this one waits for the bias.
-      turn = phase(proposals.angle[i + 1]), threshold = logarithm(proposals.chance[i + 1]);
-      const auto keep = [&](V& old, V proposed) { old = accept ? proposed : old; };
-      keep(cv, new_cv), keep(value, new_value), keep(accepted, accepted + 1);
-      keep(link.re, new_link.re), keep(p.re, new_p.re), keep(q.re, new_q.re);
-      keep(link.im, new_link.im), keep(p.im, new_p.im), keep(q.im, new_q.im);
+      Complex<V> new_p[G], new_q[G];
+      V new_cv[G], new_value[G], highest[G];
+      TL_EACH(g, G) {
+        const Complex<V> turn = proposals[g].turn[i], p = plaquettes[g][move.forward], q = plaquettes[g][move.backward];
+        new_p[g] = p * turn, new_q[g] = q * conj(turn);
+        const Complex<V> change = (new_p[g] - p) + (new_q[g] - q);
+        new_cv[g] = cv[g] + change.im * (1 / two_pi);
+        highest[g] = value[g] + (beta * change.re - proposals[g].threshold[i]);
+      }
+      TL_EACH(g, G) new_value[g] = Biased ? potential(stream, tables, new_cv[g]) : V{};
+      TL_EACH(g, G) {
+        Complex<V>&link = links[g][move.link], &p = plaquettes[g][move.forward], &q = plaquettes[g][move.backward];
+        const Complex<V> new_link = link * proposals[g].turn[i];
+        const auto accept = new_value[g] <= highest[g];
+        const auto keep = [&](V& old, V proposed) { old = accept ? proposed : old; };
+        keep(cv[g], new_cv[g]), keep(value[g], new_value[g]), keep(accepted[g], accepted[g] + 1);
+        keep(link.re, new_link.re), keep(p.re, new_p[g].re), keep(q.re, new_q[g].re);
+        keep(link.im, new_link.im), keep(p.im, new_p[g].im), keep(q.im, new_q[g].im);
+      }
     }
   }
-  f.cv = cv, f.accepted = accepted;
+  TL_EACH(g, G) groups[g].streams[s].cv = cv[g], groups[g].streams[s].accepted = accepted[g];
 }
 
-template <class Stored>
+// Offers to swap the fields of streams s and s + 1.
+inline void offer_swap(const Call& call, int s, const Draw& source, Group& group) {
+  const auto bias = [&](int s, const Fields& f) {
+    const Stream& stream = static_cast<const Stream*>(call.data[2])[s];
+    return stream.bins ? potential(stream, static_cast<const double*>(call.data[3]), f.cv) : V{};
+  };
+  Bits<V> w[1][4];
+  source.words(w, group.replica, [](int, Bits<V>& element, uint64_t& block) { element = Bits<V>{}, block = 0; });
+  Fields &a = group.streams[s], &b = group.streams[s + 1];
+  const V increase = bias(s, b) - bias(s, a) + bias(s + 1, a) - bias(s + 1, b);
+  if (const auto accept = logarithm(uniform<V>(w[0][0], w[0][1])) <= -increase; any(accept)) a.exchange(b, accept);
+}
+
+template <class Stored, int G>
 void metropolis(const Call& call, int64_t first_replica) {
   const int streams = call.integer[3];
   const Stream* settings = static_cast<const Stream*>(call.data[2]);
-  const Replicas replicas(call, first_replica);
-  Bits<V> replica{};
-  TL_EACH(l, W) set_lane(replica, l, static_cast<const int64_t*>(call.data[7])[replicas.row[l]]);
-  std::vector<Fields> fields(streams);
-  for (int s = 0; s < streams; ++s) replicas.load<Stored>(fields[s], s, streams), fields[s].origin = splat<V>(s);
+  Group groups[G];
+  for (int g = 0; g < G; ++g) {
+    const Replicas replicas(call, first_replica + g * W);
+    TL_EACH(l, W) set_lane(groups[g].replica, l, static_cast<const int64_t*>(call.data[7])[replicas.row[l]]);
+    groups[g].streams.resize(streams);
+    for (int s = 0; s < streams; ++s)
+      replicas.load<Stored>(groups[g].streams[s], s, streams), groups[g].streams[s].origin = splat<V>(s);
+  }
 
   Draw source{uint64_t(call.integer[0]), uint64_t(call.integer[1])};
-  const auto bias = [&](int s, const Fields& f) {
-    return settings[s].bins ? potential(settings[s], static_cast<const double*>(call.data[3]), f.cv) : V{};
-  };
   for (int64_t round = 0; round < call.integer[2]; ++round) {
     for (int s = 0; s < streams; ++s)
       for (int n = 0; n < settings[s].sweeps; ++n, ++source.number)
-        (settings[s].bins ? sweep<true> : sweep<false>)(call, settings[s], source, replica, fields[s]);
-    for (int s = 0; s + 1 < streams; ++s, ++source.number) {
-      Bits<V> w[1][4];
-      source.words(w, replica, [](int, Bits<V>& element, uint64_t& block) { element = Bits<V>{}, block = 0; });
-      Fields &a = fields[s], &b = fields[s + 1];
-      const V increase = bias(s, b) - bias(s, a) + bias(s + 1, a) - bias(s + 1, b);
-      if (const auto accept = logarithm(uniform<V>(w[0][0], w[0][1])) <= -increase; any(accept))
-        a.exchange(b, accept);
-    }
+        (settings[s].bins ? sweep<true, G> : sweep<false, G>)(call, s, source, groups);
+    for (int s = 0; s + 1 < streams; ++s, ++source.number)
+      for (Group& group : groups) offer_swap(call, s, source, group);
   }
 
-  for (int s = 0; s < streams; ++s) {
-    replicas.store<Stored>(fields[s], s, streams);
-    const V results[3] = {fields[s].accepted, fields[s].swaps, fields[s].origin};
-    TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[4 + k])[replicas.row[l] * streams + s] = lane(results[k], l);
-  }
+  for (int g = 0; g < G; ++g)
+    for (int s = 0; s < streams; ++s) {
+      const Replicas replicas(call, first_replica + g * W);
+      const Fields& f = groups[g].streams[s];
+      replicas.store<Stored>(f, s, streams);
+      const V results[3] = {f.accepted, f.swaps, f.origin};
+      TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[4 + k])[replicas.row[l] * streams + s] = lane(results[k], l);
+    }
 }
 
 }  // namespace tl::u1
