@@ -1,5 +1,5 @@
 # torchlat run su3_flow
-description: SU(3) with a flow that trains first, in 2 minutes, Wilson action, 4^4 at beta 1
+description: SU(3) with a flow that trains first, in a minute, Wilson action, 4^4 at beta 1
 lattice: [4, 4, 4, 4]
 beta: 1.0
 replicas: 8

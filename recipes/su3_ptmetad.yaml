@@ -1,5 +1,5 @@
 # torchlat run su3_ptmetad
-# Cost on two cores: 12 s a step, so 3 days, and 1.3 GB. Building the bias takes up to 2 hours more.
+# Cost on two cores: 12 s a step, so 3 days, and 1.3 GB. Other parameters need a new bias.
 description: The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad
 lattice: [16, 16, 16, 16]
@@ -17,4 +17,5 @@ hmc:
     - {forces: [bias], integrator: leapfrog, steps: 5}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
+bias: {file: dbw2_16x16x16x16_beta1.25}
 build: {method: umbrella, walkers: 8, round: 4, budget: 200, tolerance: 0.5}

@@ -17,6 +17,7 @@ from torchlat.flows import importance_sample, load_flow
 from torchlat.run import FieldDataset
 
 SMALL = {"lattice": [4, 4], "beta": 1.5, "flow": {"layers": 8, "hidden": 8, "steps": 120}}
+SMALL["flow"]["learning_rate"] = 0.01
 SHORT = SMALL | {"flow.steps": 25, "steps": 5, "replicas": 4, "flow": {"layers": 4, "hidden": 4}}
 SCORES = {
     2: 0.04015911364646896,
@@ -132,7 +133,7 @@ def test_a_flow_trains_on_a_runs_saved_fields(trained):
     assert len(fields) == 64 * 3
     assert tl.plaquette(fields[4][0][None]) == trained.measurements["plaquette"][1, 99]
     torch.manual_seed(0)
-    flow = tl.flows.U1Flow([4, 4], layers=8, hidden=4)
+    flow = tl.flows.U1Flow([4, 4], layers=8, hidden=4, learning_rate=0.01)
     trainer = lightning.Trainer(max_steps=30, enable_checkpointing=False, **QUIET)
     trainer.fit(flow, torch.utils.data.DataLoader(fields, batch_size=32))
     assert flow.log_prob(torch.stack([links for links, _ in fields])).mean() > 2

@@ -64,8 +64,9 @@ def comparison_table(work: Path) -> None:
         local = finished_run(
             work / f"local_{beta}", "u1_metropolis", **point | {"steps": 4 * steps}
         )
-        flow = finished_run(work / f"flow_{beta}", "u1_flow", **point) if beta != 2 else None
-        flow = flow or tl.load_run(work / "u1_flow")
+        flow = tl.load_run(work / "u1_flow")
+        if beta != flow.recipe.beta:
+            flow = finished_run(work / f"flow_{beta}", "u1_flow", beta=beta)
         tempered = finished_run(work / f"ptmetad_{beta}", "u1_ptmetad", **point)
         mixed = {"update": ["flow", "metropolis"], "rounds": 1, "metropolis.sweeps": 10}
         mixed |= {"flow.file": flow.path, "steps": steps // 3}

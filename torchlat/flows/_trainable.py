@@ -41,7 +41,7 @@ class TrainableFlow(LightningModule, StreamProposal):
         shape: dict[str, int],
         *,
         batch: int = 64,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.003,
         seed: int = 0,
     ) -> None:
         super().__init__()

@@ -69,7 +69,7 @@ class FlowKeys:
     knots: int = key(6, least=1, most=256)
     steps: int = key(1500, least=1)
     batch: int = key(64, least=2, most=10**6)
-    learning_rate: float = key(0.01, above=0)
+    learning_rate: float = key(0.003, above=0)
 
 
 @dataclass

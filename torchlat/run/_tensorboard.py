@@ -47,6 +47,7 @@ class TensorBoard(Callback):
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.phase = recorder, ""
         self.writer: Any = None
+        self.figure: Any = None
         self.drawn: torch.Tensor | None = None
 
     def on_step_end(self, simulation: Simulation) -> None:
@@ -95,9 +96,13 @@ class TensorBoard(Callback):
             self.drawn is None or not torch.equal(self.drawn, bias.values)
         ):
             self.drawn = bias.values.clone()
-            self.writer.add_figure(
-                "bias", bias_figure({"bias": bias}), simulation.step, close=False
-            )
+            # One figure for all, since each new one would hold a megabyte until a full collection.
+            self.figure = self.figure or bias_figure({"bias": bias})
+            (axes,) = self.figure.axes
+            axes.lines[0].set_data(bias.grid.cpu(), bias.values.cpu())
+            axes.relim()
+            axes.autoscale()
+            self.writer.add_figure("bias", self.figure, simulation.step, close=False)
 
     def _analyse(self, simulation: Simulation) -> None:
         self.recorder.writer.flush()

@@ -1,0 +1,177 @@
+"""The tables and figures of docs/su3.md: python tools/su3_study.py WORK_DIRECTORY [PART ...]
+
+The parts are scale, slowing, biases and costs. The last is a timing, so run it on an idle machine.
+"""
+
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from _common import DOCS, finished_run, save_figure, tau, write_table
+
+import torchlat as tl
+from torchlat import analysis
+from torchlat.bias._detrend import keep_barriers
+from torchlat.cli._bench import best_time
+from torchlat.run._display import with_error
+from torchlat.run._figures import new_figure
+from torchlat.run._measuring import flow_name, flow_times
+from torchlat.run._recipe import load_recipe
+from torchlat.run._streams import Streams
+
+PAGE, CPU = "su3.md", torch.device("cpu")
+# The table of t0 / a^2 from the clover E in arXiv:2307.04742.
+BETAS = [1.04, 1.10, 1.15, 1.16, 1.17, 1.18, 1.19, 1.20, 1.21, 1.22, 1.23, 1.24, 1.25]
+T0 = [3.647, 4.684, 5.751, 5.962, 6.234, 6.470, 6.726, 7.000, 7.248, 7.588, 7.844, 8.165, 8.515]
+T0_ERRORS = np.array([3, 6, 10, 9, 8, 14, 10, 15, 16, 24, 24, 23, 28]) / 1000
+# For each extent: beta, sweeps between measurements, and measurements.
+WILSON = {10: (5.898, 1, 1500), 12: (6.0, 2, 1000), 14: (6.0938, 4, 700)}
+FINE = {12: 1.1, 16: 1.25}
+
+
+def trajectory(length: float) -> dict[str, Any]:
+    bias = {"forces": ["bias"], "integrator": "leapfrog", "steps": math.ceil(4.5 * length)}
+    return {"hmc.length": length, "hmc.levels": [bias, {"forces": ["gauge"], "steps": 1}]}
+
+
+def scale(work: Path) -> None:
+    fit, paper = (
+        analysis.fit_scale(BETAS, T0, T0_ERRORS),
+        analysis.ScaleFit(1.0351, -1.3763, 0.4058),
+    )
+    rows = [["", "d₁", "d₂", "d₃", "χ²/dof", "t₀/a² at β = 1.04", "at 1.25"]]
+    for name, f, chi2 in (("torchlat", fit, fit.chi2_per_dof), ("paper", paper, 1.31)):
+        curve = (f"{f.t0(beta):.3f}" for beta in (1.04, 1.25))
+        rows.append([name, *(f"{d:.4f}" for d in (f.d1, f.d2, f.d3)), f"{chi2:.2f}", *curve])
+    write_table(PAGE, "fit", rows)
+
+    keys = {"lattice": [16] * 4, "replicas": 1, "steps": 60, "thermalisation": 100}
+    keys |= {"heatbath.repeat": 5, "measure.precision": "single", "measure.charge_smearing": 0}
+    keys["measure.gradient_flow"] = {"time": 4.5, "interval": 0.5, "step": 0.1}
+    run = finished_run(work / "t0", "su3_scale_setting", **keys)
+    rows = [["Scale", "16⁴, torchlat", "48 x 32³, paper", "τ_int"]]
+    for name, label, known in (("t0", "t₀/a²", "3.647(3)"), ("w0", "w₀/a", "1.908(1)")):
+        entry = run.summary["observables"][name]
+        rows.append([label, with_error(entry["mean"], entry["error"]), known, tau(entry)])
+    write_table(PAGE, "t0", rows)
+
+    figure, (left, right) = new_figure(1, 2)
+    betas, times = np.linspace(1.03, 1.26), flow_times(run.recipe.measure.gradient_flow)
+    left.errorbar(BETAS, T0, T0_ERRORS, fmt=".", label="the paper's table")
+    left.plot(betas, fit.t0(betas), label="fit")
+    left.set(xlabel=r"$\beta$", ylabel="$t_0 / a^2$")
+    left.legend()
+    right.plot(times, [t**2 * run.series(flow_name("energy", t)).mean() for t in times], ".-")
+    right.plot(3.647, 0.3, "k+", markersize=10, label="the paper's $t_0$")
+    right.set(xlabel="$t / a^2$", ylabel=r"$t^2 \langle E \rangle$")
+    right.legend()
+    save_figure(figure, "su3_scale")
+
+
+def slowing(work: Path) -> None:
+    rows = [["Lattice", "β", "a (fm)", "Updates", "τ(Q²)", "τ(W 2x2)"]]
+    names, points = ("q2", "wilson_2x2_stout31"), []
+    for size, (beta, repeat, steps) in WILSON.items():
+        keys = {"lattice": [size] * 4, "beta": beta, "steps": steps, "heatbath.repeat": repeat}
+        keys |= {"thermalisation": 100, "measure.precision": "single", "measure.smearing": [31]}
+        keys["measure.observables"] = ["wilson_2x2"]
+        run = finished_run(work / f"wilson_{size}", "su3_wilson_scaling", **keys)
+        found = [tl.gamma_method(run.series(name)) for name in names]
+        taus = [(repeat * e.tau_int, repeat * e.tau_int_error) for e in found]
+        spacing = analysis.lattice_spacing(beta)
+        points.append([0.49 / spacing, *taus[0], *taus[1]])
+        cells = (with_error(*t) + " ?" * (not e.reliable) for t, e in zip(taus, found, strict=True))
+        rows.append([f"{size}⁴", beta, f"{spacing:.4f}", repeat * steps, *cells])
+    x, *columns = np.array(points).T
+    figure, (axes,) = new_figure()
+    rows.append(["z", "", "", ""])
+    for label, values, errors in (("$Q^2$", *columns[:2]), ("$W_2$", *columns[2:])):
+        fit = analysis.fit_power_law(x, values, errors)
+        rows[-1].append(with_error(fit.z, fit.z_error))
+        bars = axes.errorbar(x, values, errors, fmt="o", label=label)
+        axes.plot(x, fit.c * x**fit.z, color=bars[0].get_color(), linewidth=0.8)
+    axes.set(xlabel="$r_0 / a$", ylabel=r"$\tau_{int}$ in updates", yscale="log")
+    axes.legend()
+    write_table(PAGE, "slowing", rows)
+    save_figure(figure, "su3_slowing")
+
+
+def with_sector_ratio(built: tl.GridBias, log_ratio: float) -> tl.GridBias:
+    """Shift the side of Q = 1 to the given ln p0 / p1, and let it meet the peak of Q = 0."""
+    cv = built.grid.abs()
+    bottom = float(cv[(built.values + 1e3 * (cv > 0.6)).argmin()])
+    shift = sector_ratio(built) - log_ratio
+    return built.with_values(
+        torch.logaddexp(built(cv.clamp(max=bottom)), built(cv.clamp(min=bottom)) + shift)
+    )
+
+
+def sector_ratio(built: tl.GridBias) -> float:
+    return float(built(torch.zeros(1).double()) - built.values[built.grid > 0.6].max())
+
+
+def biases(work: Path) -> None:
+    """Builds the biases that are shipped for 12^4 and 16^4."""
+    rows = [["Lattice", "β", "Trajectories a walker", "Converged", "ln p₀/p₁", "Shipped barrier"]]
+    figure, axes = new_figure(1, 2, sharey=True)
+    ratios = []
+    for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
+        keys = {"lattice": [size] * 4, "beta": beta, "steps": 0, "equilibration": 0}
+        keys |= {"thermalisation": 24, "bias": {"file": None, "cv_max": 8}}
+        keys |= {"build": {"round": 2, "budget": 40}, **trajectory(2)}
+        run = finished_run(work / f"build_{size}", "su3_unfreezing", **keys)
+        ratios.append(sector_ratio(run.built_bias))
+        # The two have one physical volume, and the coarser lattice measures the ratio better.
+        bias = (
+            run.bias
+            if size == 12
+            else keep_barriers(with_sector_ratio(run.built_bias, ratios[0]), 8)
+        )
+        coarse = tl.GridBias(-8, 8, 1600, interpolation="cubic", built_for=bias.built_for)
+        shipped = coarse.with_values(bias(coarse.grid).round(decimals=4))
+        name = f"dbw2_{'x'.join([str(size)] * 4)}_beta{beta}"
+        tl.save_bias(DOCS.parent / "recipes" / "biases" / f"{name}.json", shipped)
+        build = run.summary["build"]
+        row = [f"{size}⁴", beta, build["steps"], "yes" if build["converged"] else "no"]
+        rows.append([*row, f"{ratios[-1]:.1f}", f"{-shipped.values.min():.1f}"])
+        panel.plot(run.built_bias.grid, run.built_bias.values, label="as built")
+        panel.plot(shipped.grid, shipped.values, label="shipped")
+        panel.set(xlim=(0, 1.7), xlabel="CV", title=f"${size}^4$")
+    axes[0].set(ylabel="V")
+    axes[0].legend()
+    write_table(PAGE, "biases", rows)
+    save_figure(figure, "su3_biases")
+
+
+def costs(work: Path) -> None:
+    """On one thread and a thermalised field."""
+    torch.set_num_threads(1)
+    wilson = {"lattice": [14] * 4, "beta": 6.0938}
+    schemes = {
+        "1HB": {"heatbath.overrelaxation": 0},
+        "5HB": {"heatbath": {"sweeps": 5, "overrelaxation": 0}},
+        "1HB+4OR": {},
+        "1HMC": {"update": "hmc"},
+    }
+    seconds = {name: update_seconds(wilson | keys) for name, keys in schemes.items()}
+    rows = [
+        ["Scheme", *schemes],
+        ["torchlat", *(f"{s / seconds['1HB']:.2f}" for s in seconds.values())],
+    ]
+    write_table(PAGE, "schemes", [*rows, ["paper", "1.00", "4.99", "2.02", "6.98"]])
+
+
+def update_seconds(keys: dict[str, Any]) -> float:
+    recipe, random = load_recipe("su3_wilson_scaling", keys), tl.RandomStream(0)
+    streams, state = Streams(recipe, {}, CPU), tl.State(tl.cold_start(recipe.lattice))
+    state = tl.HeatBath(streams.action, 5, 5).step(state, random)[0]
+    return best_time(lambda: streams.stream(None).sampler.step(state, random), CPU)
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (scale, slowing, biases, costs)}
+    for name in sys.argv[2:] or PARTS:
+        PARTS[name](Path(sys.argv[1]))
