@@ -40,11 +40,7 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
     if len(crossings) == 0:
         raise InputError(f"{kind} is not reached between flow times {t[0]} and {t[-1]}")
     start, end = float(t[crossings[-1]]), float(t[crossings[-1] + 1])
-
-    def excess(time: float) -> float:
-        return float(condition(mean, time))
-
-    root = optimize.brentq(excess, start, end, xtol=1e-12)
+    root = optimize.brentq(lambda time: float(condition(mean, time)), start, end, xtol=1e-12)
     slope = mean(root, 1) + (0 if kind == "t0" else root * mean(root, 2))
     estimate = gamma_method(condition(each, root) / slope)
     if kind == "t0":
@@ -69,12 +65,11 @@ class ScaleFit:
 def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
     """The rational fit of section IV B to t0 / a^2 with errors."""
     beta, values, sigma = _fit_data(betas, t0, errors, 3)
-    fit = optimize.least_squares(
-        lambda d: np.log(ScaleFit(*d).t0(beta) / values) * values / sigma,
-        [1.0, -1.0, 0.5],
-        xtol=1e-14,
-        ftol=1e-14,
-    )
+
+    def residuals(d: Array) -> Array:
+        return np.asarray(np.log(ScaleFit(*d).t0(beta) / values) * values / sigma)
+
+    fit = optimize.least_squares(residuals, [1.0, -1.0, 0.5], xtol=1e-14, ftol=1e-14)
     d1, d2, d3 = fit.x.tolist()
     return ScaleFit(d1, d2, d3, _per_dof(2 * fit.cost, len(beta) - 3))
 
