@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchlat._errors import InputError
-from torchlat.flows._proposal import seeded
+from torchlat.lattice._random import seeded
 from torchlat.lattice._starts import from_angles, to_angles
 
 _TURN = 2 * math.pi

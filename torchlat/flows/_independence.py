@@ -13,10 +13,9 @@ from torchlat.flows._proposal import (
     check_scores,
     checked_sample,
     log_weights,
-    seeded,
 )
 from torchlat.gauge._derivative import Functional
-from torchlat.lattice._random import RandomStream
+from torchlat.lattice._random import RandomStream, seeded
 from torchlat.samplers._state import Info, State, metropolis_test
 
 

@@ -2,8 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
@@ -80,17 +79,6 @@ class HaarPrior(StreamProposal):
 def global_stream(count: int, device: torch.device | str) -> RandomStream:
     """A stream that `torch.manual_seed` governs."""
     return RandomStream(int(torch.randint(1 << 62, ())), count, device=device)
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global generators for a while, and leave them as they were."""
-    gpus = range(torch.cuda.device_count()) if device.type == "cuda" else ()
-    with torch.random.fork_rng(devices=gpus):
-        torch.default_generator.manual_seed(seed)
-        if gpus:
-            torch.cuda.manual_seed_all(seed)
-        yield
 
 
 def log_weights(target: Density, links: Tensor, log_q: Tensor) -> Tensor:

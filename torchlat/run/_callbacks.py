@@ -18,7 +18,7 @@ from torchlat.run._measurements import MeasurementWriter
 from torchlat.run._simulation import Simulation
 
 _SECONDS_BETWEEN_FLUSHES = 5
-_SECONDS_BETWEEN_LINES = 30
+SECONDS_BETWEEN_LINES = 30
 
 
 class Callback:
@@ -126,7 +126,7 @@ class ProgressBar(Callback):
             if name in simulation.row:
                 self.sums[name] = self.sums.get(name, 0.0) + float(simulation.row[name].mean())
         self.samples += bool(simulation.row)
-        pause = 0.25 if self.live else _SECONDS_BETWEEN_LINES
+        pause = 0.25 if self.live else SECONDS_BETWEEN_LINES
         if now - self.shown < pause and simulation.step != simulation.planned:
             return
         self.shown, note = now, self._note(simulation)

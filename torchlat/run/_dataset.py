@@ -36,7 +36,7 @@ class FieldDataset(Dataset[tuple[Tensor, Tensor]]):
             raise InputError(f"{loaded.path} has no saved fields; set save.every")
         self.paths, self.weights = list(found), torch.ones(len(found), dtype=torch.float64)
         if loaded.recipe.algorithm == "metad":
-            logs = np.array([loaded.series("log_weight")[place] for place in found.values()])
+            logs = np.array([loaded.measurements["log_weight"][place] for place in found.values()])
             self.weights = torch.from_numpy(normalised_weights(logs)[0])
 
     def __len__(self) -> int:

@@ -8,8 +8,9 @@ import torch
 from torchlat import flows
 from torchlat._errors import InputError, about
 from torchlat._files import atomic_write
-from torchlat.flows._proposal import Density, Proposal, check_scores, checked_sample, seeded
+from torchlat.flows._proposal import Density, Proposal, check_scores, checked_sample
 from torchlat.io._tensors import check_sums, load_tensors
+from torchlat.lattice._random import seeded
 from torchlat.lattice._starts import field_shape
 from torchlat.run._directory import RunDirectory
 from torchlat.run._imports import blaming, instantiate_seeded

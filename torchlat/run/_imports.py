@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from torchlat._errors import InputError
-from torchlat.flows._proposal import seeded
+from torchlat.lattice._random import seeded
 from torchlat.run._schema import Import
 
 

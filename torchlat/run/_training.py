@@ -17,13 +17,13 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchlat.io._tensors import load_tensors, save_tensors
+from torchlat.run._callbacks import SECONDS_BETWEEN_LINES
 from torchlat.run._directory import FORMAT, RunDirectory, write_json
 from torchlat.run._flows import new_flow, training_record
 from torchlat.run._loop import StopRequest
 from torchlat.run._streams import Streams
 from torchlat.run._tensorboard import wait_for_unused_second
 
-_SECONDS_BETWEEN_LINES = 30
 _STEPS_BETWEEN_POINTS = 10
 
 
@@ -82,7 +82,7 @@ class _Keeper(Callback):
         late = limit is not None and now - self.request.started > limit
         trainer.should_stop = late or self.request.signal_number is not None
         last = trainer.should_stop or step == trainer.max_steps
-        if not sys.stdout.isatty() and (last or now - self.shown > _SECONDS_BETWEEN_LINES):
+        if not sys.stdout.isatty() and (last or now - self.shown > SECONDS_BETWEEN_LINES):
             self.shown, found = now, trainer.callback_metrics
             note = f"loss {found['loss']:.5g}, ESS of the batch {found['ess']:.0%}"
             print(f"train {step}/{trainer.max_steps}  {note}", file=sys.stderr)
