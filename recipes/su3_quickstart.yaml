@@ -16,4 +16,3 @@ hmc:
     - {forces: [gauge], integrator: omf4, steps: 1}
 measure: {precision: single}
 bias: {file: dbw2_8x8x8x8_beta0.95}
-build: {round: 2, budget: 100}

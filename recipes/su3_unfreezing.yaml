@@ -14,4 +14,3 @@ hmc:
     - {forces: [gauge], integrator: omf4, steps: 1}
 measure: {precision: single}
 bias: {file: dbw2_12x12x12x12_beta1.1}
-build: {round: 1, budget: 50}

@@ -16,7 +16,7 @@ U1 = (
 )
 SU3 = (
     "su3_ptmetad",
-    {"lattice": [4, 4, 4, 4], "beta": 0.6, "replicas": 3, "steps": 6, "thermalisation": 2}
+    {"lattice": [3, 4, 4, 7], "beta": 0.6, "replicas": 3, "steps": 6, "thermalisation": 2}
     | {
         "equilibration": 1,
         "heatbath.repeat": 1,
@@ -24,7 +24,8 @@ SU3 = (
         "measure.charge_smearing": 3,
         "bias.file": None,
     }
-    | {"build.walkers": 3, "build.round": 2, "build.budget": 5, "hmc.length": 0.5},
+    | {"build.walkers": 3, "build.round": 2, "build.budget": 5, "hmc.length": 0.5}
+    | {"build.extent": 6, "build.length": 1},
 )
 GROWING = (
     "u1_ptmetad",

@@ -7,7 +7,8 @@ from helpers import assert_close, exact_bias, pull
 
 import torchlat as tl
 from torchlat.bias._detrend import keep_barriers, maxima
-from torchlat.bias._umbrella import UmbrellaBuilder
+from torchlat.bias._umbrella import UmbrellaBuilder, Windows
+from torchlat.bias._volume import scale_to_volume
 
 
 def tensor(*values):
@@ -111,7 +112,8 @@ def test_three_barriers_are_enough_to_know_the_rest():
 
 def test_umbrella_windows_learn_a_barrier_they_never_cross():
     exact, random = exact_bias(32, interpolation="cubic"), tl.RandomStream(1, 8)
-    builder = UmbrellaBuilder(tl.GridBias(-1.15, 1.15, 230, interpolation="cubic"), 8, 0.05, 4)
+    empty = tl.GridBias(-1.15, 1.15, 230, interpolation="cubic")
+    builder = UmbrellaBuilder(empty, Windows.spread(8, 1.15), 0.05, 4)
     grid, potential = builder.bias.grid, builder.potential(torch.arange(8))
     for _ in range(200):
         builder.observe(
@@ -119,6 +121,49 @@ def test_umbrella_windows_learn_a_barrier_they_never_cross():
         )
     assert builder.error < 0.3
     assert (builder.estimate.values - exact(grid))[grid.abs() < 0.96].std() < 0.3
+
+
+def log_peaks(cv, centres, weights, width):
+    """ln of a sum of Gaussians, with its highest value at 0."""
+    distances = (cv[:, None] - torch.as_tensor(centres)) / width
+    values = (torch.as_tensor(weights).double().log() - distances**2 / 2).logsumexp(1)
+    return values - values.max()
+
+
+def test_unbiased_samples_fix_the_peak_that_no_window_resolves():
+    empty, random = tl.GridBias(-1, 1, 1000, interpolation="cubic"), tl.RandomStream(2)
+    builder = UmbrellaBuilder(empty, Windows.spread(3, 1.0), 0.02, 1)
+    builder.observe_unbiased(0.02 * random.normal(20000)[0])
+    builder.observe_unbiased(torch.full([5000], 0.8))  # a field that has left its sector
+    builder.observe(torch.full([3, 1], np.nan))
+    cv = torch.tensor([0.0, 0.02, 0.04]).double()
+    assert builder.estimate(cv).diff().tolist() == pytest.approx([-0.5, -1.5], abs=0.1)
+
+
+@pytest.mark.parametrize("ratio", [2, 7, 16])
+def test_a_large_lattice_is_a_sum_of_small_ones(ratio):
+    small, chance = tl.GridBias(-1, 1, 1000), 1e-5
+    weights = [chance, 1 - 2 * chance, chance]
+    small = small.with_values(log_peaks(small.grid, [-0.8, 0, 0.8], weights, 0.04))
+    large = scale_to_volume(small, ratio, [])
+    weights = [ratio * chance, 1 - 2 * ratio * chance, ratio * chance]
+    expected = log_peaks(large.grid, [-0.8, 0, 0.8], weights, 0.04 * ratio**0.5)
+    assert (large.values - expected)[large.grid.abs() < 0.9].abs().max() < 0.01
+
+
+def test_the_noise_of_the_cv_grows_with_any_ratio_of_volumes():
+    small = tl.GridBias(-1, 1, 1000)
+    large = scale_to_volume(small.with_values(-((small.grid / 0.1) ** 2) / 2), 2.44, [])
+    assert large(torch.tensor([0.3])).item() == pytest.approx(-4.5 / 2.44, abs=1e-3)
+
+
+def test_the_next_sector_is_moved_to_where_the_large_lattice_has_it():
+    small = tl.GridBias(-1, 1, 1000)
+    small = small.with_values(log_peaks(small.grid, [-0.78, 0, 0.78], [1e-4, 1, 1e-4], 0.02))
+    large = scale_to_volume(small, 4, [0.84, 0.88, 0.01, 1.7])  # two are of other sectors
+    cv, values = large.grid[large.grid > 0.6], large.values[large.grid > 0.6]
+    assert cv[values.argmax()].item() == pytest.approx(0.86, abs=0.01)
+    assert large(torch.tensor([0.1])).item() == pytest.approx(-3.125, abs=1e-3)
 
 
 @pytest.mark.parametrize(

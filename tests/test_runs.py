@@ -127,7 +127,7 @@ def test_a_shipped_bias_that_no_longer_matches_is_built_anew(tmp_path):
         "su3_quickstart", {k: v for k, v in SU3[1].items() if k != "bias.file"} | {"out": tmp_path}
     )
     assert "no longer matches" in finished.summary["warnings"][0]
-    assert finished.bias.built_for["lattice"] == [4, 4, 4, 4]
+    assert finished.bias.built_for["lattice"] == [3, 4, 4, 7]
 
 
 @pytest.mark.parametrize(
@@ -222,7 +222,7 @@ def test_a_new_run_never_overwrites(tmp_path, monkeypatch):
             run(taken, U1)
 
 
-@pytest.mark.parametrize("name", ["u1_building", "su3_measuring"])
+@pytest.mark.parametrize("name", ["u1_building", "su3_building", "su3_measuring"])
 def test_runs_stored_in_format_1_open_and_resume(tmp_path, name):
     path = shutil.copytree(DATA / "format1" / name, tmp_path / name)
     before, after = tl.load_run(path), tl.resume(path, {"steps": 8})
@@ -244,18 +244,42 @@ def test_doctor_and_bench(capsys):
     assert list(json.loads(capsys.readouterr().out)["seconds"]) == ["stout", "ptmetad_step"]
 
 
-def test_su3_umbrella_windows_start_on_the_barrier(tmp_path):
+def test_su3_umbrella_windows_start_on_the_barrier_of_a_small_lattice(tmp_path):
     class Windows:
         def on_step_end(self, simulation):
             if simulation.phase == "settle":
                 self.links = simulation._building.groups[0].state.links
+            elif simulation.phase == "build":
+                self.small = simulation._building.builder.estimate
 
-    keys = {"lattice": [6] * 4, "beta": 1.25, "replicas": 1, "steps": 0, "equilibration": 0}
-    keys |= {"thermalisation": 0, "bias.file": None, "build": {"walkers": 4, "budget": 1}}
+    keys = {"lattice": [12, 6, 6, 6], "beta": 1.25, "replicas": 1, "steps": 0, "equilibration": 0}
+    keys |= {"thermalisation": 0, "bias.file": None, "hmc.length": 1, "out": tmp_path}
+    keys["build"] = {"walkers": 5, "budget": 1, "round": 1, "extent": 6, "length": None}
     windows = Windows()
-    tl.run_recipe("su3_quickstart", keys | {"hmc.length": 1, "out": tmp_path}, callbacks=[windows])
-    # The middle two lie between the sectors, where a free field of this lattice is never found.
+    built = tl.run_recipe("su3_quickstart", keys, callbacks=[windows]).built_bias
+    assert windows.links.shape == (5, 4, 6, 6, 6, 6, 3, 3)
+    # These two lie between the sectors, where a free field of this lattice is never found.
     cv, plaquette = tl.SmearedCharge()(windows.links), tl.plaquette(windows.links)
-    assert cv[1:3].tolist() == pytest.approx([0.29, 0.53], abs=0.2)
-    assert cv[1] > 0.1
-    assert plaquette[1:3].tolist() == pytest.approx([plaquette[0].item()] * 2, abs=0.03)
+    assert cv[2:4].tolist() == pytest.approx([0.28, 0.49], abs=0.2)
+    assert cv[2] > 0.1
+    assert plaquette[2:4].tolist() == pytest.approx([plaquette[0].item()] * 2, abs=0.03)
+
+    def variance(log_p):
+        core = log_p.grid.abs() < 0.1
+        return float(log_p.values[core].softmax(0) @ log_p.grid[core] ** 2)
+
+    assert variance(built) == pytest.approx(2 * variance(windows.small), rel=0.02)
+
+
+@pytest.mark.parametrize("keys", [{"build.method": "walkers"}, {"build.detrend": "none"}])
+def test_walkers_stay_on_the_lattice_of_the_run_unless_it_can_be_scaled(tmp_path, keys):
+    shapes = set()
+
+    class Walkers:
+        def on_step_end(self, simulation):
+            if simulation.phase == "build":
+                shapes.add(simulation._building.groups[0].state.links.shape[2:-2])
+
+    keys = SU3[1] | keys | {"steps": 0, "replicas": 1, "hmc.target_acceptance": None}
+    tl.run_recipe(SU3[0], keys | {"out": tmp_path}, callbacks=[Walkers()])
+    assert shapes == {(3, 4, 4, 7)}

@@ -12,6 +12,7 @@ from torchlat.kernels._backend import NAMES
 from torchlat.samplers._integrators import INTEGRATORS
 
 SAMPLERS = ("heatbath", "hmc", "metropolis", "flow")
+SMALLEST_BUILD_EXTENT = 6  # that holds an instanton
 _PRECISIONS = ("double", "single")
 
 
@@ -108,6 +109,8 @@ class BuildKeys:
     method: str = key("walkers", choices=("walkers", "umbrella"))
     walkers: int = key(16, least=1, most=10**5)
     cv_max: float | None = key(None, least=0.5, most=64)
+    extent: int | None = key(None, least=SMALLEST_BUILD_EXTENT, most=2**15)
+    length: float | None = key(None, above=0, most=100)
     height: float = key(0.2, above=0)
     round: int = key(400, least=1)
     budget: int = key(20000, least=1)

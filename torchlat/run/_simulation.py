@@ -55,8 +55,9 @@ class Simulation:
     @property
     def bias(self) -> Any:
         """The potential of the biased stream, or of the walkers while they build it, or None."""
-        builder = self._building and self._building.builder
-        return builder.bias if builder else self._streams.bias
+        if self._building and self._building.builder:
+            return self._building.on_own_lattice(self._building.builder.bias)
+        return self._streams.bias
 
     @property
     def measured(self) -> int:
@@ -210,7 +211,7 @@ class Simulation:
                 f"the bias has not converged in build.budget={keys.budget} steps ({reached}, and "
                 f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"
             )
-        self._streams.bias, self._estimate = building.result(), building.builder.estimate
+        self._streams.bias, self._estimate = building.result()
         self._building = None
 
     def _fields(self) -> dict[str, Tensor]:

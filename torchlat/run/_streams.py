@@ -79,10 +79,11 @@ class Streams:
             potentials = [None, *rungs, self.bias]
         return ParallelTempering([self.stream(p) for p in potentials], self.recipe.rounds)
 
-    def stream(self, potential: Potential | None) -> Stream:
+    def stream(self, potential: Potential | None, stretch: int = 1) -> Stream:
+        """Its trajectories are `stretch` times as long as the recipe's, at the same step size."""
         bias = None if potential is None else BiasAction(self.cv, potential)
         names = self.recipe.update if bias is None else self.recipe.biased_update
-        samplers = [sampler for name in names for sampler in self._samplers(name, bias)]
+        samplers = [sampler for name in names for sampler in self._samplers(name, bias, stretch)]
         return Stream(samplers[0] if len(samplers) == 1 else Chain(*samplers), bias)
 
     def target(self, bias: BiasAction | None) -> Target:
@@ -96,7 +97,7 @@ class Streams:
             return Metropolis(self.action, None, self.width, sweeps=10)
         return HeatBath(self.action, 1, 4)
 
-    def hmc(self, bias: BiasAction | None) -> HMC:
+    def hmc(self, bias: BiasAction | None, stretch: int = 1) -> HMC:
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
         forces: dict[str, Sequence[Functional]] = {
@@ -114,11 +115,12 @@ class Streams:
         if tuned := self.hmc_steps.get(stream_kind(bias)):
             levels = [replace(level, steps=n) for level, n in zip(levels, tuned, strict=True)]
         dtype = torch.complex64 if keys.force_precision == "single" else None
-        return HMC(levels, length=keys.length, force_dtype=dtype)
+        levels[0] = replace(levels[0], steps=stretch * levels[0].steps)
+        return HMC(levels, length=stretch * keys.length, force_dtype=dtype)
 
-    def _samplers(self, name: str, bias: BiasAction | None) -> list[Sampler]:
+    def _samplers(self, name: str, bias: BiasAction | None, stretch: int) -> list[Sampler]:
         if name == "hmc":
-            return [self.hmc(bias)]
+            return [self.hmc(bias, stretch)]
         if name == "flow" and self.proposal is not None:
             return [IndependenceMetropolis(self.proposal, self.target(bias))]
         if name == "metropolis":
