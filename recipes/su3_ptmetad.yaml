@@ -18,4 +18,12 @@ hmc:
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
 bias: {file: dbw2_16x16x16x16_beta1.25}
-build: {method: umbrella, walkers: 12, extent: 8, length: 4, round: 2, budget: 100, tolerance: 0.5}
+build:
+  method: umbrella
+  walkers: 12
+  extent: 8
+  length: 4.0
+  bottleneck_share: 0.5
+  round: 2
+  budget: 100
+  tolerance: 0.5

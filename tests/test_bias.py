@@ -6,6 +6,7 @@ import torch
 from helpers import assert_close, exact_bias, pull
 
 import torchlat as tl
+from torchlat.bias._bottlenecks import deepen_bottlenecks
 from torchlat.bias._detrend import keep_barriers, maxima
 from torchlat.bias._umbrella import UmbrellaBuilder, Windows
 from torchlat.bias._volume import scale_to_volume
@@ -164,6 +165,39 @@ def test_the_next_sector_is_moved_to_where_the_large_lattice_has_it():
     cv, values = large.grid[large.grid > 0.6], large.values[large.grid > 0.6]
     assert cv[values.argmax()].item() == pytest.approx(0.86, abs=0.01)
     assert large(torch.tensor([0.1])).item() == pytest.approx(-3.125, abs=1e-3)
+
+
+def test_deepening_makes_rare_instantons_commoner_and_leaves_the_sectors_alone():
+    small, ratio, noise = tl.GridBias(-1, 1, 1000), 16, 0.0125
+    x = small.grid
+    instantons = -17 + 6 * (-x.abs() / 0.08).exp()
+    peaks = log_peaks(x, [-0.85, 0, 0.85], [1e-3, 1, 1e-3], noise)
+    small = small.with_values(torch.logaddexp(peaks, instantons))
+    large = scale_to_volume(small, ratio, [])
+    flat = keep_barriers(large, 2)
+    deep = keep_barriers(deepen_bottlenecks(large, small, ratio, 0.5), 2)
+
+    def total_and_crossing_time(bias):
+        """From the joint density of the CV and the charge of one of the small lattices."""
+        cv = large.grid[large.grid.abs() < 0.85]
+        others = (cv[:, None] - x) ** 2 / (2 * (ratio - 1) * noise**2)
+        potential = bias(cv) - bias(torch.zeros(1))
+        weight = (small.values - others - potential[:, None]).exp().sum(0)
+        total = (large(cv) - potential).exp().sum()
+        return total, (total / weight[(x > 0.06) & (x < 0.68)]).sum()
+
+    (before, slow), (after, fast) = map(total_and_crossing_time, (flat, deep))
+    assert after / before == pytest.approx(2, abs=0.05)
+    assert slow / fast > 1.5
+    sectors = torch.tensor([0.0, 0.05, 0.85, 1.7]).double()
+    assert (deep(sectors) - flat(sectors)).diff().abs().max() < 0.02
+
+
+def test_a_bias_with_no_barrier_is_not_deepened():
+    small = tl.GridBias(-1, 1, 200)
+    small = small.with_values(-((small.grid / 0.2) ** 2))
+    large = scale_to_volume(small, 4, [])
+    assert torch.equal(deepen_bottlenecks(large, small, 4, 0.5).values, large.values)
 
 
 @pytest.mark.parametrize(

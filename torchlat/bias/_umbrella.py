@@ -15,12 +15,11 @@ from torchlat.bias._density import Array, fit_log_density
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias, Potential
 
-NEXT_SECTOR_FROM = 0.6
+SECTOR_WIDTH, NEXT_SECTOR_FROM = 0.3, 0.6
 _SPRING_WIDTH = 0.45  # of a window on a flat landscape, in units of the windows' spacing
 _FEWEST_ROUNDS = 12
 _COARSEST = 0.05  # the spacing that knots grow to; closer ones would make the force stiff
 _KNOT_GROWTH = 0.25
-_UNBIASED_RANGE = 0.3
 _WALL = 1e3
 
 
@@ -114,7 +113,7 @@ class UmbrellaBuilder(Builder):
         cv = self.estimate.grid.cpu()
         walkers = torch.arange(len(self.windows.centres))
         springs = self.windows.tie(torch.zeros_like, walkers)(cv[:, None]).T
-        outside = cv.abs()[None] > _UNBIASED_RANGE  # where a frozen field cannot go
+        outside = cv.abs()[None] > SECTOR_WIDTH  # where a frozen field cannot go
         biased = (bias + springs for bias in self.biases[first:last])
         potentials = torch.cat([*biased, _WALL * outside]).numpy()
         counts = torch.cat([*self.counts[first:last], self.unbiased * ~outside]).numpy()

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat.bias._bottlenecks import deepen_bottlenecks
 from torchlat.bias._builder import Builder
 from torchlat.bias._detrend import keep_barriers
 from torchlat.bias._grid import GridBias
@@ -125,7 +126,10 @@ class Building:
         estimate, keys = self.on_own_lattice(self.builder.estimate), self.streams.recipe.bias
         if self.keys.detrend == "none" or self.streams.recipe.cv.custom:
             return estimate, estimate
-        return keep_barriers(estimate, keys.cv_max, self.keys.detrend), estimate
+        deepened, small, share = estimate, self.builder.estimate, self.keys.bottleneck_share
+        if self.volume_ratio > 1 and share:
+            deepened = deepen_bottlenecks(estimate, small, self.volume_ratio, share)
+        return keep_barriers(deepened, keys.cv_max, self.keys.detrend), estimate
 
     def fields(self) -> dict[str, Tensor]:
         pairs = (zip(group.numbers, group.state.links, strict=True) for group in self.groups)

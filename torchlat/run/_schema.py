@@ -111,6 +111,7 @@ class BuildKeys:
     cv_max: float | None = key(None, least=0.5, most=64)
     extent: int | None = key(None, least=SMALLEST_BUILD_EXTENT, most=2**15)
     length: float | None = key(None, above=0, most=100)
+    bottleneck_share: float = key(0.0, least=0, most=0.9)
     height: float = key(0.2, above=0)
     round: int = key(400, least=1)
     budget: int = key(20000, least=1)
