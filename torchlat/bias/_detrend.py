@@ -73,9 +73,12 @@ def keep_barriers(bias: GridBias, cv_max: float | None, method: str = "piecewise
     cv_max = cv_max or min(max(math.sqrt(14 / max(-fit.a.item(), 1e-9)), 8.0), 64.0)
     sectors = np.count_nonzero(peaks > _CLOSEST_SECTORS)
     if sectors:
-        return repeat_barriers(detrend(bias, method), cv_max, peaks[-1] / sectors)
-    flattened = detrend(bias, "parabola" if method == "piecewise" else method)
-    return repeat_barriers(flattened, cv_max, min(1 / fit.f[0].item(), bias.cv_max))
+        flattened, period = detrend(bias, method), peaks[-1] / sectors
+    else:
+        flattened = detrend(bias, "parabola" if method == "piecewise" else method)
+        period = min(1 / fit.f[0].item(), bias.cv_max)
+    widened = repeat_barriers(flattened, cv_max, period)
+    return widened.with_values(widened.values - widened.values.max())
 
 
 def _through_maxima(cv: Array, values: Array, peaks: NDArray[np.intp]) -> Array:

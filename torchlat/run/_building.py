@@ -7,19 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlat.bias._bottlenecks import deepen_bottlenecks
 from torchlat.bias._builder import Builder
 from torchlat.bias._detrend import keep_barriers
 from torchlat.bias._grid import GridBias
 from torchlat.bias._umbrella import UmbrellaBuilder, Windows
-from torchlat.bias._volume import scale_to_volume
 from torchlat.bias._walkers import WalkerBuilder
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import instanton
-from torchlat.run._probe import Probe
 from torchlat.run._ranks import Ranks
-from torchlat.run._schema import Recipe
 from torchlat.run._seeding import BarrierSeeds
+from torchlat.run._small_lattice import CROWDING, SmallLattice, uses_small_lattice
 from torchlat.run._streams import DTYPES, Streams
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import ParallelTempering
@@ -28,9 +25,6 @@ _SITES_AT_ONCE = 1 << 16
 _COSTLIEST_SECTOR = 40.0
 _SPREAD_SAMPLES = 8
 _MOST_STRETCH = 8
-_CROWDING = 1.5
-_UNBIASED_SAMPLES = 20  # a step
-_GUESSED_FOOT = 10.0  # how far ln p falls on a small lattice before instantons take over
 
 
 @dataclass
@@ -51,18 +45,10 @@ class Building:
         self.builder: Builder | None = None
         self.noise, self.recent = math.nan, list[Tensor]()
         self.rejections = [0] * self.keys.walkers
-        self.stretch = round(
-            min(max((self.keys.length or 0) / recipe.hmc.length, 1), _MOST_STRETCH)
-        )
-
-        extent = self.keys.extent if _scales_with_volume(recipe) else None
-        lattice = [min(n, extent or n) for n in recipe.lattice]
-        self.volume_ratio = math.prod(recipe.lattice) / math.prod(lattice)
-        # By charge: the narrow peak of the walkers' lattice, and the next one of the run's own.
-        self.probes = {0: Probe(streams, ranks, lattice, 0)} if extent else {}
-        if self.volume_ratio > 1:
-            self.probes[1] = Probe(streams, ranks, recipe.lattice, 1)
-        crowding = _CROWDING if extent else 1.0
+        multiple = (self.keys.length or 0) / recipe.hmc.length
+        self.stretch = round(min(max(multiple, 1), _MOST_STRETCH))
+        self.small = SmallLattice(streams, ranks) if uses_small_lattice(recipe) else None
+        lattice, crowding = (self.small.lattice, CROWDING) if self.small else (recipe.lattice, 1.0)
         self.windows = Windows.spread(self.keys.walkers, self.cv_max, crowding)
         self.barrier = BarrierSeeds(streams, self.windows)
 
@@ -84,17 +70,15 @@ class Building:
 
     def on_own_lattice(self, log_p: GridBias) -> GridBias:
         """What the walkers have learnt, for the lattice of the run."""
-        if self.volume_ratio == 1:
-            return log_p
-        return scale_to_volume(log_p, self.volume_ratio, self.probes[1].cvs)
+        return self.small.scaled(log_p) if self.small else log_p
 
     def settle(self, steps_left: int) -> None:
         """One step with no bias. The last few measure the noise of the CV within a sector."""
         for group in self.groups:
             free = self.streams.thermaliser().step(group.state, group.random)[0]
             group.state = self.barrier.heat(group.state, free, group.random, steps_left)
-        for probe in self.probes.values():
-            probe.update()
+        if self.small:
+            self.small.settle()
         if steps_left <= _SPREAD_SAMPLES:
             cvs = self._gather([group.state.value(self.streams.cv) for group in self.groups])
             self.recent.append(cvs.cpu()[~self.barrier.held])
@@ -105,9 +89,8 @@ class Building:
         assert self.builder is not None
         cvs, accepted = [], []
         for group in self.groups:
-            stream = self.streams.stream(
-                self.builder.potential(group.random.replicas), self.stretch
-            )
+            potential = self.builder.potential(group.random.replicas)
+            stream = self.streams.stream(potential, self.stretch)
             tempering = ParallelTempering([stream], self.streams.recipe.rounds)
             (group.state,), info = tempering.step([group.state], group.random)
             cvs.append(visited_cvs(self.streams, group.state, info.streams[0], True))
@@ -116,7 +99,8 @@ class Building:
         both = self._gather(
             [torch.cat([a[:, None], c], 1) for a, c in zip(accepted, cvs, strict=True)]
         )
-        self._measure_probes()
+        if self.small and isinstance(self.builder, UmbrellaBuilder):
+            self.small.measure(self.builder)
         self.builder.observe(both[:, 1:])
         self._free_stuck_walkers(both[:, 0].tolist())
 
@@ -126,28 +110,26 @@ class Building:
         estimate, keys = self.on_own_lattice(self.builder.estimate), self.streams.recipe.bias
         if self.keys.detrend == "none" or self.streams.recipe.cv.custom:
             return estimate, estimate
-        deepened, small, share = estimate, self.builder.estimate, self.keys.bottleneck_share
-        if self.volume_ratio > 1 and share:
-            deepened = deepen_bottlenecks(estimate, small, self.volume_ratio, share)
+        deepened = self.small.deepened(self.builder.estimate) if self.small else estimate
         return keep_barriers(deepened, keys.cv_max, self.keys.detrend), estimate
 
     def fields(self) -> dict[str, Tensor]:
         pairs = (zip(group.numbers, group.state.links, strict=True) for group in self.groups)
         walkers = {f"walker/{number}": links for pair in pairs for number, links in pair}
-        return walkers | {name: u for p in self.probes.values() for name, u in p.fields().items()}
+        return walkers | (self.small.fields() if self.small else {})
 
     def state_dict(self) -> dict[str, Any]:
         state = {"noise": self.noise, "recent": self.recent, "rejections": self.rejections}
         builder = self.builder and self.builder.state_dict()
-        state |= {probe.name: probe.state_dict() for probe in self.probes.values()}
+        state |= self.small.state_dict() if self.small else {}
         return state | {"position": self.groups[0].random.position, "builder": builder}
 
     def load_state_dict(self, state: dict[str, Any], fields: Any) -> None:
         if state["builder"] is not None:
             self._begin(state["noise"]).load_state_dict(state["builder"])
         self.recent, self.rejections = state["recent"], state["rejections"]
-        for probe in self.probes.values():
-            probe.load_state_dict(state[probe.name], fields)
+        if self.small:
+            self.small.load_state_dict(state, fields)
         for group in self.groups:
             group.random.position = state["position"]
             links = torch.stack([fields(f"walker/{number}") for number in group.numbers])
@@ -162,20 +144,13 @@ class Building:
         )
         if keys.method == "umbrella":
             guess = self.barrier.guess(bias.grid)
-            if self.probes:
-                guess = torch.logaddexp(guess - _GUESSED_FOOT, -((bias.grid / resolution) ** 2) / 2)
+            if self.small:
+                guess = self.small.guess(guess, bias.grid, resolution)
             bias.values.copy_(guess)
             self.builder = UmbrellaBuilder(bias, self.windows, resolution, keys.round)
         else:
             self.builder = WalkerBuilder(bias, keys.height, 0.7 * resolution, keys.round)
         return self.builder
-
-    def _measure_probes(self) -> None:
-        if self.probes and isinstance(self.builder, UmbrellaBuilder):
-            cvs = [self.probes[0].measure() for _ in range(_UNBIASED_SAMPLES)]
-            self.builder.observe_unbiased(torch.tensor(cvs, dtype=torch.float64))
-        if self.volume_ratio > 1:
-            self.probes[1].measure()
 
     def _free_stuck_walkers(self, accepted: list[float]) -> None:
         """On a barrier the bias force can be too stiff for the step that suits a sector."""
@@ -202,16 +177,6 @@ def spread_charges(count: int, highest: int) -> list[int]:
     """0, 1, -1, 2, -2, ... up to `highest`, and round again."""
     cycle = (n % (2 * highest + 1) for n in range(count))
     return [(n + 1) // 2 if n % 2 else -n // 2 for n in cycle]
-
-
-def _scales_with_volume(recipe: Recipe) -> bool:
-    """Only the built-in SU(3) action and CV are known to be local, and a flow has one lattice.
-
-    The weight of Q = 1 does not scale, so the trend has to be removed.
-    """
-    foreign = recipe.cv.custom or recipe.terms or "flow" in recipe.biased_update
-    keys = recipe.build
-    return keys.method == "umbrella" and keys.detrend != "none" and not (recipe.is_u1 or foreign)
 
 
 def _default_range(streams: Streams) -> float:
