@@ -1,20 +1,18 @@
-"""The tables and figures of docs/su3.md: python tools/su3_study.py WORK_DIRECTORY [PART ...]
+"""Scales and slowing down in docs/su3.md: python tools/su3_study.py WORK_DIRECTORY [PART ...]
 
-The parts are scale, slowing, biases and costs. The last is a timing, so run it on an idle machine.
+The parts are scale, slowing and costs. The last is a timing, so run it on an idle machine.
 """
 
-import math
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from _common import DOCS, finished_run, save_figure, tau, write_table
+from _common import finished_run, save_figure, tau, write_table
 
 import torchlat as tl
 from torchlat import analysis
-from torchlat.bias._detrend import keep_barriers
 from torchlat.cli._bench import best_time
 from torchlat.run._display import with_error
 from torchlat.run._figures import new_figure
@@ -29,12 +27,6 @@ T0 = [3.647, 4.684, 5.751, 5.962, 6.234, 6.470, 6.726, 7.000, 7.248, 7.588, 7.84
 T0_ERRORS = np.array([3, 6, 10, 9, 8, 14, 10, 15, 16, 24, 24, 23, 28]) / 1000
 # For each extent: beta, sweeps between measurements, and measurements.
 WILSON = {10: (5.898, 1, 1500), 12: (6.0, 2, 1000), 14: (6.0938, 4, 700)}
-FINE = {12: 1.1, 16: 1.25}
-
-
-def trajectory(length: float) -> dict[str, Any]:
-    bias = {"forces": ["bias"], "integrator": "leapfrog", "steps": math.ceil(4.5 * length)}
-    return {"hmc.length": length, "hmc.levels": [bias, {"forces": ["gauge"], "steps": 1}]}
 
 
 def scale(work: Path) -> None:
@@ -99,53 +91,6 @@ def slowing(work: Path) -> None:
     save_figure(figure, "su3_slowing")
 
 
-def with_sector_ratio(built: tl.GridBias, log_ratio: float) -> tl.GridBias:
-    """Shift the side of Q = 1 to the given ln p0 / p1, and let it meet the peak of Q = 0."""
-    cv = built.grid.abs()
-    bottom = float(cv[(built.values + 1e3 * (cv > 0.6)).argmin()])
-    shift = sector_ratio(built) - log_ratio
-    return built.with_values(
-        torch.logaddexp(built(cv.clamp(max=bottom)), built(cv.clamp(min=bottom)) + shift)
-    )
-
-
-def sector_ratio(built: tl.GridBias) -> float:
-    return float(built(torch.zeros(1).double()) - built.values[built.grid > 0.6].max())
-
-
-def biases(work: Path) -> None:
-    """Builds the biases that are shipped for 12^4 and 16^4."""
-    rows = [["Lattice", "β", "Trajectories a walker", "Converged", "ln p₀/p₁", "Shipped barrier"]]
-    figure, axes = new_figure(1, 2, sharey=True)
-    ratios = []
-    for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
-        keys = {"lattice": [size] * 4, "beta": beta, "steps": 0, "equilibration": 0}
-        keys |= {"thermalisation": 24, "bias": {"file": None, "cv_max": 8}}
-        keys |= {"build": {"round": 2, "budget": 40}, **trajectory(2)}
-        run = finished_run(work / f"build_{size}", "su3_unfreezing", **keys)
-        ratios.append(sector_ratio(run.built_bias))
-        # The two have one physical volume, and the coarser lattice measures the ratio better.
-        bias = (
-            run.bias
-            if size == 12
-            else keep_barriers(with_sector_ratio(run.built_bias, ratios[0]), 8)
-        )
-        coarse = tl.GridBias(-8, 8, 1600, interpolation="cubic", built_for=bias.built_for)
-        shipped = coarse.with_values(bias(coarse.grid).round(decimals=4))
-        name = f"dbw2_{'x'.join([str(size)] * 4)}_beta{beta}"
-        tl.save_bias(DOCS.parent / "recipes" / "biases" / f"{name}.json", shipped)
-        build = run.summary["build"]
-        row = [f"{size}⁴", beta, build["steps"], "yes" if build["converged"] else "no"]
-        rows.append([*row, f"{ratios[-1]:.1f}", f"{-shipped.values.min():.1f}"])
-        panel.plot(run.built_bias.grid, run.built_bias.values, label="as built")
-        panel.plot(shipped.grid, shipped.values, label="shipped")
-        panel.set(xlim=(0, 1.7), xlabel="CV", title=f"${size}^4$")
-    axes[0].set(ylabel="V")
-    axes[0].legend()
-    write_table(PAGE, "biases", rows)
-    save_figure(figure, "su3_biases")
-
-
 def costs(work: Path) -> None:
     """On one thread and a thermalised field."""
     torch.set_num_threads(1)
@@ -172,6 +117,6 @@ def update_seconds(keys: dict[str, Any]) -> float:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (scale, slowing, biases, costs)}
+    PARTS = {part.__name__: part for part in (scale, slowing, costs)}
     for name in sys.argv[2:] or PARTS:
         PARTS[name](Path(sys.argv[1]))

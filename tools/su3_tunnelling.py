@@ -1,0 +1,183 @@
+"""Tunnelling in docs/su3.md: python tools/su3_tunnelling.py WORK_DIRECTORY [PART ...]
+
+The parts are biases, exactness, unfreezing and paper. Every run uses one thread.
+"""
+
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from _common import DOCS, finished_run, save_figure, tau, write_table
+from scipy.ndimage import gaussian_filter1d
+
+import torchlat as tl
+from torchlat.bias._density import fit_log_density
+from torchlat.bias._detrend import keep_barriers, maxima
+from torchlat.bias._umbrella import SECTOR_WIDTH
+from torchlat.run import Run
+from torchlat.run._display import with_error
+from torchlat.run._figures import new_figure
+
+PAGE = "su3.md"
+FINE = {12: 1.1, 16: 1.25}
+PILOT_REACH = 0.55
+PLAIN = {"algorithm": "plain", "bias.file": None, "replicas": 1, "equilibration": 0}
+
+
+def trajectory(length: float) -> dict[str, Any]:
+    bias = {"forces": ["bias"], "integrator": "leapfrog", "steps": math.ceil(4.5 * length)}
+    levels = [bias, {"forces": ["gauge"], "steps": 1}]
+    return {"hmc": {"length": length, "levels": levels, "target_acceptance": None}, "threads": 1}
+
+
+def build(work: Path, size: int) -> Run:
+    keys = {"lattice": [size] * 4, "beta": FINE[size], "bias": {"file": None, "cv_max": 8}}
+    keys |= {"thermalisation": 0, "equilibration": 0, "steps": 0, **trajectory(2)}
+    keys["build"] = {"budget": 48, "tolerance": 0.01}  # so that it takes the whole budget
+    return finished_run(work / f"build_{size}", "su3_ptmetad", **keys)
+
+
+def sampled_log_density(run: Run, replicas: slice = slice(None)) -> tl.GridBias:
+    """ln p up to CV 1, from the histograms of both streams of a PT-MetaD run."""
+    fit = tl.GridBias(-1, 1, 400, interpolation="cubic")
+    edges = np.linspace(-1 - fit.spacing / 2, 1 + fit.spacing / 2, fit.bins + 2)
+    counts = [np.histogram(run.series(name)[replicas], edges)[0] for name in ("cv", "cv_biased")]
+    potentials = np.outer([0, 1], run.bias(fit.grid))
+    return fit.with_values(fit_log_density(fit.grid.numpy(), np.array(counts), potentials, 0.04))
+
+
+def save_coarse(path: Path, bias: tl.GridBias) -> tl.GridBias:
+    coarse = tl.GridBias(-8, 8, 1600, interpolation="cubic", built_for=bias.built_for)
+    values = bias(coarse.grid)
+    coarse = coarse.with_values((values - values.max()).round(decimals=4))
+    tl.save_bias(path, coarse)
+    return coarse
+
+
+def corrected_by_pilot(work: Path, run: Run) -> tl.GridBias:
+    """The bias of 12^4, plus what a short run finds that ln p is off by on the barrier."""
+    built, file = run.built_bias, work / "pilot_12.json"
+    save_coarse(file, keep_barriers(built, 8))
+    keys = {"steps": 120, "threads": 1, "bias.file": file}
+    pilot = finished_run(work / "pilot_12", "su3_unfreezing", **keys)
+    period = float(built.grid[maxima(built)[-1]])
+    cv = torch.linspace(-PILOT_REACH, PILOT_REACH, 111).double()
+    error = gaussian_filter1d(sampled_log_density(pilot)(cv) - built(cv), 4, mode="nearest")
+    folded = run.bias.grid.abs() % period
+    correction = np.interp(folded, [*cv, period], [*(error - error[len(cv) // 2]), 0])
+    return run.bias.with_values(run.bias.values + torch.from_numpy(correction))
+
+
+def ship(work: Path, size: int) -> tl.GridBias:
+    run, name = build(work, size), f"dbw2_{'x'.join([str(size)] * 4)}_beta{FINE[size]}.json"
+    bias = corrected_by_pilot(work, run) if size == 12 else run.bias
+    return save_coarse(DOCS.parent / "recipes" / "biases" / name, bias)
+
+
+def biases(work: Path) -> None:
+    """Builds the biases that are shipped for 12^4 and 16^4."""
+    rows = [["Lattice", "β", "Minutes", "Noise of the CV", "Barrier"]]
+    figure, axes = new_figure(1, 2, sharey=True)
+    for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
+        run = build(work, size)
+        built, shipped, minutes = (
+            run.built_bias,
+            ship(work, size),
+            sum(run.summary["seconds"].values()) / 60,
+        )
+        core = built.grid.abs() < SECTOR_WIDTH
+        noise = (built.values[core].softmax(0) @ built.grid[core] ** 2).sqrt()
+        barrier = -shipped.values.min()
+        rows.append([f"{size}⁴", beta, f"{minutes:.0f}", f"{noise:.3f}", f"{barrier:.1f}"])
+        panel.plot(built.grid, built.values, label="ln p, scaled from $8^4$")
+        panel.plot(shipped.grid, shipped.values, label="shipped")
+        panel.set(xlim=(0, 1.7), ylim=(-16, 1), xlabel="CV", title=f"${size}^4$")
+    axes[0].set(ylabel="V")
+    axes[0].legend(loc="lower right", fontsize="small")
+    write_table(PAGE, "biases", rows)
+    save_figure(figure, "su3_biases")
+
+
+def exact_ptmetad(work: Path) -> Run:
+    keys = {"steps": 750, "thermalisation": 100, **trajectory(4)}
+    return finished_run(work / "exact_ptmetad", "su3_quickstart", **keys)
+
+
+def exactness(work: Path) -> None:
+    keys = PLAIN | {"heatbath.repeat": 25, "steps": 1300, "thermalisation": 200, "threads": 1}
+    runs = {
+        "25 x 1HB+4OR": finished_run(work / "exact_plain", "su3_quickstart", **keys),
+        "PT-MetaD": exact_ptmetad(work),
+    }
+    rows = [["A step is", "Steps", "Changes of sector", "⟨Q²⟩", "τ(Q²)", "Plaquette"]]
+    for name, run in runs.items():
+        summary = run.summary
+        q2, plaquette = (summary["observables"][key] for key in ("q2", "plaquette"))
+        row = [name, summary["steps"] * summary["replicas"], summary["sector_changes"]]
+        row += [with_error(q2["mean"], q2["error"]), tau(q2)]
+        rows.append([*row, with_error(plaquette["mean"], plaquette["error"])])
+    write_table(PAGE, "exactness", rows)
+
+
+def entries(run: Run) -> int:
+    """How often the measured stream went from Q = 0 to another sector, by a swap or not."""
+    charged = run.series("q").round() != 0
+    return int(np.count_nonzero(charged[:, 1:] & ~charged[:, :-1]))
+
+
+def reliable_tau(entry: dict[str, Any] | None) -> str:
+    if entry is None:
+        return ""
+    return tau(entry) if entry["reliable"] or entry["problem"] == "frozen" else "run too short"
+
+
+def save_history(run: Run, name: str) -> None:
+    figure, (top, bottom) = new_figure(2, sharex=True)
+    top.plot(run.series("cv_biased")[0], linewidth=0.7)
+    top.set(ylabel="CV, biased", ylim=(-1, 1))
+    bottom.plot(run.series("q")[0], linewidth=0.7)
+    bottom.set(xlabel="step", ylabel="$Q$, measured", ylim=(-1.2, 1.2))
+    save_figure(figure, name)
+
+
+def tunnelling_table(name: str, runs: dict[str, Run]) -> None:
+    rows = [["", "Steps", "Minutes", "Changes of sector", "Entries into Q ≠ 0", "Swap rate"]]
+    rows[0] += ["τ(Q²)", "τ(Q₁² + Q₂²)"]
+    for label, run in runs.items():
+        summary, found = run.summary, run.summary["observables"]
+        row = [label, summary["steps"], f"{summary['seconds']['measure'] / 60:.0f}"]
+        row += [summary["sector_changes"], entries(run)]
+        row.append("" if summary["swap_rate"] is None else f"{summary['swap_rate']:.0%}")
+        rows.append([*row, *(reliable_tau(found.get(key)) for key in ("q2", "q2_sum"))])
+    write_table(PAGE, name, rows)
+    cv = runs["PT-MetaD"].series("cv")
+    variance = tl.gamma_method(cv[np.abs(cv) < SECTOR_WIDTH] ** 2)
+    noise = math.sqrt(variance.mean)
+    print(f"The noise of the CV at Q = 0 is {with_error(noise, variance.error / 2 / noise)}.")
+
+
+def unfreezing(work: Path) -> None:
+    """A step of either run takes about the same time."""
+    keys = {"steps": 272, "threads": 1}
+    tempered = finished_run(work / "unfrozen_12", "su3_unfreezing", **keys)
+    keys |= PLAIN | {"heatbath.repeat": 24}
+    plain = finished_run(work / "frozen_12", "su3_unfreezing", **keys)
+    tunnelling_table("unfreezing", {"24 x 1HB+4OR": plain, "PT-MetaD": tempered})
+    save_history(tempered, "su3_unfreezing")
+
+
+def paper(work: Path) -> None:
+    keys = {"steps": 94, "thermalisation": 30, "equilibration": 0, "heatbath.repeat": 1}
+    keys |= {"measure.precision": "single", **trajectory(4)}
+    run = finished_run(work / "paper", "su3_ptmetad", **keys)
+    tunnelling_table("paper", {"PT-MetaD": run})
+    save_history(run, "su3_paper")
+
+
+if __name__ == "__main__":
+    PARTS = {part.__name__: part for part in (biases, exactness, unfreezing, paper)}
+    for name in sys.argv[2:] or PARTS:
+        PARTS[name](Path(sys.argv[1]))
