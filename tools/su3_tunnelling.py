@@ -102,7 +102,7 @@ def biases(work: Path) -> None:
 
 
 def exact_ptmetad(work: Path) -> Run:
-    keys = {"steps": 750, "thermalisation": 100, **trajectory(4)}
+    keys = {"steps": 1401, "thermalisation": 100, **trajectory(4)}
     return finished_run(work / "exact_ptmetad", "su3_quickstart", **keys)
 
 
