@@ -222,7 +222,9 @@ def test_a_new_run_never_overwrites(tmp_path, monkeypatch):
             run(taken, U1)
 
 
-@pytest.mark.parametrize("name", ["u1_building", "su3_building", "su3_measuring"])
+@pytest.mark.parametrize(
+    "name", ["u1_building", "su3_building", "su3_small_lattice", "su3_measuring"]
+)
 def test_runs_stored_in_format_1_open_and_resume(tmp_path, name):
     path = shutil.copytree(DATA / "format1" / name, tmp_path / name)
     before, after = tl.load_run(path), tl.resume(path, {"steps": 8})
@@ -249,8 +251,9 @@ def test_su3_umbrella_windows_start_on_the_barrier_of_a_small_lattice(tmp_path):
         def on_step_end(self, simulation):
             if simulation.phase == "settle":
                 self.links = simulation._building.groups[0].state.links
+                self.guess = simulation.bias
             elif simulation.phase == "build":
-                self.small = simulation._building.builder.estimate
+                self.small, self.learnt = simulation._building.builder.estimate, simulation.bias
 
     keys = {"lattice": [12, 6, 6, 6], "beta": 1.25, "replicas": 1, "steps": 0, "equilibration": 0}
     keys |= {"thermalisation": 0, "bias.file": None, "hmc.length": 1, "out": tmp_path}
@@ -269,6 +272,7 @@ def test_su3_umbrella_windows_start_on_the_barrier_of_a_small_lattice(tmp_path):
         return float(log_p.values[core].softmax(0) @ log_p.grid[core] ** 2)
 
     assert variance(built) == pytest.approx(2 * variance(windows.small), rel=0.02)
+    assert not torch.equal(windows.guess.values, windows.learnt.values)
 
 
 @pytest.mark.parametrize("keys", [{"build.method": "walkers"}, {"build.detrend": "none"}])

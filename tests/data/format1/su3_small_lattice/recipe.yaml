@@ -1,0 +1,106 @@
+description: "The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25"
+algorithm: "ptmetad"
+lattice: [3, 3, 3, 7]
+beta: 0.6
+action: "dbw2"
+terms: []
+replicas: 1
+steps: 4
+seed: 0
+precision: "single"
+start: "cold"
+thermalisation: 2
+equilibration: 1
+update:
+- "heatbath"
+biased_update:
+- "hmc"
+rounds: 1
+parity_flip: false
+heatbath:
+  sweeps: 1
+  overrelaxation: 4
+  repeat: 1
+metropolis:
+  width: 1.0
+  sweeps: 1
+  target_acceptance: 0.5
+hmc:
+  length: 0.5
+  integrator: "omf4"
+  steps: 5
+  levels:
+  - forces:
+    - "bias"
+    integrator: "leapfrog"
+    steps: 5
+  - forces:
+    - "gauge"
+    integrator: "omf4"
+    steps: 1
+  force_precision: "single"
+  target_acceptance: null
+flow:
+  file: null
+  custom: null
+  branch: null
+  layers: 16
+  hidden: 24
+  knots: 6
+  steps: 1500
+  batch: 64
+  learning_rate: 0.003
+cv:
+  rho: 0.12
+  steps: 1
+  traceless: false
+  custom: null
+bias:
+  file: null
+  custom: null
+  grow: false
+  cv_max: 2.0
+  bins: 800
+  wall: 1000.0
+  interpolation: null
+  height: 0.05
+  width: null
+  well_tempered: null
+  symmetric: true
+  along_trajectory: false
+  ladder: []
+build:
+  method: "umbrella"
+  walkers: 3
+  cv_max: null
+  extent: 6
+  length: 1.0
+  bottleneck_share: 0.5
+  height: 0.2
+  round: 2
+  budget: 6
+  tolerance: 0.5
+  detrend: "piecewise"
+measure:
+  observables:
+  - "plaquette"
+  smearing: [0]
+  charge_smearing: 3
+  rho: 0.12
+  precision: "double"
+  gradient_flow:
+    time: 0.0
+    interval: 0.25
+    step: 0.025
+out: "su3_small_lattice"
+device: "cpu"
+backend: null
+ranks: 1
+threads: null
+wall_time: null
+checkpoint_seconds: 300.0
+log_every: 1
+save:
+  every: 0
+  format: "nersc"
+callbacks: []
