@@ -4,6 +4,7 @@ Each gets the same molecular dynamics time on 8^4 at beta 0.95. The long run of 
 on that lattice is the reference.
 """
 
+import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -25,15 +26,14 @@ from torchlat.run._recipe import load_recipe
 from torchlat.run._streams import Streams
 
 WALKERS, TIME = 12, 48  # the time is for each walker
-SEEDS = (0,)
 PERIOD = 0.77  # the CV of Q = 1, which folding and the parametric form must be told
 Curves = dict[str, Tensor]  # ln p, by the way to build, on the CVs of one barrier
 
 
-def metadynamics(cv: Tensor, seed: int, folded: bool) -> Tensor:
+def metadynamics(cv: Tensor, folded: bool) -> Tensor:
     """Well-tempered, depositing along trajectories of length 4, averaged over the later half."""
     recipe, period = load_recipe("su3_quickstart", trajectory(4)), float(cv[-1])
-    streams, random = Streams(recipe, {}, torch.device("cpu")), tl.RandomStream(seed, WALKERS)
+    streams, random = Streams(recipe, {}, torch.device("cpu")), tl.RandomStream(0, WALKERS)
     state = tl.State(tl.instanton(recipe.lattice, [0, 0, 1, -1] * (WALKERS // 4)))
     for _ in range(16):
         state = streams.thermaliser().step(state, random)[0]
@@ -51,27 +51,24 @@ def metadynamics(cv: Tensor, seed: int, folded: bool) -> Tensor:
     return torch.stack(history[len(history) // 2 :]).mean(0) * (1 + 1 / growth)
 
 
-def umbrella(out: Path, seed: int, length: int, extent: int) -> tuple[tl.GridBias, UmbrellaBuilder]:
+def umbrella(out: Path, length: int, extent: int) -> tuple[tl.GridBias, UmbrellaBuilder]:
     class Keep:
         def on_step_end(self, simulation: Any) -> None:
             self.builder = simulation._building.builder
 
-    keys = {"bias.file": None, "thermalisation": 0, "equilibration": 0, "steps": 0, "seed": seed}
+    keys = {"bias.file": None, "thermalisation": 0, "equilibration": 0, "steps": 0}
     keys["build"] = {"extent": extent, "length": None, "walkers": WALKERS, "tolerance": 0.01}
     keys["build"] |= {"budget": TIME // length, "round": 4 // length}
     keep = Keep()
+    shutil.rmtree(out, ignore_errors=True)  # a build that was cut off; it takes minutes
     run = tl.run_recipe(
         "su3_quickstart", keys | trajectory(length) | {"out": out}, callbacks=[keep]
     )
     return run.built_bias, keep.builder
 
 
-def window_samples(builder: UmbrellaBuilder) -> tuple[Any, Any, Any]:
-    """The grid, and the histograms and potentials that the builder fits, as (round, window, CV)."""
-    grid, first = builder.bias.grid, len(builder.counts) // 3
-    springs = builder.windows.tie(torch.zeros_like, torch.arange(WALKERS))(grid[:, None]).T
-    potentials = torch.stack(builder.biases[first:])[:, None] + springs
-    return grid.numpy(), torch.stack(builder.counts[first:]).numpy(), potentials.numpy()
+def window_samples(builder: UmbrellaBuilder) -> list[Any]:
+    return [part.numpy() for part in (builder.bias.grid, *builder.samples())]
 
 
 def mean_force(cv: Tensor, builder: UmbrellaBuilder) -> Tensor:
@@ -98,15 +95,15 @@ def variational(cv: Tensor, builder: UmbrellaBuilder) -> Tensor:
     return torch.from_numpy(basis(cv.numpy()) @ minimize(cost, np.zeros(4)).x)
 
 
-def build_all(work: Path, cv: Tensor, seed: int) -> Curves:
+def build_all(work: Path, cv: Tensor) -> Curves:
     def stored(name: str, make: Callable[[Path], Curves]) -> Curves:
-        file = work / f"ways_{name}_{seed}.pt"
+        file = work / f"ways_{name}.pt"
         if not file.exists():
             torch.save(make(file.with_suffix("")), file)
         return torch.load(file)
 
     def long_trajectories(out: Path) -> Curves:
-        spline, builder = umbrella(out, seed, 4, 8)
+        spline, builder = umbrella(out, 4, 8)
         return {
             "Windows, spline": spline(cv),
             "Windows, mean force": mean_force(cv, builder),
@@ -114,13 +111,11 @@ def build_all(work: Path, cv: Tensor, seed: int) -> Curves:
         }
 
     return {
-        **stored("metad", lambda _: {"Metadynamics": metadynamics(cv, seed, False)}),
-        **stored("folded", lambda _: {"Metadynamics, folded": metadynamics(cv, seed, True)}),
+        **stored("metad", lambda _: {"Metadynamics": metadynamics(cv, False)}),
+        **stored("folded", lambda _: {"Metadynamics, folded": metadynamics(cv, True)}),
         **stored("long", long_trajectories),
-        **stored(
-            "short", lambda out: {"Windows, spline, length 1": umbrella(out, seed, 1, 8)[0](cv)}
-        ),
-        **stored("small", lambda out: {"Windows, spline, on 6⁴": umbrella(out, seed, 4, 6)[0](cv)}),
+        **stored("short", lambda out: {"Windows, spline, length 1": umbrella(out, 1, 8)[0](cv)}),
+        **stored("small", lambda out: {"Windows, spline, on 6⁴": umbrella(out, 4, 6)[0](cv)}),
     }
 
 
@@ -131,7 +126,7 @@ def main(work: Path) -> None:
     def barrier(log_p: Tensor) -> Tensor:
         return log_p - log_p[0] - (log_p[-1] - log_p[0]) * (cv / cv[-1]) ** 2
 
-    builds = [build_all(work, cv, seed) for seed in SEEDS]
+    builds = build_all(work, cv)
     run = exact_ptmetad(work)
     reference, *halves = (
         barrier(sampled_log_density(run, replicas)(cv))
@@ -139,11 +134,10 @@ def main(work: Path) -> None:
     )
     rows = [["Way", "rms error", "Barrier"]]
     figure, (axes,) = new_figure(height=4)
-    for name in builds[0]:
-        curves = [barrier(build[name]) for build in builds]
-        errors = ", ".join(f"{(curve - reference).std():.2f}" for curve in curves)
-        rows.append([name, errors, ", ".join(f"{-curve.min():.1f}" for curve in curves)])
-        axes.plot(cv, curves[0], linewidth=1, label=name)
+    for name, log_p in builds.items():
+        curve = barrier(log_p)
+        rows.append([name, f"{(curve - reference).std():.2f}", f"{-curve.min():.1f}"])
+        axes.plot(cv, curve, linewidth=1, label=name)
     rows.append(
         ["Reference", f"{(halves[0] - halves[1]).std() / 2:.2f}", f"{-reference.min():.1f}"]
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
-from torchlat.bias._umbrella import NEXT_SECTOR_FROM, SECTOR_WIDTH
+from torchlat.bias._umbrella import NEXT_SECTOR_FROM, sector_noise
 
 _FOOT = 4.5  # where instantons begin, in units of the noise on the small lattice
 _SHOULDER = 0.16  # below the peak of Q = 1, past which the small lattice distorts them
@@ -21,8 +21,7 @@ def deepen_bottlenecks(large: GridBias, small: GridBias, ratio: float, share: fl
     """
     grid, values = large.grid.cpu().numpy(), large.values.cpu().numpy()
     x, log_small = small.grid.cpu().numpy(), small.values.cpu().numpy()
-    core = np.abs(x) < SECTOR_WIDTH
-    noise = np.sqrt(np.average(x[core] ** 2, weights=np.exp(log_small[core] - log_small.max())))
+    noise = sector_noise(small)
     period = min((peak for peak in grid[maxima(large)] if peak > NEXT_SECTOR_FROM), default=0.0)
     path = (x > _FOOT * noise) & (x < period - _SHOULDER)
     if not path.any():

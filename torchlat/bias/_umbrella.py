@@ -69,7 +69,8 @@ class UmbrellaBuilder(Builder):
         return {name: value for name, value in super().state_dict().items() if name != "windows"}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({name: state[name] for name in state.keys() & vars(self).keys()})
+        windows = ("centres", "spring")  # some checkpoints hold them too
+        super().load_state_dict({name: state[name] for name in state if name not in windows})
 
     def observe(self, cvs: Tensor) -> None:
         grid = self.bias
@@ -85,6 +86,17 @@ class UmbrellaBuilder(Builder):
         """Take independent CVs of the sector Q = 0, which were drawn under no bias."""
         self.unbiased += self._histograms(cvs[None])
 
+    def samples(self, first: int | None = None, last: int | None = None) -> tuple[Tensor, Tensor]:
+        """Histograms and their potentials, as (round, window, CV). By default those fitted."""
+        rounds = slice(self._first_round if first is None else first, last)
+        walkers = torch.arange(len(self.windows.centres))
+        springs = self.windows.tie(torch.zeros_like, walkers)(self.bias.grid.cpu()[:, None]).T
+        return torch.stack(self.counts[rounds]), torch.stack(self.biases[rounds])[:, None] + springs
+
+    @property
+    def _first_round(self) -> int:
+        return len(self.counts) // 3
+
     def _histograms(self, cvs: Tensor) -> Tensor:
         grid = self.bias
         points = ((cvs.cpu().nan_to_num(math.inf) - grid.cv_min) / grid.spacing).round()
@@ -93,7 +105,7 @@ class UmbrellaBuilder(Builder):
         return empty.scatter_add(1, points.clamp(0, grid.bins).long(), inside)
 
     def _end_round(self) -> None:
-        first, last = len(self.counts) // 3, len(self.counts)
+        first, last = self._first_round, len(self.counts)
         values, connected = self._fit(first, last)
         self.estimate.values.copy_(torch.from_numpy(values))
         # Past the centre of the next sector nothing is needed, and flattening the steep slope there
@@ -111,12 +123,10 @@ class UmbrellaBuilder(Builder):
     def _fit(self, first: int, last: int) -> tuple[Array, bool]:
         """The estimate from some rounds, and whether their samples leave no gap."""
         cv = self.estimate.grid.cpu()
-        walkers = torch.arange(len(self.windows.centres))
-        springs = self.windows.tie(torch.zeros_like, walkers)(cv[:, None]).T
+        histograms, biased = (part.flatten(0, 1) for part in self.samples(first, last))
         outside = cv.abs()[None] > SECTOR_WIDTH  # where a frozen field cannot go
-        biased = (bias + springs for bias in self.biases[first:last])
-        potentials = torch.cat([*biased, _WALL * outside]).numpy()
-        counts = torch.cat([*self.counts[first:last], self.unbiased * ~outside]).numpy()
+        potentials = torch.cat([biased, _WALL * outside]).numpy()
+        counts = torch.cat([histograms, self.unbiased * ~outside]).numpy()
         values = fit_log_density(_knot_numbers(cv.numpy(), self.resolution), counts, potentials, 1)
         # Far from any sample the spline means nothing, and a walker would fall into its dips.
         reach = max(self.resolution, _COARSEST) / self.estimate.spacing
@@ -128,6 +138,12 @@ class UmbrellaBuilder(Builder):
         smooth = values + gaussian_filter1d(bridged - values, reach / 3, mode="nearest")
         connected = np.count_nonzero(np.diff(np.flatnonzero(known)) > 1) == 0
         return smooth - smooth.max(), bool(connected)
+
+
+def sector_noise(log_p: GridBias) -> float:
+    """The width of the peak of Q = 0."""
+    core = log_p.grid.abs() < SECTOR_WIDTH
+    return float((log_p.values[core].softmax(0) @ log_p.grid[core] ** 2).sqrt())
 
 
 def _knot_numbers(cv: Array, resolution: float) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -68,9 +69,11 @@ class Building:
     def converged(self) -> bool:
         return self.builder is not None and self.builder.error < self.keys.tolerance
 
-    def on_own_lattice(self, log_p: GridBias) -> GridBias:
-        """What the walkers have learnt, for the lattice of the run."""
-        return self.small.scaled(log_p) if self.small else log_p
+    @cached_property
+    def bias(self) -> GridBias:
+        """What the walkers feel, for the lattice of the run. Each step forgets it."""
+        assert self.builder is not None
+        return self._on_own_lattice(self.builder.bias)
 
     def settle(self, steps_left: int) -> None:
         """One step with no bias. The last few measure the noise of the CV within a sector."""
@@ -102,15 +105,16 @@ class Building:
         if self.small and isinstance(self.builder, UmbrellaBuilder):
             self.small.measure(self.builder)
         self.builder.observe(both[:, 1:])
+        vars(self).pop("bias", None)
         self._free_stuck_walkers(both[:, 0].tolist())
 
     def result(self) -> tuple[GridBias, GridBias]:
         """The bias to run with, and the ln p that it comes from."""
         assert self.builder is not None
-        estimate, keys = self.on_own_lattice(self.builder.estimate), self.streams.recipe.bias
+        estimate, keys = self._on_own_lattice(self.builder.estimate), self.streams.recipe.bias
         if self.keys.detrend == "none" or self.streams.recipe.cv.custom:
             return estimate, estimate
-        deepened = self.small.deepened(self.builder.estimate) if self.small else estimate
+        deepened = self.small.deepened(estimate, self.builder.estimate) if self.small else estimate
         return keep_barriers(deepened, keys.cv_max, self.keys.detrend), estimate
 
     def fields(self) -> dict[str, Tensor]:
@@ -134,6 +138,9 @@ class Building:
             group.random.position = state["position"]
             links = torch.stack([fields(f"walker/{number}") for number in group.numbers])
             group.state = State(links.to(self.ranks.device))
+
+    def _on_own_lattice(self, log_p: GridBias) -> GridBias:
+        return self.small.scaled(log_p) if self.small else log_p
 
     def _begin(self, noise: float) -> Builder:
         """The sharpest feature of ln p is a sector's peak, so its width sets the resolution."""

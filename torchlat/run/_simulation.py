@@ -56,7 +56,7 @@ class Simulation:
     def bias(self) -> Any:
         """The potential of the biased stream, or of the walkers while they build it, or None."""
         if self._building and self._building.builder:
-            return self._building.on_own_lattice(self._building.builder.bias)
+            return self._building.bias
         return self._streams.bias
 
     @property

@@ -42,10 +42,8 @@ class SmallLattice:
         recipe = streams.recipe
         self.lattice = [min(n, recipe.build.extent or n) for n in recipe.lattice]
         self.ratio = math.prod(recipe.lattice) / math.prod(self.lattice)
-        self.share, self.probes = (
-            recipe.build.bottleneck_share,
-            [_Probe(streams, ranks, self.lattice, 0)],
-        )
+        self.share = recipe.build.bottleneck_share
+        self.probes = [_Probe(streams, ranks, self.lattice, 0)]
         if self.ratio > 1:
             self.probes.append(_Probe(streams, ranks, recipe.lattice, 1))
 
@@ -58,16 +56,14 @@ class SmallLattice:
             probe.update()
 
     def measure(self, builder: UmbrellaBuilder) -> None:
-        cvs = [self.probes[0].measure() for _ in range(_UNBIASED_SAMPLES)]
-        builder.observe_unbiased(torch.tensor(cvs, dtype=torch.float64))
+        builder.observe_unbiased(self.probes[0].measure(_UNBIASED_SAMPLES))
         if self.ratio > 1:
-            self.probes[1].measure()
+            self.probes[1].cvs += self.probes[1].measure(1).tolist()
 
     def scaled(self, log_p: GridBias) -> GridBias:
         return scale_to_volume(log_p, self.ratio, self.probes[1].cvs) if self.ratio > 1 else log_p
 
-    def deepened(self, log_p: GridBias) -> GridBias:
-        large = self.scaled(log_p)
+    def deepened(self, large: GridBias, log_p: GridBias) -> GridBias:
         hidden = self.ratio > 1 and self.share > 0
         return deepen_bottlenecks(large, log_p, self.ratio, self.share) if hidden else large
 
@@ -99,9 +95,10 @@ class _Probe:
     def update(self) -> None:
         self.state = self.streams.thermaliser().step(self.state, self.random)[0]
 
-    def measure(self) -> float:
-        """The CV after another update: that of the first rank, should their rounding differ."""
-        self.update()
-        cvs = self.ranks.gather(self.state.value(self.streams.cv), self.ranks.size)
-        self.cvs.append(float(cvs[0]))
-        return self.cvs[-1]
+    def measure(self, updates: int) -> Tensor:
+        """The CV after each update: that of the first rank, should their rounding differ."""
+        cvs = []
+        for _ in range(updates):
+            self.update()
+            cvs.append(self.state.value(self.streams.cv))
+        return self.ranks.gather(torch.stack(cvs, 1), self.ranks.size)[0].cpu()
