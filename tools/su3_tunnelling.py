@@ -1,6 +1,6 @@
 """Tunnelling in docs/su3.md: python tools/su3_tunnelling.py WORK_DIRECTORY [PART ...]
 
-The parts are biases, exactness, unfreezing and paper. Every run uses one thread.
+The parts are biases, exactness and unfreezing. Every run uses one thread.
 """
 
 import math
@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter1d
 import torchlat as tl
 from torchlat.bias._density import fit_log_density
 from torchlat.bias._detrend import keep_barriers, maxima
-from torchlat.bias._umbrella import SECTOR_WIDTH
+from torchlat.bias._umbrella import SECTOR_WIDTH, sector_noise
 from torchlat.run import Run
 from torchlat.run._display import with_error
 from torchlat.run._figures import new_figure
@@ -27,8 +27,8 @@ PILOT_REACH = 0.55
 PLAIN = {"algorithm": "plain", "bias.file": None, "replicas": 1, "equilibration": 0}
 
 
-def trajectory(length: float) -> dict[str, Any]:
-    bias = {"forces": ["bias"], "integrator": "leapfrog", "steps": math.ceil(4.5 * length)}
+def trajectory(length: float, steps: int | None = None) -> dict[str, Any]:
+    bias = {"forces": ["bias"], "integrator": "leapfrog", "steps": steps or math.ceil(4.5 * length)}
     levels = [bias, {"forces": ["gauge"], "steps": 1}]
     return {"hmc": {"length": length, "levels": levels, "target_acceptance": None}, "threads": 1}
 
@@ -71,8 +71,8 @@ def corrected_by_pilot(work: Path, run: Run) -> tl.GridBias:
     return run.bias.with_values(run.bias.values + torch.from_numpy(correction))
 
 
-def ship(work: Path, size: int) -> tl.GridBias:
-    run, name = build(work, size), f"dbw2_{'x'.join([str(size)] * 4)}_beta{FINE[size]}.json"
+def ship(work: Path, run: Run, size: int) -> tl.GridBias:
+    name = f"dbw2_{'x'.join([str(size)] * 4)}_beta{FINE[size]}.json"
     bias = corrected_by_pilot(work, run) if size == 12 else run.bias
     return save_coarse(DOCS.parent / "recipes" / "biases" / name, bias)
 
@@ -83,13 +83,8 @@ def biases(work: Path) -> None:
     figure, axes = new_figure(1, 2, sharey=True)
     for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
         run = build(work, size)
-        built, shipped, minutes = (
-            run.built_bias,
-            ship(work, size),
-            sum(run.summary["seconds"].values()) / 60,
-        )
-        core = built.grid.abs() < SECTOR_WIDTH
-        noise = (built.values[core].softmax(0) @ built.grid[core] ** 2).sqrt()
+        built, shipped = run.built_bias, ship(work, run, size)
+        minutes, noise = sum(run.summary["seconds"].values()) / 60, sector_noise(built)
         barrier = -shipped.values.min()
         rows.append([f"{size}⁴", beta, f"{minutes:.0f}", f"{noise:.3f}", f"{barrier:.1f}"])
         panel.plot(built.grid, built.values, label="ln p, scaled from $8^4$")
@@ -137,7 +132,7 @@ def reliable_tau(entry: dict[str, Any] | None) -> str:
 def save_history(run: Run, name: str) -> None:
     figure, (top, bottom) = new_figure(2, sharex=True)
     top.plot(run.series("cv_biased")[0], linewidth=0.7)
-    top.set(ylabel="CV, biased", ylim=(-1, 1))
+    top.set(ylabel="CV, biased", ylim=(-1.2, 1.2))
     bottom.plot(run.series("q")[0], linewidth=0.7)
     bottom.set(xlabel="step", ylabel="$Q$, measured", ylim=(-1.2, 1.2))
     save_figure(figure, name)
@@ -148,12 +143,13 @@ def tunnelling_table(name: str, runs: dict[str, Run]) -> None:
     rows[0] += ["τ(Q²)", "τ(Q₁² + Q₂²)"]
     for label, run in runs.items():
         summary, found = run.summary, run.summary["observables"]
-        row = [label, summary["steps"], f"{summary['seconds']['measure'] / 60:.0f}"]
+        replicas, minutes = summary["replicas"], summary["seconds"]["measure"] / 60
+        row = [label, summary["steps"] * replicas, f"{minutes * replicas:.0f}"]
         row += [summary["sector_changes"], entries(run)]
         row.append("" if summary["swap_rate"] is None else f"{summary['swap_rate']:.0%}")
         rows.append([*row, *(reliable_tau(found.get(key)) for key in ("q2", "q2_sum"))])
     write_table(PAGE, name, rows)
-    cv = runs["PT-MetaD"].series("cv")
+    cv = list(runs.values())[-1].series("cv")
     variance = tl.gamma_method(cv[np.abs(cv) < SECTOR_WIDTH] ** 2)
     noise = math.sqrt(variance.mean)
     print(f"The noise of the CV at Q = 0 is {with_error(noise, variance.error / 2 / noise)}.")
@@ -169,15 +165,7 @@ def unfreezing(work: Path) -> None:
     save_history(tempered, "su3_unfreezing")
 
 
-def paper(work: Path) -> None:
-    keys = {"steps": 94, "thermalisation": 30, "equilibration": 0, "heatbath.repeat": 1}
-    keys |= {"measure.precision": "single", **trajectory(4)}
-    run = finished_run(work / "paper", "su3_ptmetad", **keys)
-    tunnelling_table("paper", {"PT-MetaD": run})
-    save_history(run, "su3_paper")
-
-
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (biases, exactness, unfreezing, paper)}
+    PARTS = {part.__name__: part for part in (biases, exactness, unfreezing)}
     for name in sys.argv[2:] or PARTS:
         PARTS[name](Path(sys.argv[1]))
