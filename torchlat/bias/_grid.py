@@ -67,7 +67,8 @@ class GridBias(nn.Module):
 
     def with_values(self, values: Tensor | ArrayLike) -> "GridBias":
         """A bias like this one with other values."""
-        return GridBias(**self._arguments() | {"values": values}).to(self.values.device)
+        arguments: dict[str, Any] = self._arguments() | {"values": values}
+        return GridBias(**arguments).to(self.values.device)
 
     def forward(self, cv: Tensor) -> Tensor:
         cv = cv.double()
