@@ -53,7 +53,7 @@ def growing(work: Path) -> None:
 
     plain = PLAIN | {"heatbath.repeat": 24, "threads": 1}
     runs = {
-        "24 x 1HB+4OR": run("heat_bath", 3, 127, plain),
+        "24 x 1HB+4OR": run("heat_bath", 3, 128, plain),
         "Static, shallow dips": run("shallow", 0, 68, biased("shallow", 16) | TWO_REPLICAS),
         "Static, medium dips": run("medium", 1, 67, biased("medium") | TWO_REPLICAS),
         "Growing, first run": run("growing_1", 2, 86, biased("deep") | GROWTH),
