@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from _common import finished_run
-from su3_tunnelling import PLAIN, save_coarse, save_history, trajectory, tunnelling_table
+from su3_tunnelling import PLAIN, build, save_coarse, save_history, trajectory, tunnelling_table
 
 from torchlat.bias._detrend import keep_barriers
 from torchlat.run import Run
@@ -31,25 +31,26 @@ def shipped(work: Path) -> None:
     tunnelling_table("paper", {"PT-MetaD": run})
 
 
-def dipped_bias(work: Path, dips: str) -> Path:
-    """The barrier that windows on 12^4 give, with dips."""
-    keys = {"bias": {"file": None, "cv_max": 8}, "thermalisation": 0, "equilibration": 0}
-    keys["build"] = {"budget": 28, "tolerance": 0.01, "extent": 12}
-    keys |= {"steps": 0, **trajectory(2, 8), **TWO_REPLICAS}
-    flat = keep_barriers(finished_run(work / "windows_12", "su3_ptmetad", **keys).built_bias, 8)
-    cv, file = flat.grid.abs(), work / f"{dips}_dips.json"
-    depth = sum(h * (-(((cv - at) / width) ** 2) / 2).exp() for at, width, h in DIPS[dips])
-    save_coarse(file, flat.with_values(flat.values - depth))
-    return file
+def dipped_biases(work: Path) -> dict[str, Path]:
+    """The barrier that windows on 12^4 give, with each set of dips."""
+    keys = {"build.budget": 28, "build.extent": 12, **trajectory(2, 8), **TWO_REPLICAS}
+    flat = keep_barriers(build(work / "windows_12", 16, **keys).built_bias, 8)
+    cv, files = flat.grid.abs(), {name: work / f"{name}_dips.json" for name in DIPS}
+    for name, dips in DIPS.items():
+        depth = sum(h * (-(((cv - at) / width) ** 2) / 2).exp() for at, width, h in dips)
+        save_coarse(files[name], flat.with_values(flat.values - depth))
+    return files
 
 
 def growing(work: Path) -> None:
+    files = dipped_biases(work)
+
     def run(name: str, seed: int, steps: int, keys: dict[str, Any]) -> Run:
         keys = COMMON | {"precision": "single", "seed": seed, "steps": steps} | keys
         return finished_run(work / name, "su3_ptmetad", **keys)
 
     def biased(dips: str, bias_forces: int = 20) -> dict[str, Any]:
-        return trajectory(4, bias_forces) | {"bias.file": dipped_bias(work, dips)}
+        return trajectory(4, bias_forces) | {"bias.file": files[dips]}
 
     plain = PLAIN | {"heatbath.repeat": 24, "threads": 1}
     runs = {

@@ -33,11 +33,11 @@ def trajectory(length: float, steps: int | None = None) -> dict[str, Any]:
     return {"hmc": {"length": length, "levels": levels, "target_acceptance": None}, "threads": 1}
 
 
-def build(work: Path, size: int) -> Run:
+def build(out: Path, size: int, **changes: Any) -> Run:
     keys = {"lattice": [size] * 4, "beta": FINE[size], "bias": {"file": None, "cv_max": 8}}
     keys |= {"thermalisation": 0, "equilibration": 0, "steps": 0, **trajectory(2)}
-    keys["build"] = {"budget": 48, "tolerance": 0.01}  # so that it takes the whole budget
-    return finished_run(work / f"build_{size}", "su3_ptmetad", **keys)
+    keys |= {"build.budget": 48, "build.tolerance": 0.01}  # so that it takes the whole budget
+    return finished_run(out, "su3_ptmetad", **keys | changes)
 
 
 def sampled_log_density(run: Run, replicas: slice = slice(None)) -> tl.GridBias:
@@ -82,7 +82,7 @@ def biases(work: Path) -> None:
     rows = [["Lattice", "β", "Minutes", "Noise of the CV", "Barrier"]]
     figure, axes = new_figure(1, 2, sharey=True)
     for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
-        run = build(work, size)
+        run = build(work / f"build_{size}", size)
         built, shipped = run.built_bias, ship(work, run, size)
         minutes, noise = sum(run.summary["seconds"].values()) / 60, sector_noise(built)
         barrier = -shipped.values.min()
