@@ -119,7 +119,7 @@ def test_angles_on_any_branch():
 
 @given(strategies.lists(strategies.integers(3, 14), min_size=4, max_size=4), strategies.booleans())
 def test_links_updated_together_share_no_loop(lattice, rectangles):
-    order = sweep_order(tuple(lattice), rectangles, torch.device("cpu"))
+    order = sweep_order(tuple(lattice), rectangles)
     for mu, nu in itertools.permutations(range(4), 2):
         for along, across in [(0, 1)] + [(0, 2), (1, 0), (1, 1), (1, -1)] * rectangles:
             assert not np.any(order[mu] == np.roll(order[mu], (along, across), (mu, nu)))

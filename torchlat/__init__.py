@@ -5,16 +5,27 @@ from importlib import metadata
 from torchlat import analysis, bias, flows, gauge, io, kernels, lattice, run, samplers
 from torchlat._errors import InputError, TorchlatWarning
 from torchlat.analysis import Estimate, effective_sample_size, gamma_method, reweighted_mean
-from torchlat.bias import BiasAction, GridBias, Metadynamics, ParametricBias, SmearedCharge, detrend
+from torchlat.bias import (
+    BiasAction,
+    GridBias,
+    LocalBias,
+    Metadynamics,
+    ParametricBias,
+    SmearedCharge,
+    detrend,
+)
 from torchlat.gauge import (
     GaugeAction,
+    charge_density,
     clover_charge,
+    clover_energy_density,
     energy_density,
     geometric_charge,
     link_derivative,
     measure,
     plaquette,
     plaquette_charge,
+    plaquette_density,
     polyakov_loop,
     stout,
     wilson_flow,
@@ -29,6 +40,7 @@ from torchlat.samplers import (
     Chain,
     HeatBath,
     Level,
+    LocalUpdates,
     Metropolis,
     ParallelTempering,
     ParityFlip,
@@ -48,6 +60,8 @@ __all__ = [
     "HeatBath",
     "InputError",
     "Level",
+    "LocalBias",
+    "LocalUpdates",
     "Metadynamics",
     "Metropolis",
     "ParallelTempering",
@@ -61,7 +75,9 @@ __all__ = [
     "analysis",
     "backend",
     "bias",
+    "charge_density",
     "clover_charge",
+    "clover_energy_density",
     "cold_start",
     "detrend",
     "effective_sample_size",
@@ -83,6 +99,7 @@ __all__ = [
     "measure",
     "plaquette",
     "plaquette_charge",
+    "plaquette_density",
     "polyakov_loop",
     "resume",
     "reweighted_mean",

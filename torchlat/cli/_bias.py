@@ -7,15 +7,30 @@ from torchlat import bias as biases
 from torchlat._errors import InputError, about
 from torchlat._files import atomic_write
 from torchlat.bias._detrend import maxima
+from torchlat.bias._local import StoredBias
 from torchlat.cli._options import check_target
 from torchlat.io import load_bias, save_bias
 from torchlat.run._directory import RunDirectory
-from torchlat.run._figures import bias_figure
+from torchlat.run._figures import bias_curves, bias_figure
 from torchlat.run._recipe import shipped_bias
 
 
 def show(source: str) -> None:
     bias = _load(source)
+    if isinstance(bias, biases.LocalBias):
+        print(f"local, on the plaquette density after stout steps of {bias.rho:g}")
+        for label, density, values in bias_curves("v", bias):
+            print(f"{label}: down to {values.min():.2f} at p = {density[values.argmin()]:.2f}")
+    else:
+        _show_grid(bias)
+    if bias.built_for:
+        print(
+            "built for",
+            *(f"{key}={value}" for key, value in bias.built_for.items() if value is not None),
+        )
+
+
+def _show_grid(bias: biases.GridBias) -> None:
     cv, values, peaks = bias.grid.tolist(), bias.values.tolist(), maxima(bias).tolist()
     print(f"CV from {bias.cv_min:.6g} to {bias.cv_max:.6g} in {bias.bins} bins")
     print(f"{bias.interpolation} interpolation, walls of {bias.wall:g}")
@@ -23,11 +38,6 @@ def show(source: str) -> None:
     for left, right in itertools.pairwise(peaks):
         depth = (values[left] + values[right]) / 2 - min(values[left:right])
         print(f"barrier of {depth:.2f} between {cv[left]:.3f} and {cv[right]:.3f}")
-    if bias.built_for:
-        print(
-            "built for",
-            *(f"{key}={value}" for key, value in bias.built_for.items() if value is not None),
-        )
 
 
 def plot(source: str, target: str, force: bool) -> None:
@@ -43,7 +53,7 @@ def plot(source: str, target: str, force: bool) -> None:
 def fit(source: str, target: str | None, terms: int, force: bool) -> None:
     if target:
         check_target(target, force)
-    bias = _load(source)
+    bias = _load_grid(source)
     with about(source):
         fitted = biases.ParametricBias.fit(bias, terms)
     curve = fitted(bias.grid).detach()
@@ -57,13 +67,22 @@ def fit(source: str, target: str | None, terms: int, force: bool) -> None:
 
 def detrend(source: str, target: str, method: str, force: bool) -> None:
     check_target(target, force)
-    bias = _load(source)
+    bias = _load_grid(source)
     with about(source):
         flattened = biases.detrend(bias, method.lower())
     save_bias(target, flattened)
 
 
-def _load(source: str) -> biases.GridBias:
-    if Path(source).is_dir():
-        return load_bias(RunDirectory(source).bias)
-    return load_bias(source if Path(source).exists() else shipped_bias(source) or source)
+def _load(source: str) -> StoredBias:
+    path = Path(source)
+    if path.is_dir():
+        path = RunDirectory(source).bias
+    bias: StoredBias = load_bias(path if path.exists() else shipped_bias(source) or path)
+    return bias
+
+
+def _load_grid(source: str) -> biases.GridBias:
+    bias = _load(source)
+    if not isinstance(bias, biases.GridBias):
+        raise InputError(f"{source}: a local bias has no sectors or trend to fit")
+    return bias

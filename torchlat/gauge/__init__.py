@@ -6,9 +6,12 @@ from torchlat.gauge._derivative import link_derivative
 from torchlat.gauge._flow import flow_measurements, wilson_flow
 from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
 from torchlat.gauge._observables import measure
+from torchlat.gauge._plaquettes import plaquette_density
 from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import (
+    charge_density,
     clover_charge,
+    clover_energy_density,
     energy_density,
     geometric_charge,
     plaquette_charge,
@@ -17,7 +20,9 @@ from torchlat.gauge._topology import (
 __all__ = [
     "C1",
     "GaugeAction",
+    "charge_density",
     "clover_charge",
+    "clover_energy_density",
     "energy_density",
     "flow_measurements",
     "geometric_charge",
@@ -25,6 +30,7 @@ __all__ = [
     "measure",
     "plaquette",
     "plaquette_charge",
+    "plaquette_density",
     "polyakov_loop",
     "stout",
     "stout_recursion",

@@ -29,24 +29,28 @@ def clover_leaves(links: Tensor, mu: int, nu: int) -> Tensor:
 
 
 def _dual_product(strength: Callable[[int, int], Tensor]) -> Tensor:
-    """-epsilon tr(A A) / 8 summed over sites, for anti-Hermitian A_{mu nu}."""
-    return site_sum(
+    """-epsilon tr(A A) / 8 at each site, for anti-Hermitian A_{mu nu}."""
+    return (
         inner(strength(0, 1), strength(2, 3))
         - inner(strength(0, 2), strength(1, 3))
         + inner(strength(0, 3), strength(1, 2))
     )
 
 
-def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
+def _plain_clover_density(links: Tensor, kind: int, *_: Any) -> Tensor:
     def strength(mu: int, nu: int) -> Tensor:
         leaves = clover_leaves(links, mu, nu)
         return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
 
     if kind != _su3.ENERGY:
-        return _dual_product(strength)
+        return _dual_product(strength).double()
     planes = [strength(*plane) for plane in itertools.combinations(range(links.shape[1]), 2)]
     squares = [inner(plane, plane) for plane in planes]
-    return site_sum(sum(squares[1:], squares[0]))
+    return sum(squares[1:], squares[0]).double()
+
+
+def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
+    return site_sum(_plain_clover_density(links, kind))
 
 
 register_backward(
@@ -54,6 +58,18 @@ register_backward(
     _plain_clover_sum,
     lambda weights, links, kept, *_: _su3.clover_backward(weights, *kept),
 )
+register_backward(
+    _su3.clover_density,
+    _plain_clover_density,
+    lambda weights, links, kept, *_: _su3.clover_density_backward(weights, *kept),
+)
+
+
+def _clover_density(links: Tensor, kind: int) -> Tensor:
+    check_links(links, 4)
+    if fused(links):
+        return _su3.clover_density(links, kind, tracked(links))[0]
+    return _plain_clover_density(links, kind)
 
 
 def _clover_sum(links: Tensor, kind: int) -> Tensor:
@@ -70,6 +86,17 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
     return _clover_sum(links, kind) / (64 * math.pi**2)
 
 
+def charge_density(links: Tensor, traceless: bool = False) -> Tensor:
+    """The clover charge of each site, which sums to `clover_charge`. (B, *lattice)"""
+    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    return _clover_density(links, kind) / (64 * math.pi**2)
+
+
+def clover_energy_density(links: Tensor) -> Tensor:
+    """The traceless clover energy of each site, whose mean is `energy_density`. (B, *lattice)"""
+    return _clover_density(links, _su3.ENERGY) / 16
+
+
 def plaquette_charge(links: Tensor) -> Tensor:
     """Q_p of section III B for SU(3), and the field-theoretic Q_meta of V B for U(1). (B,)"""
     check_links(links)
@@ -78,7 +105,7 @@ def plaquette_charge(links: Tensor) -> Tensor:
     if is_u1(links):
         return site_sum(plaquette_field(links, 0, 1)[..., 0, 0].imag) / (2 * math.pi)
     total = _dual_product(lambda mu, nu: anti_hermitian(plaquette_field(links, mu, nu)))
-    return total / (4 * math.pi**2)
+    return site_sum(total) / (4 * math.pi**2)
 
 
 def geometric_charge(links: Tensor) -> Tensor:
@@ -101,4 +128,8 @@ def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
 
 @checked_at_first_use("clover")
 def _check(links: Tensor) -> list[Tensor]:
-    return value_and_derivative(clover_charge, links) + value_and_derivative(energy_density, links)
+    def weighted(links: Tensor) -> Tensor:
+        return site_sum(charge_density(links) * clover_energy_density(links))
+
+    functions = (clover_charge, energy_density, weighted)
+    return [result for function in functions for result in value_and_derivative(function, links)]

@@ -3,37 +3,62 @@
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike, check_format, decode, read_bytes, write_text
 from torchlat.bias._grid import GridBias
+from torchlat.bias._local import LocalBias, StoredBias
 from torchlat.io._table import number, two_columns
 
 FORMAT = 1
+LOCAL_FORMAT = 1
+_GRID_KEYS = ("cv_min", "cv_max", "wall", "interpolation")
 _LARGEST_FILE = 1 << 30  # Lettuce appends a snapshot at every measurement
 _MOST_BINS = 1_000_000
 _LETTUCE_END = "end_metadyn_params"
 
 
-def save_bias(path: PathLike, bias: GridBias) -> None:
+def save_bias(path: PathLike, bias: StoredBias) -> None:
     """Write JSON, or just the columns CV and V if the name ends in .csv."""
+    if isinstance(bias, LocalBias):
+        return _save_local(path, bias)
     if not isinstance(bias, GridBias):
-        raise InputError(f"only a GridBias has a file format, not a {type(bias).__name__}")
+        kind = type(bias).__name__
+        raise InputError(f"only a GridBias or a LocalBias has a file format, not a {kind}")
     values = bias.values.tolist()
     if Path(path).suffix.lower() == ".csv":
         rows = zip(bias.grid.tolist(), values, strict=True)
         write_text(path, "cv,v\n" + "".join(f"{cv!r},{value!r}\n" for cv, value in rows))
         return
-    keys = ("cv_min", "cv_max", "wall", "interpolation", "built_for")
-    content = {"format": FORMAT, **{key: getattr(bias, key) for key in keys}, "values": values}
+    header = {key: getattr(bias, key) for key in (*_GRID_KEYS, "built_for")}
+    _write_json(path, {"format": FORMAT, **header, "values": values})
+
+
+def _save_local(path: PathLike, bias: LocalBias) -> None:
+    if Path(path).suffix.lower() == ".csv":
+        raise InputError(f"{path}: a local bias has a curve for each scale, so it needs .json")
+    scales = [
+        {
+            "steps": steps,
+            **{key: grid[key] for key in _GRID_KEYS},
+            "values": grid["values"].tolist(),
+        }
+        for steps, grid in bias._arguments()["potentials"].items()
+    ]
+    header = {"format": LOCAL_FORMAT, "kind": "local", "rho": bias.rho}
+    _write_json(path, header | {"built_for": bias.built_for, "scales": scales})
+
+
+def _write_json(path: PathLike, content: dict[str, Any]) -> None:
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def load_bias(path: PathLike) -> GridBias:
-    """Read a bias, with the format found from the content."""
+def load_bias(path: PathLike) -> Any:
+    """Read a `GridBias` or a `LocalBias`, with the format found from the content."""
     with about(path):
         text = decode(read_bytes(path, _LARGEST_FILE))
         if text.lstrip().startswith("{"):
@@ -45,18 +70,28 @@ def load_bias(path: PathLike) -> GridBias:
         return _from_table(text)
 
 
-def _from_json(text: str) -> GridBias:
+def _from_json(text: str) -> StoredBias:
     try:
         content = json.loads(text)
-        check_format(content["format"], FORMAT)
-        options = {key: content[key] for key in ("wall", "interpolation", "built_for", "values")}
-        return GridBias(content["cv_min"], content["cv_max"], len(content["values"]) - 1, **options)
+        if content.get("kind") != "local":
+            check_format(content["format"], FORMAT)
+            return _grid(content, content["built_for"])
+        check_format(content["format"], LOCAL_FORMAT)
+        grids = {scale["steps"]: _grid(scale, {}) for scale in content["scales"]}
+        if len(grids) < len(content["scales"]):
+            raise InputError("damaged bias: two of its scales have the same steps")
+        return LocalBias(grids, content["rho"], built_for=content["built_for"])
     except InputError:
         raise
     except KeyError as error:
         raise InputError(f"not a torchlat bias: it has no key {error}") from None
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"damaged bias: {error!s:.100}") from None
+
+
+def _grid(content: dict[str, Any], built_for: dict[str, Any]) -> GridBias:
+    options = {key: content[key] for key in (*_GRID_KEYS, "values")}
+    return GridBias(bins=len(content["values"]) - 1, built_for=built_for, **options)
 
 
 def _from_lettuce(text: str) -> GridBias:

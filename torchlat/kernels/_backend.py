@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchlat._errors import InputError, TorchlatWarning
-from torchlat.kernels._build import BuildError, build, cpu_command, cuda_command
+from torchlat.kernels._build import BuildError, build, cpu_command, cpu_compilers, cuda_command
 from torchlat.kernels._launch import Library
 from torchlat.lattice._geometry import extents, is_u1
 from torchlat.lattice._random import RandomStream
@@ -77,8 +77,7 @@ def status(device: torch.device) -> Library | BuildError:
     """The device's kernels, built and compared with plain torch at first use, or why not."""
     if device not in _libraries:
         try:
-            _libraries[device] = loaded = Library(build(_command(device)))
-            _compare_once(loaded, device)
+            _load(device)
         except (RuntimeError, OSError) as error:
             _libraries[device] = BuildError(str(error))
         except BaseException:
@@ -123,11 +122,20 @@ def _compare_once(loaded: Library, device: torch.device) -> None:
         passed.touch()
 
 
-def _command(device: torch.device) -> list[str]:
+def _load(device: torch.device) -> None:
+    """The next compiler is tried if one fails, as clang does without a C++ library of its own."""
     if device.type == "cpu":
-        return cpu_command()
-    major, minor = torch.cuda.get_device_capability(device)
-    return cuda_command([10 * major + minor])
+        commands = [cpu_command(compiler) for compiler in cpu_compilers()]
+    else:
+        major, minor = torch.cuda.get_device_capability(device)
+        commands = [cuda_command([10 * major + minor])]
+    for command in commands:
+        try:
+            _libraries[device] = loaded = Library(build(command))
+            return _compare_once(loaded, device)
+        except (RuntimeError, OSError):
+            if command is commands[-1]:
+                raise
 
 
 def _is_ordinary(tensor: Tensor) -> bool:

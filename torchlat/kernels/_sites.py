@@ -33,6 +33,10 @@ class Sites:
         return cls(table, coordinates.shape[1], folds)
 
     @property
+    def coordinates(self) -> Tensor:
+        return self.table[:, : self.count].long()
+
+    @property
     def folded(self) -> bool:
         return any(self.folds)
 
@@ -63,7 +67,7 @@ def sweep_sites(
     lattice: tuple[int, ...], rectangles: bool, lanes: int, device: torch.device
 ) -> list[tuple[int, Sites]]:
     """One sweep, as pairs of a direction and the sites of one colour."""
-    order = sweep_order(lattice, rectangles, device)
+    order = sweep_order(lattice, rectangles)
     repeats = [
         extent % 2 == 0 and np.array_equal(order, np.roll(order, extent // 2, 1 + mu))
         for mu, extent in enumerate(lattice)
@@ -71,6 +75,15 @@ def sweep_sites(
     folds = _folds(lattice, lanes, repeats)
     first_lane = order[:, *(slice(span) for span in _spans(lattice, folds))]
     return [(mu, Sites.of(sites, folds, device)) for mu, sites in turns(first_lane)]
+
+
+def chosen_turns(
+    chosen: NDArray[np.bool_], rectangles: bool, device: torch.device
+) -> list[tuple[int, Sites]]:
+    """A sweep over the links (direction, *lattice) that are chosen."""
+    order = np.where(chosen, sweep_order(chosen.shape[1:], rectangles), -1)
+    left_out = 0 if chosen.all() else 1
+    return [(mu, Sites.of(sites, _UNFOLDED, device)) for mu, sites in turns(order)[left_out:]]
 
 
 def _folds(lattice: tuple[int, ...], lanes: int, allowed: list[bool]) -> Folds:

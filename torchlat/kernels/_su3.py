@@ -3,18 +3,20 @@
 Inputs and results have torch's layout. Fields in between are packed where the lattice allows it.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchlat.kernels._launch import Argument, Packed
-from torchlat.kernels._memory import copy_field, empty_field
+from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
 from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites, sweep_sites
 from torchlat.lattice._geometry import extents, site_sum
 
 CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
+SWEEPS = ("HeatBath", "Overrelax", "Reflect")
 
 
 def _stencil(links: Tensor) -> Sites:
@@ -37,8 +39,8 @@ def _pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
     return packed
 
 
-def _densities(links: Tensor) -> Tensor:
-    return links.new_empty((len(links), *extents(links)), dtype=torch.float64)
+def _densities(links: Tensor, *components: int) -> Tensor:
+    return links.new_empty((len(links), *components, *extents(links)), dtype=torch.float64)
 
 
 def _join(first: Packed, length: int, second: Packed) -> Packed:
@@ -60,6 +62,21 @@ def _deficit(links: Packed, n: int, m: int) -> Tensor:
     across = along if n == m else _lines(links, m)
     launch("LoopDeficit", _stencil(links.tensor), [along, across, densities], integer=[n, m])
     return site_sum(densities)
+
+
+def _plane_deficits(links: Packed) -> Tensor:
+    deficits = _densities(links.tensor, 6)
+    launch("PlaneDeficits", _stencil(links.tensor), [links, deficits])
+    return deficits
+
+
+def _clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
+    sites, densities = _stencil(links), _densities(links)
+    packed = _pack(links, sites, for_backward)
+    planes = (len(links), 6, *links.shape[2:])
+    kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
+    launch("Clover", sites, [packed, densities, Packed(kept[1]) if kept else None], integer=[kind])
+    return densities, kept
 
 
 def _carries(keeps: Sequence[float]) -> list[bool]:
@@ -136,11 +153,7 @@ def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
 
 @operator()
 def clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
-    sites, densities = _stencil(links), _densities(links)
-    packed = _pack(links, sites, for_backward)
-    planes = (len(links), 6, *links.shape[2:])
-    kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
-    launch("Clover", sites, [packed, densities, Packed(kept[1]) if kept else None], integer=[kind])
+    densities, kept = _clover(links, kind, for_backward)
     return site_sum(densities), kept
 
 
@@ -150,6 +163,45 @@ def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tenso
     data: list[Argument] = [Packed(packed), Packed(by_leaves), weights, gradient]
     launch("CloverBackward", _stencil(packed), data)
     return gradient
+
+
+@operator()
+def clover_density(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
+    return _clover(links, kind, for_backward)
+
+
+@operator()
+def clover_density_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
+    weighted = _scratch(by_leaves)
+    launch("WeighPlanes", _stencil(packed), [Packed(by_leaves), weights, weighted])
+    return clover_backward(weights.new_ones(len(packed)), packed, weighted.tensor)
+
+
+@operator()
+def plane_deficits(links: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """3 - Re tr of each plaquette (B, 6, *lattice). The backward needs nothing kept."""
+    return _plane_deficits(_pack(links, _stencil(links))), []
+
+
+@operator()
+def plane_deficits_backward(weights: Tensor, links: Tensor) -> Tensor:
+    sites, gradient = _stencil(links), empty_field(links)
+    launch("PlaneDeficitsBackward", sites, [_pack(links, sites), weights, gradient])
+    return gradient
+
+
+@operator()
+def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Tensor]:
+    """`plane_deficits` after each of the increasing numbers of stout steps. It has no backward."""
+    sites, deficits = _stencil(links), []
+    level = _pack(links, sites)
+    for before, after in itertools.pairwise([0, *steps]):
+        for _ in range(after - before):
+            smeared = _scratch(links)
+            launch("Stout", sites, [level, None, smeared], [rho, 0.0])
+            level = smeared
+        deficits.append(_plane_deficits(level))
+    return deficits
 
 
 @operator()
@@ -193,22 +245,35 @@ def drift(
 
 
 @operator()
-def subgroup_sweeps(
+def sweeps(
     links: Tensor,
     beta: float,
     c1: float,
-    heat_bath: int,
-    overrelaxation: int,
+    kinds: Sequence[int],
     key: int,
     number: int,
     replicas: Tensor,
 ) -> Tensor:
-    wide = links if links.dtype == torch.complex128 else copy_field(links, torch.complex128)
-    colours = sweep_sites(extents(links), c1 != 0, lanes(wide), links.device)
-    whole = sites_in_order(extents(links), links.device, colours[0][1].folds)
-    packed, updated = _pack(wide, whole, must_copy=True), empty_field(wide)
-    for sweep, name in enumerate(["HeatBath"] * heat_bath + ["Overrelax"] * overrelaxation):
-        passes = [(sites, (key, number + sweep, mu)) for mu, sites in colours]
-        launch_passes(name, passes, [packed, *[None] * 6, replicas], [beta, c1])
+    """The links after a sweep of each of `kinds`, which number the entries of `SWEEPS`."""
+    turns = sweep_sites(extents(links), c1 != 0, lanes(links), links.device)
+    whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
+    packed, updated = _pack(links, whole, must_copy=True), empty_field(links)
+    for sweep, kind in enumerate(kinds):
+        sweep_in_place(packed, beta, c1, kind, turns, False, key, number + sweep, replicas)
     launch("Copy", whole, [packed, updated])
-    return updated if wide is links else copy_field(updated, links.dtype)
+    return updated
+
+
+def sweep_in_place(
+    links: Tensor | Packed,
+    beta: float,
+    c1: float,
+    kind: int,
+    turns: Sequence[tuple[int, Sites]],
+    backwards: bool,
+    key: int,
+    number: int,
+    replicas: Tensor,
+) -> None:
+    passes = [(sites, (key, number, mu, backwards)) for mu, sites in turns]
+    launch_passes(SWEEPS[kind], passes, [links, *[None] * 6, replicas], [beta, c1])

@@ -1,6 +1,5 @@
 """Sets of links that share no loop of the action, and so can be updated together."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -9,8 +8,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlat._errors import InputError
-
-_SITES_PER_BLOCK = 4096
 
 
 def _ring(extent: int, reach: int) -> NDArray[np.int64]:
@@ -51,24 +48,23 @@ def colours(lattice: tuple[int, ...], mu: int, rectangles: bool) -> NDArray[np.i
     return np.asarray(across + count * _ring(lattice[mu], 1)[x[mu]] if rectangles else across)
 
 
-def sweep_order(
-    lattice: tuple[int, ...], rectangles: bool, device: torch.device
-) -> NDArray[np.int64]:
+def sweep_order(lattice: tuple[int, ...], rectangles: bool) -> NDArray[np.int64]:
     """The turn of each link (direction, *lattice). Links of one turn have one direction and colour.
 
-    A CPU finishes a large SU(3) lattice block by block, while the block is in its cache. A GPU
-    wants whole colours.
+    In four dimensions even links go before odd ones. Overrelaxation then carries long waves along
+    as molecular dynamics would. If the turns ran through the lattice instead, it would not.
     """
     order = np.stack([colours(lattice, mu, rectangles) for mu in range(len(lattice))])
-    order += (order.max() + 1) * np.arange(len(order)).reshape(-1, *[1] * len(lattice))
-    if device.type != "cpu" or len(lattice) != 4:
-        return order
-    t, x = np.indices(lattice)[:2]
-    slices = max(_SITES_PER_BLOCK // math.prod(lattice[1:]), 1)
-    columns = max(math.prod(lattice[1:]) // _SITES_PER_BLOCK, 1)
-    return np.asarray(
-        order + (order.max() + 1) * (x * columns // lattice[1] * lattice[0] + t // slices)
-    )
+    if len(lattice) == 4:
+        order += (order.max() + 1) * np.stack([_parity(lattice, mu) for mu in range(4)])
+    return order + (order.max() + 1) * np.arange(len(order)).reshape(-1, *[1] * len(lattice))
+
+
+def _parity(lattice: tuple[int, ...], mu: int) -> NDArray[np.int64]:
+    """Of the coordinates across mu. It repeats after half of each even extent, for the lanes."""
+    x = np.indices(lattice)
+    periods = [extent if extent % 2 else max(extent // 2, 2) for extent in lattice]
+    return np.asarray(sum(x[nu] % periods[nu] for nu in range(4) if nu != mu) % 2)
 
 
 def turns(order: NDArray[np.int64]) -> list[tuple[int, NDArray[np.int64]]]:
@@ -84,7 +80,7 @@ def colour_classes(
     lattice: tuple[int, ...], rectangles: bool, device: torch.device
 ) -> list[tuple[int, Tensor]]:
     """The turns of one sweep, on the device."""
-    order = sweep_order(lattice, rectangles, device)
+    order = sweep_order(lattice, rectangles)
     with torch.inference_mode(False):  # the cache outlives the caller's mode
         return [(mu, torch.tensor(sites, device=device)) for mu, sites in turns(order)]
 

@@ -63,6 +63,9 @@ class Draw:
         number = torch.full_like(replicas, self.number & _WORD)
         return philox((elements, replicas, number, last), self.key)
 
+    def later(self, count: int) -> "Draw":
+        return Draw(self.key, self.number + count, self.replicas)
+
     def grid(self, *shape: int) -> Words:
         return self.words(torch.arange(math.prod(shape), device=self.replicas.device).view(shape))
 

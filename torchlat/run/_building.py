@@ -75,6 +75,9 @@ class Building:
         assert self.builder is not None
         return self._on_own_lattice(self.builder.bias)
 
+    def progress(self) -> dict[str, Any]:
+        return {}
+
     def settle(self, steps_left: int) -> None:
         """One step with no bias. The last few measure the noise of the CV within a sector."""
         for group in self.groups:

@@ -10,12 +10,14 @@ from rich import progress
 from rich.console import Console
 
 from torchlat._files import atomic_write
-from torchlat.bias._grid import GridBias
+from torchlat.bias._local import stored_values
 from torchlat.io._bias import save_bias
 from torchlat.io._gauge import save
 from torchlat.run._directory import FORMAT, RunDirectory, write_json
-from torchlat.run._measurements import MeasurementWriter
+from torchlat.run._health import Health
+from torchlat.run._measurements import MeasurementWriter, read_measurements
 from torchlat.run._simulation import Simulation
+from torchlat.run._summary import columns_of
 
 _SECONDS_BETWEEN_FLUSHES = 5
 SECONDS_BETWEEN_LINES = 30
@@ -59,18 +61,45 @@ class Recorder(Callback):
 
     def _flush(self, simulation: Simulation, sync: bool) -> None:
         self.writer.flush(sync)
-        bias = simulation.bias
-        if isinstance(bias, GridBias) and not _same(bias.values, self.stored_bias):
+        values = stored_values(bias := simulation.bias)
+        if values is not None and not _same(values, self.stored_bias):
             if simulation._estimate is not None:
                 save_bias(self.directory.estimate, simulation._estimate)
             save_bias(self.directory.bias, bias)
-            self.stored_bias = bias.values.clone()
+            self.stored_bias = values.clone()
         write_json(self.directory.status, {"format": FORMAT, **simulation.status()})
         self.flushed = time.monotonic()
 
 
 def _same(values: torch.Tensor, stored: torch.Tensor | None) -> bool:
     return stored is not None and torch.equal(values, stored)
+
+
+class Monitor(Callback):
+    """Keeps `health` up to date, and has it warn."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self.directory, self.counted = directory, time.monotonic()
+        self.rows: list[dict[str, torch.Tensor]] = []
+
+    def on_run_start(self, simulation: Simulation) -> None:
+        self.health = Health(simulation.recipe, len(simulation.states))
+        if columns := columns_of(read_measurements(self.directory.measurements)):
+            self.health.add(columns, simulation.bias)
+
+    def on_step_end(self, simulation: Simulation) -> None:
+        if simulation.phase == "measure":
+            self.rows.append(simulation.row)
+            if time.monotonic() - self.counted > 1 or simulation.finished:
+                self.count(simulation)
+
+    def count(self, simulation: Simulation) -> Health:
+        if self.rows:
+            columns = {n: torch.stack([r[n] for r in self.rows], 1).numpy() for n in self.rows[0]}
+            self.health.add(columns, simulation.bias)
+            self.health.warn()
+        self.rows, self.counted = [], time.monotonic()
+        return self.health
 
 
 class FieldSaver(Callback):
@@ -96,8 +125,8 @@ class FieldSaver(Callback):
 class ProgressBar(Callback):
     """A bar for each phase on a terminal, and a line now and then in a log."""
 
-    def __init__(self) -> None:
-        console = Console(stderr=True)
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, console = monitor, Console(stderr=True)
         columns = (
             progress.BarColumn(20),
             progress.MofNCompleteColumn(),
@@ -149,7 +178,10 @@ class ProgressBar(Callback):
             left = timedelta(seconds=round(seconds * (simulation.planned - simulation.step)))
             parts.append(f"{'at most ' * (self.phase == 'build')}{left} left")
         if self.phase == "build":
-            parts.append(f"error {simulation.status()['build']['error']:.2g}")
+            status = simulation.status()["build"]
+            if "heights" in status:
+                parts.append("barriers " + " ".join(f"{h:.1f}" for h in status["heights"]))
+            parts.append(f"error {status['error']:.2g}")
         rates = {
             "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),
             "flow": self.sums.get("flow_accepted"),
@@ -160,4 +192,8 @@ class ProgressBar(Callback):
             for name, total in rates.items()
             if total is not None
         ]
+        if self.phase == "measure":
+            health = self.monitor.health
+            parts += [f"{health.visits} visits to the barrier"] * (health.visits is not None)
+            parts.append(f"{health.sectors.changes} changes of sector")
         return ", ".join(parts)

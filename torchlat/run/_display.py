@@ -49,6 +49,8 @@ def headline(summary: dict[str, Any]) -> str:
     ]
     if summary["flow_ess"] not in (None, summary["ess"]):
         parts.append(f"flow's ESS {summary['flow_ess']:.1%}")
+    if summary["barrier_visits"] is not None:
+        parts.append(f"{summary['barrier_visits']} visits to the barrier")
     return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
 
 

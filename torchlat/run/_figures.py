@@ -1,6 +1,7 @@
 """The figures of a run. They never touch pyplot, so they work without a display."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from torchlat.analysis._gamma import Array, autocorrelation, gamma_method
 from torchlat.analysis._reweighting import normalised_weights
 from torchlat.bias._grid import GridBias
-from torchlat.run._summary import Columns, topological_series
+from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.run._health import Columns
+from torchlat.run._summary import topological_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 4000
+_HIGHEST_SHOWN = 10
 _LABELS = {"q": "$Q$", "q2": "$Q^2$", "q2_sum": "$Q_1^2 + Q_2^2$", "plaquette": "plaquette"}
 
 
@@ -26,12 +30,28 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 
-def bias_figure(biases: Mapping[str, GridBias]) -> "Figure":
+def bias_curves(label: str, bias: StoredBias) -> Iterator[tuple[str, Array, Array]]:
+    """A local bias has one for each scale, over p, cut where it is of no account."""
+    if isinstance(bias, GridBias):
+        yield label, bias.grid.cpu().numpy(), bias.values.cpu().numpy()
+        return
+    for steps, grid in bias.potentials.items():
+        assert isinstance(grid, GridBias)
+        cv, values = grid.grid.cpu().numpy(), grid.values.cpu().numpy()
+        shown = (values < _HIGHEST_SHOWN) & (cv > math.log(0.02))
+        yield f"{label}, {steps} stout steps", np.exp(cv[shown]), values[shown]
+
+
+def bias_figure(biases: Mapping[str, StoredBias]) -> "Figure":
     figure, (axes,) = new_figure()
-    for label, bias in biases.items():
-        axes.plot(bias.grid.cpu(), bias.values.cpu(), label=label.replace("$", r"\$"))
-    axes.set(xlabel="CV", ylabel="V")
-    if len(biases) > 1:
+    for name, bias in biases.items():
+        for label, cv, values in bias_curves(name, bias):
+            axes.plot(cv, values, label=label.replace("$", r"\$"))
+        if isinstance(bias, LocalBias):
+            axes.set(xlabel="$p$, the plaquette density at a site", ylabel="$v$", xscale="log")
+        else:
+            axes.set(xlabel="CV", ylabel="V")
+    if len(axes.lines) > 1:
         axes.legend()
     return figure
 
@@ -43,6 +63,8 @@ def history_figure(columns: Columns) -> "Figure":
         panels["$Q$, biased"] = columns["q_biased"][0]
         panels["their sum"] = columns["q"][0] + columns["q_biased"][0]
         panels["swap rate"] = _running_mean(columns["swapped"].mean(0))
+    if "largest_lump" in columns:
+        panels["largest $p$"] = columns["largest_lump"][0]
     figure, axes = new_figure(len(panels), height=1 + 1.4 * len(panels), sharex=True)
     for panel, (label, values) in zip(axes, panels.items(), strict=True):
         steps = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))

@@ -4,21 +4,21 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchlat._errors import about
-from torchlat.bias._grid import GridBias
+from torchlat._errors import InputError, about
+from torchlat.bias._local import LocalBias, StoredBias
 from torchlat.io._bias import load_bias, save_bias
 from torchlat.run._recipe import shipped_bias
 from torchlat.run._schema import Recipe
 
 
 def built_for(recipe: Recipe) -> dict[str, Any]:
-    """The keys that a bias belongs to."""
-    cv = (
-        {"custom": recipe.cv.custom and asdict(recipe.cv.custom)}
-        if recipe.is_u1
-        else asdict(recipe.cv)
-    )
+    """The keys that a bias belongs to. A local one serves every lattice."""
+    names = ["custom"] if recipe.is_u1 else ["rho", "steps", "traceless", "custom"]
     theory = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
+    if recipe.cv.local_steps:
+        names = ["rho", "local_steps"]
+        del theory["lattice"]
+    cv = {name: asdict(recipe.cv)[name] for name in names}
     terms = [asdict(term) for term in recipe.terms]
     return theory | {f"cv.{name}": value for name, value in cv.items()} | {"terms": terms}
 
@@ -27,7 +27,7 @@ def built_for(recipe: Recipe) -> dict[str, Any]:
 class Biases:
     """The biases given as files, by the name of their copy in the run directory."""
 
-    grids: dict[str, GridBias] = field(default_factory=dict)
+    grids: dict[str, StoredBias] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
@@ -42,6 +42,11 @@ class Biases:
                 for key, value in bias.built_for.items()
                 if wanted.get(key, value) != value
             ]
+            if isinstance(bias, LocalBias) != bool(recipe.cv.local_steps):
+                steps = list(bias.potentials) if isinstance(bias, LocalBias) else []
+                changed = [f"cv.local_steps={steps}, not {recipe.cv.local_steps}"]
+                if name != "bias" or not shipped_bias(source):
+                    raise InputError(f"bias.file: {source} is a bias for {changed[0]}")
             outcome = "the run is still exact, but may not tunnel"
             if changed and name == "bias" and shipped_bias(source):
                 recipe.bias.file, outcome = None, "a new one will be built"

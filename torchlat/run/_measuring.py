@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchlat.bias._grid import GridBias
+from torchlat.bias._local import LocalBias
 from torchlat.gauge._flow import flow_measurements
 from torchlat.gauge._observables import level_name, observable
 from torchlat.gauge._smearing import stout
 from torchlat.kernels._memory import copy_field
 from torchlat.run._schema import GradientFlowKeys, Recipe
 from torchlat.run._streams import DTYPES, Streams
-from torchlat.samplers._state import State
+from torchlat.samplers._hmc import action_value
+from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import TemperingInfo
 
 
@@ -62,11 +65,22 @@ def measure_step(
         if k + 1 < len(states):
             row[f"swapped{suffix}"] = info.swapped[:, k]
 
-    if streams.bias is not None:
+    if isinstance(streams.bias, LocalBias):
+        row["log_weight"] = action_value(streams.bias, states[-1])
+        row["largest_lump"] = _largest_lump(streams.bias, states[-1], info.streams[-1])
+    elif streams.bias is not None:
         cv = states[-1].value(streams.cv)
         growing = streams.bias if recipe.bias.grow and isinstance(streams.bias, GridBias) else None
         row["log_weight"] = streams.growth.log_weight(growing, cv) if growing else streams.bias(cv)
     return row
+
+
+def _largest_lump(bias: LocalBias, state: State, info: Info) -> Tensor:
+    """The highest p at the finest scale, in the field or at the marks on the way to it."""
+    seen = [state._cached(bias._cv)[:, 0].flatten(1)]
+    if "marks" in info:
+        seen.append(info["marks"][:, :, 0].nan_to_num(-math.inf))
+    return torch.cat(seen, 1).amax(1).exp()
 
 
 def _observables(

@@ -12,6 +12,8 @@ import numpy as np
 
 from torchlat._files import PathLike, write_text
 from torchlat.bias._detrend import detrend
+from torchlat.bias._grid import GridBias
+from torchlat.bias._local import LocalBias
 from torchlat.run import _figures
 from torchlat.run._display import headline, result_rows, with_error
 from torchlat.run._recipe import to_yaml
@@ -117,8 +119,9 @@ def _run_figures(run: Run) -> Iterator[tuple[str, "Figure"]]:
     if run.bias is not None:
         curves = {"in use": run.bias}
         if run.built_bias is not None:
-            curves["as built, before detrending"] = run.built_bias
-        elif run.bias.bins > 8:
+            local = isinstance(run.bias, LocalBias)
+            curves["ln n" if local else "as built, before detrending"] = run.built_bias
+        elif isinstance(run.bias, GridBias) and run.bias.bins > 8:
             curves["less its fitted parabola"] = detrend(run.bias)
         yield "Bias", _figures.bias_figure(curves)
 

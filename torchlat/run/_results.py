@@ -10,7 +10,7 @@ from torchlat._errors import InputError, suggestion
 from torchlat._files import PathLike
 from torchlat.analysis._gamma import Array
 from torchlat.analysis._reweighting import normalised_weights
-from torchlat.bias._grid import GridBias
+from torchlat.bias._local import StoredBias
 from torchlat.io._bias import load_bias
 from torchlat.run._directory import RunDirectory, read_json, without_nan
 from torchlat.run._measurements import read_measurements
@@ -29,8 +29,8 @@ class Run:
     path: Path
     recipe: Recipe
     measurements: dict[str, Array]
-    bias: GridBias | None
-    built_bias: GridBias | None
+    bias: StoredBias | None
+    built_bias: StoredBias | None
     summary: dict[str, Any]
 
     def series(self, name: str) -> Array:

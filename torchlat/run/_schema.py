@@ -11,7 +11,7 @@ from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
 from torchlat.samplers._integrators import INTEGRATORS
 
-SAMPLERS = ("heatbath", "hmc", "metropolis", "flow")
+SAMPLERS = ("heatbath", "hmc", "metropolis", "flow", "local")
 SMALLEST_BUILD_EXTENT = 6  # that holds an instanton
 _PRECISIONS = ("double", "single")
 
@@ -33,7 +33,13 @@ class Import:
 class HeatBathKeys:
     sweeps: int = key(1, least=0, most=10**4)
     overrelaxation: int = key(4, least=0, most=10**4)
+    reflections: int = key(0, least=0, most=10**4)
     repeat: int = key(1, least=1, most=10**4)
+
+
+@dataclass
+class LocalKeys:
+    blocks: int = key(8, least=1, most=10**4)
 
 
 @dataclass
@@ -78,6 +84,7 @@ class CVKeys:
     rho: float = key(0.12, least=0)
     steps: int = key(4, least=0, most=1000)
     traceless: bool = False
+    local_steps: list[int] = key([], least=1, most=100)
     custom: Import | None = None
 
 
@@ -117,6 +124,7 @@ class BuildKeys:
     budget: int = key(20000, least=1)
     tolerance: float = key(0.15, above=0)
     detrend: str = key("piecewise", choices=(*METHODS, "none"))
+    finish: bool = False
 
 
 @dataclass
@@ -167,6 +175,7 @@ class Recipe:
     heatbath: HeatBathKeys = field(default_factory=HeatBathKeys)
     metropolis: MetropolisKeys = field(default_factory=MetropolisKeys)
     hmc: HMCKeys = field(default_factory=HMCKeys)
+    local: LocalKeys = field(default_factory=LocalKeys)
     flow: FlowKeys = field(default_factory=FlowKeys)
     cv: CVKeys = field(default_factory=CVKeys)
     bias: BiasKeys = field(default_factory=BiasKeys)
@@ -212,8 +221,9 @@ class Recipe:
         return self.uses_flow and not (self.flow.file or self.flow.custom)
 
 
-# These leave the chain as it is, so a run may be resumed with other values.
+# These leave the measured chain exact, so a run may be resumed with other values.
 OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
     *("checkpoint_seconds", "log_every", "save", "callbacks"),
+    *("build.finish", "build.budget", "build.tolerance"),
 )

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike
+from torchlat.bias._local import LocalBias
 from torchlat.gauge._derivative import evaluate
 from torchlat.io._gauge import load
 from torchlat.io._tensors import DamagedCheckpoint
 from torchlat.kernels._backend import backend, chosen_backend
 from torchlat.lattice._starts import cold_start
 from torchlat.run import _checkpoints, _flows
-from torchlat.run._callbacks import FieldSaver, ProgressBar, Recorder
+from torchlat.run._callbacks import FieldSaver, Monitor, ProgressBar, Recorder
 from torchlat.run._directory import RunDirectory, write_json
 from torchlat.run._imports import instantiate, resolve
 from torchlat.run._inputs import Biases
@@ -148,8 +149,9 @@ class _Session:
             workers.joined.set()
         ranks.broadcast((directory.path, checkpoint))
         recorder = Recorder(directory)
-        with closing(TensorBoard(recorder)) as board, closing(ProgressBar()) as bar:
-            self.callbacks += [recorder, board, bar]
+        monitor = Monitor(directory)
+        with closing(TensorBoard(recorder, monitor)) as board, closing(ProgressBar(monitor)) as bar:
+            self.callbacks += [recorder, monitor, board, bar]
             self._simulate(ranks, directory, checkpoint, warnings)
 
     def follow(self) -> None:
@@ -240,6 +242,9 @@ def _check_before_starting(recipe: Recipe, biases: Biases) -> None:
                 evaluate(function, cold_start(recipe.lattice, dtype=DTYPES[recipe.precision]))
     if recipe.bias.custom and not callable(streams.bias):
         raise InputError(f"bias.custom: {streams.bias!r:.60} is not a function of the CV")
+    local = "local" in recipe.samplers.get("biased_update", [])
+    if local and recipe.bias.custom and not isinstance(streams.bias, LocalBias):
+        raise InputError("bias.custom: the sampler `local` needs a LocalBias")
     for spec in recipe.callbacks:
         resolve(spec, "callbacks")
 
@@ -273,12 +278,13 @@ def _usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
 
 
 def _refuse_changes(stored: dict[str, Any], recipe: Recipe) -> None:
-    physics = {name: value for name, value in asdict(recipe).items() if name not in OPERATIONAL}
-    for name, old, new in _differences(stored, physics):
+    for name, old, new in _differences(stored, asdict(recipe)):
         raise InputError(f"{name}: cannot change from {old} to {new} on resuming; start a new run")
 
 
 def _differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
+    if name in OPERATIONAL:
+        return
     if isinstance(old, dict) and isinstance(new, dict) and not name.endswith("args"):
         for key, value in new.items():
             yield from _differences(old.get(key), value, f"{name}.{key}".lstrip("."))

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torchlat.bias._grid import GridBias
-from torchlat.bias._term import BiasAction
+from torchlat.bias._local import LocalBias, StoredBias, stored_values
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import cold_start, hot_start, instanton
 from torchlat.run._building import Building, spread_charges, visited_cvs
+from torchlat.run._local_building import LocalBuilding
 from torchlat.run._measuring import measure_step
 from torchlat.run._ranks import Ranks
-from torchlat.run._streams import DTYPES, Streams, stream_kind
+from torchlat.run._streams import DTYPES, BiasTerm, Streams, stream_kind
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._state import State
 from torchlat.samplers._tempering import ParallelTempering, TemperingInfo
@@ -47,8 +48,10 @@ class Simulation:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.warnings: list[str] = []
         self._built: dict[str, Any] | None = None
-        self._estimate: GridBias | None = None
-        self._building = Building(streams, ranks) if recipe.builds_bias else None
+        self._estimate: StoredBias | None = None
+        self._building: Building | LocalBuilding | None = None
+        if recipe.builds_bias:
+            self._building = (LocalBuilding if recipe.cv.local_steps else Building)(streams, ranks)
         self._tuners: dict[str, StepTuner] = {}
         self._tempering: ParallelTempering | None = None
 
@@ -80,16 +83,20 @@ class Simulation:
         }.get(self.phase)
 
     def status(self) -> dict[str, Any]:
-        builder = self._building and self._building.builder
-        so_far = builder and {"converged": False, "steps": builder.steps, "error": builder.error}
         return {
             "phase": self.phase,
             "seconds": self.seconds,
-            "build": self._built or so_far,
+            "build": self._built or self._build_status(),
             "hmc_steps": self._streams.hmc_steps,
             "metropolis_width": self._streams.width if self.recipe.is_u1 else None,
             "warnings": self.warnings,
         }
+
+    def _build_status(self) -> dict[str, Any] | None:
+        if not (self._building and (builder := self._building.builder)):
+            return None
+        status = {"converged": self._building.converged, "steps": builder.steps}
+        return status | {"error": builder.error} | self._building.progress()
 
     @torch.no_grad()
     def _advance(self) -> None:
@@ -118,8 +125,9 @@ class Simulation:
                 self._start_tuning()
 
     def _phase_is_over(self) -> bool:
-        if self.phase == "build" and self._building and self._building.converged:
-            return True
+        if self.phase == "build" and self._building:
+            budget = 0 if self.recipe.build.finish else self.recipe.build.budget
+            return self._building.converged or self.step >= budget
         return not self._tuners if self.planned is None else self.step >= self.planned
 
     def _start(self, field: Tensor | None) -> Tensor:
@@ -169,12 +177,12 @@ class Simulation:
         table = self._gather(torch.stack([value.double() for value in row.values()], 1)).cpu()
         self.row = dict(zip(row, table.unbind(1), strict=True))
 
-    def _hmc_streams(self) -> dict[str, tuple[BiasAction | None, State]]:
+    def _hmc_streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
         """The streams whose HMC is to be tuned: the walkers' before they build, else the run's."""
-        found: dict[str, tuple[BiasAction | None, State]] = {}
+        found: dict[str, tuple[BiasTerm | None, State]] = {}
         if self.recipe.algorithm != "metad" and self._building is None:
             found["update"] = None, self.states[0]
-        found["biased_update"] = BiasAction(self._streams.cv, self.bias), self.states[-1]
+        found["biased_update"] = self._streams.term(self.bias), self.states[-1]
         if self.bias is None:
             del found["biased_update"]
         return {kind: pair for kind, pair in found.items() if "hmc" in getattr(self.recipe, kind)}
@@ -199,16 +207,16 @@ class Simulation:
             ]
             del self._tuners[kind]
 
-    def _freeze_bias(self, building: Building) -> None:
+    def _freeze_bias(self, building: Building | LocalBuilding) -> None:
         assert building.builder is not None
         error, keys = building.builder.error, self.recipe.build
-        self._built = {"converged": building.converged, "steps": self.step, "error": error}
+        self._built = self._build_status()
         if not building.converged:
             reached = (
                 f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
             )
             self.warnings.append(
-                f"the bias has not converged in build.budget={keys.budget} steps ({reached}, and "
+                f"the bias has not converged in {self.step} steps of building ({reached}, and "
                 f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"
             )
         self._streams.bias, self._estimate = building.result()
@@ -233,6 +241,11 @@ class Simulation:
             "building": self._building and self._building.state_dict(),
             "tuners": {kind: asdict(tuner) for kind, tuner in self._tuners.items()},
             "grids": {name: g._arguments() for name, g in grids.items() if type(g) is GridBias},
+            "local_biases": {
+                name: bias._arguments()
+                for name, bias in grids.items()
+                if type(bias) is LocalBias and stored_values(bias) is not None
+            },
         }
 
     def _load_state_dict(self, state: dict[str, Any], fields: Callable[[str], Tensor]) -> None:
@@ -242,7 +255,11 @@ class Simulation:
         self._random.position = state["position"]
         streams.width, streams.hmc_steps = state["metropolis_width"], state["hmc_steps"]
         self._tuners = {kind: StepTuner(**tuner) for kind, tuner in state["tuners"].items()}
-        grids = {name: GridBias(**grid).to(device) for name, grid in state["grids"].items()}
+        grids: dict[str, StoredBias] = {
+            name: GridBias(**grid).to(device) for name, grid in state["grids"].items()
+        }
+        for name, arguments in state.get("local_biases", {}).items():
+            grids[name] = LocalBias._from_arguments(arguments).to(device)
         streams.bias, self._estimate = grids.get("bias", streams.bias), grids.get("estimate")
         if self._building and state["building"]:
             self._building.load_state_dict(state["building"], fields)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
+from torchlat.bias._local import LocalBias, StoredBias
 from torchlat.bias._term import BiasAction, SmearedCharge
 from torchlat.flows._independence import IndependenceMetropolis
 from torchlat.flows._proposal import Proposal, Target
@@ -21,11 +22,13 @@ from torchlat.run._schema import Import, LevelKeys, Recipe
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
+from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._parity import ParityFlip
 from torchlat.samplers._state import Chain, Sampler
 from torchlat.samplers._tempering import ParallelTempering, Stream
 
+BiasTerm = BiasAction | LocalBias
 DTYPES = {"double": torch.complex128, "single": torch.complex64}
 
 
@@ -35,7 +38,7 @@ class Streams:
     def __init__(
         self,
         recipe: Recipe,
-        grids: dict[str, GridBias],
+        grids: dict[str, StoredBias],
         device: torch.device,
         proposal: Proposal | None = None,
     ) -> None:
@@ -45,7 +48,8 @@ class Streams:
         self.cv = self._cv()
         self.grids = {name: grid.to(device) for name, grid in grids.items()}
         for grid in self.grids.values():
-            grid.interpolation = recipe.bias.interpolation or grid.interpolation
+            if isinstance(grid, GridBias):
+                grid.interpolation = recipe.bias.interpolation or grid.interpolation
         keys = recipe.bias
         self.bias: Potential | None = self.grids.get("bias")
         if keys.custom:
@@ -79,17 +83,23 @@ class Streams:
             potentials = [None, *rungs, self.bias]
         return ParallelTempering([self.stream(p) for p in potentials], self.recipe.rounds)
 
+    def term(self, potential: Potential | None) -> BiasTerm | None:
+        """A bias as a term of the action. A local one brings its own CV."""
+        if potential is None or isinstance(potential, LocalBias):
+            return potential
+        return BiasAction(self.cv, potential)
+
     def stream(self, potential: Potential | None, stretch: int = 1) -> Stream:
         """Its trajectories are `stretch` times as long as the recipe's, at the same step size."""
-        bias = None if potential is None else BiasAction(self.cv, potential)
+        bias = self.term(potential)
         names = self.recipe.update if bias is None else self.recipe.biased_update
         samplers = [sampler for name in names for sampler in self._samplers(name, bias, stretch)]
         return Stream(samplers[0] if len(samplers) == 1 else Chain(*samplers), bias)
 
-    def target(self, bias: BiasAction | None) -> Target:
+    def target(self, bias: BiasTerm | None) -> Target:
         return Target(self.action, *self.terms, *([bias] if bias else []))
 
-    def parity_flip(self, bias: BiasAction | None) -> ParityFlip:
+    def parity_flip(self, bias: BiasTerm | None) -> ParityFlip:
         return ParityFlip((*self.terms, *([bias] if bias else [])))
 
     def thermaliser(self) -> Sampler:
@@ -97,7 +107,7 @@ class Streams:
             return Metropolis(self.action, None, self.width, sweeps=10)
         return HeatBath(self.action, 1, 4)
 
-    def hmc(self, bias: BiasAction | None, stretch: int = 1) -> HMC:
+    def hmc(self, bias: BiasTerm | None, stretch: int = 1) -> HMC:
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
         forces: dict[str, Sequence[Functional]] = {
@@ -118,15 +128,18 @@ class Streams:
         levels[0] = replace(levels[0], steps=stretch * levels[0].steps)
         return HMC(levels, length=stretch * keys.length, force_dtype=dtype)
 
-    def _samplers(self, name: str, bias: BiasAction | None, stretch: int) -> list[Sampler]:
+    def _samplers(self, name: str, bias: BiasTerm | None, stretch: int) -> list[Sampler]:
         if name == "hmc":
             return [self.hmc(bias, stretch)]
         if name == "flow" and self.proposal is not None:
             return [IndependenceMetropolis(self.proposal, self.target(bias))]
+        if isinstance(bias, LocalBias):
+            return [LocalUpdates(self.action, bias, self.recipe.local.blocks)]
         if name == "metropolis":
             return [Metropolis(self.action, bias, self.width, self.recipe.metropolis.sweeps)]
         keys = self.recipe.heatbath
-        return [HeatBath(self.action, keys.sweeps, keys.overrelaxation)] * keys.repeat
+        counts = (keys.sweeps, keys.overrelaxation, keys.reflections)
+        return [HeatBath(self.action, *counts)] * keys.repeat
 
     def _cv(self) -> Functional:
         keys = self.recipe.cv
@@ -143,7 +156,7 @@ class Streams:
         return instantiate_seeded(spec, name, self.recipe.seed, self.device)
 
 
-def stream_kind(bias: BiasAction | None) -> str:
+def stream_kind(bias: BiasTerm | None) -> str:
     return "update" if bias is None else "biased_update"
 
 

@@ -1,7 +1,7 @@
 """A run's results, from its measurements."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -20,11 +20,10 @@ from torchlat.analysis._reweighting import (
 from torchlat.analysis._scale import flow_scale
 from torchlat.analysis._sectors import sector_changes
 from torchlat.bias._grid import GridBias
+from torchlat.bias._local import StoredBias
+from torchlat.run._health import Columns, barrier_visits, stalls
 from torchlat.run._measuring import flow_name, flow_times, observable_columns
 from torchlat.run._schema import Recipe
-
-Columns = Mapping[str, Array]
-"""Measurements by name, each (replicas, steps)."""
 
 _FEWEST_CHANGES = 10
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
@@ -70,7 +69,7 @@ def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimat
 
 
 def summarise(
-    recipe: Recipe, columns: Columns, status: dict[str, Any], bias: GridBias | None
+    recipe: Recipe, columns: Columns, status: dict[str, Any], bias: StoredBias | None
 ) -> dict[str, Any]:
     steps = columns["q"].shape[1] if columns else 0
     main = "_biased" if recipe.algorithm == "ptmetad" else ""
@@ -88,6 +87,7 @@ def summarise(
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
         "invalid_trajectories": _invalid(recipe, columns),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
+        "barrier_visits": barrier_visits(columns, bias),
         "observables": {
             name: _entry(recipe, name, e) for name, e in _estimates(recipe, columns).items()
         },
@@ -162,7 +162,7 @@ def _invalid(recipe: Recipe, columns: Columns) -> int:
 
 
 def _warnings(
-    recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: GridBias | None
+    recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: StoredBias | None
 ) -> Iterator[str]:
     for name, values in columns.items():
         if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
@@ -170,6 +170,7 @@ def _warnings(
             yield f"the {stream} stream accepted nothing in {stuck} replicas: take smaller steps"
         if name.startswith("flow_accepted") and (stuck := np.count_nonzero(~values.any(1))):
             yield f"{name}: no field of the flow was accepted in {stuck} replicas"
+    yield from (text for _, text in stalls(recipe, columns))
     if summary["invalid_trajectories"]:
         yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
@@ -178,7 +179,7 @@ def _warnings(
         yield "the run is too short to sample the sectors, so every error may be too small"
     if recipe.bias.grow:
         yield "the bias grew while measuring, so no stream was exactly in equilibrium"
-    if bias is not None:
+    if isinstance(bias, GridBias):
         edge = min(_EDGE, (bias.cv_max - bias.cv_min) / 20)
         outer = (columns["cv"] < bias.cv_min + edge) | (columns["cv"] > bias.cv_max - edge)
         weights = normalised_weights(columns["log_weight"]) if recipe.algorithm == "metad" else 1

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from torchlat.analysis._reweighting import effective_sample_size
-from torchlat.bias._grid import GridBias
-from torchlat.run._callbacks import Callback, Recorder
-from torchlat.run._figures import bias_figure
+from torchlat.bias._local import stored_values
+from torchlat.run._callbacks import Callback, Monitor, Recorder
+from torchlat.run._figures import bias_curves, bias_figure
 from torchlat.run._measurements import read_measurements
 from torchlat.run._simulation import Simulation
 from torchlat.run._summary import columns_of, topological_estimates
@@ -22,6 +22,7 @@ _WINDOW_ROWS, _LEAST_WINDOW_STEPS = 1 << 17, 1 << 12
 _TRACES = {
     "q": "q/measured",
     "q_biased": "q/biased",
+    "largest_lump": "largest_lump",
     "plaquette": "plaquette",
     "delta_h": "delta_h/measured",
     "delta_h_biased": "delta_h/biased",
@@ -44,8 +45,8 @@ def wait_for_unused_second(folder: Path) -> None:
 class TensorBoard(Callback):
     """Building and measuring are two runs in TensorBoard, each with its own steps."""
 
-    def __init__(self, recorder: Recorder) -> None:
-        self.recorder, self.phase = recorder, ""
+    def __init__(self, recorder: Recorder, monitor: Monitor) -> None:
+        self.recorder, self.monitor, self.phase = recorder, monitor, ""
         self.writer: Any = None
         self.figure: Any = None
         self.drawn: torch.Tensor | None = None
@@ -65,7 +66,10 @@ class TensorBoard(Callback):
             if self.phase == "measure":
                 self._analyse(simulation)
             else:
-                self._scalar("build/error", simulation.status()["build"]["error"], step)
+                status = simulation.status()["build"]
+                self._scalar("build/error", status["error"], step)
+                for scale, height in enumerate(status.get("heights", []), 1):
+                    self._scalar(f"build/barrier{scale}", height, step)
 
     def on_checkpoint(self, simulation: Simulation) -> None:
         if self.writer is not None:
@@ -91,15 +95,14 @@ class TensorBoard(Callback):
             self.writer.add_scalar(tag, value, step)
 
     def _draw_bias(self, simulation: Simulation) -> None:
-        bias = simulation.bias
-        if isinstance(bias, GridBias) and (
-            self.drawn is None or not torch.equal(self.drawn, bias.values)
-        ):
-            self.drawn = bias.values.clone()
+        values = stored_values(bias := simulation.bias)
+        if values is not None and (self.drawn is None or not torch.equal(self.drawn, values)):
+            self.drawn = values.clone()
             # One figure for all, since each new one would hold a megabyte until a full collection.
             self.figure = self.figure or bias_figure({"bias": bias})
             (axes,) = self.figure.axes
-            axes.lines[0].set_data(bias.grid.cpu(), bias.values.cpu())
+            for line, (_, *curve) in zip(axes.lines, bias_curves("", bias), strict=True):
+                line.set_data(*curve)
             axes.relim()
             axes.autoscale()
             self.writer.add_figure("bias", self.figure, simulation.step, close=False)
@@ -109,6 +112,9 @@ class TensorBoard(Callback):
         recipe, step = simulation.recipe, simulation.step
         window = max(_WINDOW_ROWS // recipe.replicas, _LEAST_WINDOW_STEPS)
         columns = columns_of(read_measurements(self.recorder.directory.measurements, window))
+        health = self.monitor.count(simulation)
+        self._scalar("sector_changes", health.sectors.changes, step)
+        self._scalar("barrier_visits", math.nan if health.visits is None else health.visits, step)
         for name, tag in _RATES.items():
             if name in columns:
                 self._scalar(tag, float(columns[name].mean()), step)

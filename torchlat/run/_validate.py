@@ -21,6 +21,7 @@ def validate(recipe: Recipe) -> None:
     _check_samplers(recipe)
     _check_levels(recipe)
     _check_bias(recipe)
+    _check_local_bias(recipe)
     _check_output(recipe)
 
 
@@ -106,7 +107,7 @@ def _check_samplers(recipe: Recipe) -> None:
         _require(
             wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects"
         )
-        local = {"heatbath", "metropolis"} & set(samplers)
+        local = {"heatbath", "metropolis", "local"} & set(samplers)
         _require(
             not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc or flow"
         )
@@ -144,12 +145,33 @@ def _check_bias(recipe: Recipe) -> None:
         not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad"
     )
     _require(
-        not (recipe.builds_bias and recipe.cv.custom and not recipe.build.cv_max),
+        not (recipe.builds_bias and recipe.cv.custom)
+        or recipe.build.cv_max
+        or recipe.cv.local_steps,
         "build.cv_max",
         "is needed to build a bias on a custom CV; or set bias.grow=true",
     )
-    if recipe.builds_bias and recipe.build.method == "umbrella":
+    if recipe.builds_bias and recipe.build.method == "umbrella" and not recipe.cv.local_steps:
         _require(recipe.build.walkers >= 3, "build.walkers", "umbrella windows need at least 3")
+
+
+def _check_local_bias(recipe: Recipe) -> None:
+    steps, name = recipe.cv.local_steps, "cv.local_steps"
+    _require("local" not in recipe.samplers.get("update", []), "update", "local needs a bias")
+    if "local" in recipe.samplers.get("biased_update", []):
+        _require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
+    if not steps or recipe.algorithm == "plain":
+        return
+    _require(not recipe.is_u1, name, "a local bias is for SU(3)")
+    _require(steps == sorted(set(steps)), name, f"must increase, not {steps}")
+    _require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
+    _require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
+    _require(not recipe.bias.ladder, "bias.ladder", f"excludes {name}")
+    _require(
+        not (recipe.builds_bias and recipe.terms),
+        "terms",
+        "a local bias is built by sweeps, which cannot feel them; give bias.file",
+    )
 
 
 def _check_output(recipe: Recipe) -> None:

@@ -4,6 +4,7 @@ from torchlat.samplers._dynamics import draw_momenta, kinetic_energy
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
+from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._parity import ParityFlip, reflect
 from torchlat.samplers._state import Chain, Info, Sampler, State
@@ -15,6 +16,7 @@ __all__ = [
     "HeatBath",
     "Info",
     "Level",
+    "LocalUpdates",
     "Metropolis",
     "ParallelTempering",
     "ParityFlip",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
+from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional, add_derivative, evaluate, gradient
@@ -21,6 +22,8 @@ def action_value(action: Functional, state: State) -> Tensor:
     """The action in float64. A bias takes the CV that the state remembers."""
     if isinstance(action, BiasAction):
         return action.potential(state.value(action.cv)).double()
+    if isinstance(action, LocalBias):
+        return action._potential(state._cached(action._cv))
     return evaluate(action, state.links).double()
 
 

@@ -35,6 +35,13 @@ class State:
                 self._remember(function, evaluate(function, self.links))
         return self._known[id(function)][1]
 
+    def _cached(self, function: Functional) -> Tensor:
+        """The same for a function that gives many numbers for each field."""
+        if id(function) not in self._known:
+            with torch.no_grad():
+                self._remember(function, function(self.links))
+        return self._known[id(function)][1]
+
     def _remember(self, function: Functional, value: Tensor) -> None:
         self._known[id(function)] = function, value.double()
 
@@ -45,7 +52,8 @@ class State:
         merged = State(torch.where(mask, *fields, out=empty_field(self.links)))
         for key in self._known.keys() & other._known.keys():
             function, value = self._known[key]
-            merged._known[key] = function, torch.where(condition, value, other._known[key][1])
+            chosen = torch.where(per_replica(condition, value), value, other._known[key][1])
+            merged._known[key] = function, chosen
         return merged
 
 

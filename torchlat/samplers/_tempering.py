@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
+from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._random import RandomStream
@@ -21,7 +22,7 @@ class Stream:
     """A sampler, and the bias that it samples under."""
 
     sampler: Sampler
-    bias: BiasAction | None = None
+    bias: BiasAction | LocalBias | None = None
 
 
 class TemperingInfo(NamedTuple):

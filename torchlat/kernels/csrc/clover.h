@@ -4,9 +4,6 @@
 
 namespace tl {
 
-// Planes are numbered 01, 02, 03, 12, 13, 23, so that plane 5 - p is dual to plane p.
-TL_INLINE int plane_number(int mu, int nu) { return mu == 0 ? nu - 1 : mu + nu; }
-
 // The four leaves in the plane, some of them as minus their adjoints, which has the same
 // anti-Hermitian part and lets two leaves share their last product.
 template <class S, class Link, class V = typename S::V>
@@ -55,6 +52,20 @@ struct Clover {
       by_leaves.store(is_energy ? 5 - p : p, site.here, magnetic);
     }
     site.write(1, sum);
+  }
+};
+
+// data: a matrix for each plane, a weight for each site; out: their product.
+struct WeighPlanes {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    const Field planes(site, 0, 6), weighted(site, 2, 6);
+    const V weight = site.weight(1, site.here);
+    for (int plane = 0; plane < 6; ++plane) {
+      Matrix<V> z = copy_of(*planes.load(plane, site.here));
+      scale(z, weight);
+      weighted.store(plane, site.here, z);
+    }
   }
 };
 

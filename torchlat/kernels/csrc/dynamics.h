@@ -17,7 +17,7 @@ struct DrawMomenta : InDouble {
     const Field<S, Stored> momenta(site, 0);
     for (int mu = 0; mu < 4; ++mu) {
       Bits<V> w[4][4];
-      LinkRandom(call, site, mu).blocks(0, w);
+      LinkRandom<V>(site, mu).blocks(0, w);
       Complex<V> pair[4];  // two components each, halved
       TL_EACH(n, 4)
         pair[n] = square_root(-0.5 * logarithm(uniform<V>(w[n][0], w[n][1]))) *

@@ -75,9 +75,21 @@ struct Site {
   }
 
   // Stores one number a site, for Python to add up in a fixed order.
-  TL_INLINE void write(int slot, const Vector<double, W>& value) const {
-    double* densities = static_cast<double*>(call.data[slot]) + replica * volume;
+  TL_INLINE void write(int slot, const Vector<double, W>& value, int component = 0, int components = 1) const {
+    double* densities = numbers(slot, component, components);
     TL_EACH(l, W) densities[lane(here.sites, l)] = lane(value, l);
+  }
+
+  TL_INLINE V weight(int slot, const Index<W>& index, int component = 0, int components = 1) const {
+    const double* weights = numbers(slot, component, components);
+    V value{};
+    TL_EACH(l, W) set_lane(value, l, T(weights[lane(index.sites, l)]));
+    return value;
+  }
+
+  // One component of the real field (batch, components, *lattice) in a slot.
+  TL_INLINE double* numbers(int slot, int component, int components) const {
+    return static_cast<double*>(call.data[slot]) + (replica * components + component) * volume;
   }
 };
 

@@ -101,6 +101,24 @@ TL_INLINE To same_bits(const From& v) {
   return value;
 }
 
+// A vector of floats is worked on in double precision as two parts, each of them Wide.
+template <class V>
+constexpr int parts = is_scalar<V> ? 1 : sizeof(double) / sizeof(Element<V>);
+template <class V>
+using Wide = Vector<double, width<V> / parts<V>>;
+
+template <class Part, class V>
+TL_INLINE Part part_of(const V& v, int part) {
+  using Narrow = Vector<Element<V>, width<Part>>;
+  return convert<Part>(read<Narrow>(reinterpret_cast<const char*>(&v) + part * sizeof(Narrow)));
+}
+
+template <class V, class Part>
+TL_INLINE void set_part(V& v, int part, const Part& value) {
+  const auto narrow = convert<Vector<Element<V>, width<Part>>>(value);
+  memcpy(reinterpret_cast<char*>(&v) + part * sizeof(narrow), &narrow, sizeof(narrow));
+}
+
 template <class Mask>
 TL_INLINE bool any(const Mask& mask) {
   bool found = false;

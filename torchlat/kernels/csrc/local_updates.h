@@ -1,54 +1,9 @@
-// Cabibbo-Marinari heat bath and overrelaxation, as in `samplers/heatbath.py`.
+// Updates of single links, as in `samplers/_sweeps.py`.
 #pragma once
-#include "dynamics.h"
+#include "paths.h"
+#include "random.h"
 
 namespace tl {
-
-template <class S, class F, class V = typename S::V>
-TL_INLINE Matrix<V> plaquette_staples(const S& site, const F& links, int mu) {
-  const auto ahead = site.hop(mu, 1);
-  Matrix<V> sum = zero<V>();
-  for (int nu = 0; nu < 4; ++nu) {
-    if (nu == mu) continue;
-    const auto above = site.here + site.hop(nu, 1), below = site.here + site.hop(nu, -1);
-    add_mul<NA>(sum, mul(links.load(nu, site.here), links.load(mu, above)), links.load(nu, site.here + ahead));
-    add_mul<AN>(sum, links.load(nu, below), mul(links.load(mu, below), links.load(nu, below + ahead)));
-  }
-  return sum;
-}
-
-// c0 (plaquette staples) + c1 (rectangle staples), over c1. The rectangles that reach past an end
-// of the link are summed before the link they all share is multiplied on.
-template <class S, class F, class V = typename S::V>
-TL_INLINE Matrix<V> improved_staples(const S& site, const F& links, int mu, double c0_over_c1) {
-  const auto ahead = site.hop(mu, 1), two_ahead = site.hop(mu, 2), behind = site.hop(mu, -1);
-  Matrix<V> sum = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
-  for (int nu = 0; nu < 4; ++nu) {
-    if (nu == mu) continue;
-    {
-      const auto here = site.here, above = here + site.hop(nu, 1);
-      const auto a = links.load(nu, here), b = links.load(mu, above), c = links.load(nu, here + ahead);
-      Matrix<V> top = mul<NA>(mul(links.load(nu, above), links.load(mu, here + site.hop(nu, 2))),
-                              links.load(nu, above + ahead));
-      add_scaled(top, c0_over_c1, *b);
-      add_mul<NA>(sum, mul(a, top), c);
-      add_mul<NA>(past_end, mul(mul(a, b), links.load(mu, above + ahead)), links.load(nu, here + two_ahead));
-      add_mul(before_start, links.load(nu, here + behind), mul(links.load(mu, above + behind), mul<NA>(b, c)));
-    }
-    {
-      const auto below = site.here + site.hop(nu, -1), bottom = site.here + site.hop(nu, -2);
-      const auto a = links.load(nu, below), b = links.load(mu, below), c = links.load(nu, below + ahead);
-      Matrix<V> top = mul<AN>(links.load(nu, bottom), mul(links.load(mu, bottom), links.load(nu, bottom + ahead)));
-      add_scaled(top, c0_over_c1, *b);
-      add_mul<AN>(sum, a, mul(top, c));
-      add_mul(past_end, mul(mul<AN>(a, b), links.load(mu, below + ahead)), links.load(nu, below + two_ahead));
-      add_mul<AN>(before_start, links.load(nu, below + behind), mul(links.load(mu, below + behind), mul(b, c)));
-    }
-  }
-  add_mul<NA>(sum, past_end, links.load(mu, site.here + ahead));
-  add_mul<AN>(sum, links.load(mu, site.here + behind), before_start);
-  return sum;
-}
 
 // The matrix ((a, b), (-b*, a*)), a multiple of an element of SU(2).
 template <class V>
@@ -73,8 +28,8 @@ constexpr int heat_bath_attempts = 6;
 constexpr double weak_coupling_from = 0.86;
 
 // Draws x from the Haar measure times exp(alpha x0). Lanes whose attempts all fail are left false.
-template <class S, class V>
-TL_INLINE auto draw_su2(const LinkRandom<S>& random, int subgroup, V alpha, Quaternion<V>& x) {
+template <class V>
+TL_INLINE auto draw_su2(const LinkRandom<V>& random, int subgroup, V alpha, Quaternion<V>& x) {
   const int first = subgroup * (heat_bath_attempts + 1);
   Bits<V> opening[2][4], w[1][4];
   random.blocks(first, opening);
@@ -100,20 +55,31 @@ TL_INLINE auto draw_su2(const LinkRandom<S>& random, int subgroup, V alpha, Quat
   return found;
 }
 
-// Updates in place the links U_mu of one colour. data: U in double precision. real: beta, c1. integer[2]: mu.
+// The same for lanes of any precision. Those that fail get x = 0.
+template <class S, class V = typename S::V>
+TL_CALLED Quaternion<V> draw_su2(const S& site, int mu, int subgroup, V alpha) {
+  Quaternion<V> x;
+  for (int part = 0; part < parts<V>; ++part) {
+    Quaternion<Wide<V>> drawn;
+    const auto found = draw_su2(LinkRandom<Wide<V>>(site, mu, part), subgroup, part_of<Wide<V>>(alpha, part), drawn);
+    set_part(x.a.re, part, found ? drawn.a.re : Wide<V>{}), set_part(x.a.im, part, found ? drawn.a.im : Wide<V>{});
+    set_part(x.b.re, part, found ? drawn.b.re : Wide<V>{}), set_part(x.b.im, part, found ? drawn.b.im : Wide<V>{});
+  }
+  return x;
+}
+
+// The kernels update in place the links U_mu of one colour.
+// data: U. real: beta, c1. integer[2]: mu. integer[3]: whether the subgroups go backwards.
 template <bool HeatBath>
-struct SubgroupUpdate : InDouble {
-  template <class Stored, class S, class V = typename S::V>
+struct SubgroupUpdate {
+  template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
     const Field links(site, 0);
     const int mu = call.integer[2];
-    const double beta = call.real[0], c1 = call.real[1];
-    Matrix<V> staples =
-        c1 == 0 ? plaquette_staples(site, links, mu) : improved_staples(site, links, mu, (1 - 8 * c1) / c1);
-    if (c1 != 0) scale(staples, splat<V>(c1));
-    Matrix<V> u = copy_of(*links.load(mu, site.here)), w = mul<NA>(u, staples);
-    TL_EACH(subgroup, 3) {
-      const int i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
+    Matrix<V> u = copy_of(*links.load(mu, site.here));
+    Matrix<V> w = mul<NA>(u, unitary_staples(site, links, mu, call.real[1]));
+    for (int turn = 0; turn < 3; ++turn) {
+      const int subgroup = call.integer[3] ? 2 - turn : turn, i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
       // The adjoint of twice the SU(2) part of w.
       Quaternion<V> v{conj(w(i, i)) + w(j, j), conj(w(j, i)) - w(i, j)};
       const V size2 = norm(v.a) + norm(v.b);
@@ -122,7 +88,8 @@ struct SubgroupUpdate : InDouble {
       V factor;
       if constexpr (HeatBath) {
         const V size = square_root(size2);
-        changes = changes && draw_su2(LinkRandom(call, site, mu), subgroup, beta / 3 * size, r);
+        r = draw_su2(site, mu, subgroup, Element<V>(call.real[0] / 3) * size);
+        changes = changes && norm(r.a) + norm(r.b) > 0;
         r = r * v, factor = 1 / size;
       } else {
         r = v * v, factor = 1 / size2;
@@ -131,7 +98,7 @@ struct SubgroupUpdate : InDouble {
       r = {factor * r.a, factor * r.b};
       r.a.re = changes ? r.a.re : splat<V>(1);
       rotate_rows(u, i, j, r);
-      if (subgroup < 2) rotate_rows(w, i, j, r);
+      if (turn < 2) rotate_rows(w, i, j, r);
     }
     reunitarize(u);
     links.store(mu, site.here, u);
@@ -139,5 +106,46 @@ struct SubgroupUpdate : InDouble {
 };
 using HeatBath = SubgroupUpdate<true>;
 using Overrelax = SubgroupUpdate<false>;
+
+// Close to the element of SU(3) that is nearest to x.
+template <class V>
+TL_INLINE Matrix<V> nearest_in_group(Matrix<V> x) {
+  using T = Element<V>;
+  scale(x, square_root(3 / inner(x, x).re));
+  for (int iteration = 0; iteration < 3; ++iteration) {  // Newton and Schulz
+    Matrix<V> factor = mul<AN>(x, x);
+    scale(factor, splat<V>(-0.5));
+    TL_EACH(i, 3) factor(i, i).re += T(1.5);
+    assign(x, mul(x, factor));
+  }
+  Matrix<V> special = copy_of(x);
+  complete(special);
+  Complex<V> turn = {splat<V>(2), V{}};  // 2 + det x has about a third of the phase of det x
+  TL_EACH(j, 3) add_product<true>(turn, special(2, j), x(2, j));
+  TL_EACH(k, 6) x.entry[k] = conj(turn) * x.entry[k];
+  reunitarize(x);
+  return x;
+}
+
+// U -> W U^dagger W, accepted on the change of the action.
+struct Reflect {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field links(site, 0);
+    const int mu = call.integer[2];
+    const Matrix<V> staples = unitary_staples(site, links, mu, call.real[1]), w = nearest_in_group(staples);
+    Matrix<V> u = copy_of(*links.load(mu, site.here)), reflected = mul<NN, 2>(mul<NA, 2>(w, u), w);
+    reunitarize(reflected);
+    V threshold;
+    for (int part = 0; part < parts<V>; ++part) {
+      Bits<Wide<V>> words[1][4];
+      LinkRandom<Wide<V>>(site, mu, part).blocks(0, words);
+      set_part(threshold, part, logarithm(uniform<Wide<V>>(words[0][0])));
+    }
+    const V gain = Element<V>(call.real[0] / 3) * (inner(staples, reflected).re - inner(staples, u).re);
+    assign_where(u, threshold <= gain, reflected);
+    links.store(mu, site.here, u);
+  }
+};
 
 }  // namespace tl

@@ -39,6 +39,44 @@ struct LoopDeficit {
   }
 };
 
+// data: U; out: 3 - Re tr of the plaquette in each plane.
+struct PlaneDeficits {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    const Field links(site, 0);
+    TL_LINKS_HERE(u, links);
+    for (int mu = 0; mu < 3; ++mu)
+      for (int nu = mu + 1; nu < 4; ++nu) {
+        const V loop = inner(mul(u[nu], links.load(mu, site.here + site.hop(nu, 1))),
+                             mul(u[mu], links.load(nu, site.here + site.hop(mu, 1)))).re;
+        site.write(1, 3 - convert<Vector<double, S::lanes>>(loop), plane_number(mu, nu), 6);
+      }
+  }
+};
+
+// data: U, the gradient by each plaquette's deficit; out: gradient by U.
+struct PlaneDeficitsBackward {
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    const Field links(site, 0), gradient(site, 2);
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto ahead = site.hop(mu, 1);
+      Matrix<V> sum = zero<V>();
+      for (int nu = 0; nu < 4; ++nu) {
+        if (nu == mu) continue;
+        const int plane = mu < nu ? plane_number(mu, nu) : plane_number(nu, mu);
+        const auto above = site.here + site.hop(nu, 1), below = site.here + site.hop(nu, -1);
+        Matrix<V> upper = mul<NA>(links.load(mu, above), links.load(nu, site.here + ahead));
+        Matrix<V> lower = mul(links.load(mu, below), links.load(nu, below + ahead));
+        scale(upper, -site.weight(1, site.here, plane, 6)), scale(lower, -site.weight(1, below, plane, 6));
+        add_mul(sum, links.load(nu, site.here), upper);
+        add_mul<AN>(sum, links.load(nu, below), lower);
+      }
+      gradient.store(mu, site.here, sum);
+    }
+  }
+};
+
 // The gradient of w0 (plaquette deficit) + w1 (rectangle deficit), with the double links
 // D_mu(x) = U_mu(x) U_mu(x + mu) held fixed.
 // data: U, D (optional), w as (batch, 2) doubles; out: gradients by U and by D.

@@ -105,17 +105,18 @@ TL_INLINE Complex<V> random_phase(V u) {
   return phase(6.283185307179586 * (u - 0.5));
 }
 
-// The random numbers of the links U_mu at some sites.
+// The random numbers of the links U_mu at some sites, or at that part of them which fills a V.
 // data[7]: each replica's number. integer[0], integer[1]: key and number of the draw.
-template <class S, class V = typename S::V>
+template <class V>
 struct LinkRandom {
   Draw draw;
   Bits<V> link, replica;
 
-  TL_INLINE LinkRandom(const Call& call, const S& site, int mu)
-      : draw{uint64_t(call.integer[0]), uint64_t(call.integer[1])},
-        link(convert<Bits<V>>(site.here.sites) + uint64_t(mu * site.volume)),
-        replica(splat<Bits<V>>(static_cast<const int64_t*>(call.data[7])[site.replica])) {}
+  template <class S>
+  TL_INLINE LinkRandom(const S& site, int mu, int part = 0)
+      : draw{uint64_t(site.call.integer[0]), uint64_t(site.call.integer[1])},
+        link(part_of<Bits<V>>(site.here.sites, part) + uint64_t(mu * site.volume)),
+        replica(splat<Bits<V>>(static_cast<const int64_t*>(site.call.data[7])[site.replica])) {}
 
   template <int N>
   TL_INLINE void blocks(int first, Bits<V> (&words)[N][4]) const {

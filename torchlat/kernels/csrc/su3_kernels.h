@@ -1,6 +1,7 @@
 // The SU(3) kernels, which every device exports under the same names.
 #pragma once
 #include "clover.h"
+#include "dynamics.h"
 #include "local_updates.h"
 #include "loops.h"
 #include "stout.h"
@@ -8,9 +9,10 @@
 #define TL_SU3_KERNELS(EXPORT)                                                             \
   EXPORT(Copy) EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)             \
   EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)    \
-  EXPORT(Clover) EXPORT(CloverBackward)                                                    \
+  EXPORT(PlaneDeficits) EXPORT(PlaneDeficitsBackward)                                      \
+  EXPORT(Clover) EXPORT(WeighPlanes) EXPORT(CloverBackward)                                \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift)                     \
-  EXPORT(HeatBath) EXPORT(Overrelax)
+  EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)
 
 namespace tl {
 

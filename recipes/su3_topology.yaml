@@ -1,0 +1,18 @@
+# torchlat run su3_topology
+# The shipped bias serves any lattice. Another coupling or action builds its own first.
+description: The fastest way to change sector, PT-MetaD with a local bias, DBW2, 16^4 at beta 1.25
+algorithm: ptmetad
+lattice: [16, 16, 16, 16]
+beta: 1.25
+action: dbw2
+precision: single
+steps: 1000
+thermalisation: 40
+equilibration: 5
+rounds: 3
+heatbath: {sweeps: 1, overrelaxation: 0, reflections: 2}
+biased_update: [local]
+local: {blocks: 8}
+cv: {rho: 0.12, local_steps: [3, 8]}
+build: {walkers: 2, extent: 16, round: 2, budget: 300, tolerance: 0.4}
+measure: {precision: single, charge_smearing: 20}

@@ -1,0 +1,111 @@
+"""A bias on lumps of action, wherever on the lattice they lie."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchlat._errors import InputError
+from torchlat.bias._grid import GridBias, Potential
+from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
+from torchlat.lattice._geometry import per_replica, site_sum
+
+LEAST_DENSITY = 1e-6  # below which rounding could make it negative
+
+
+@dataclass(frozen=True)
+class LogDensities:
+    """ln `plaquette_density` after each number of stout steps. (B, scales, *lattice)"""
+
+    rho: float
+    steps: tuple[int, ...]
+
+    def __call__(self, links: Tensor) -> Tensor:
+        densities = [by_hypercube(d) for d in smeared_deficits(links, self.rho, self.steps)]
+        return torch.stack(densities, 1).clamp(min=LEAST_DENSITY).log()
+
+
+# One object for all biases, since a state remembers values by the function's identity.
+log_densities = cache(LogDensities)
+
+
+class LocalBias(nn.Module):
+    """V(U) = -ln(1 + the sum over scales n of the mean over sites x of exp(-v_n(ln p_n(x)))).
+
+    p_n is `plaquette_density` after n stout steps, and `potentials` maps each n to its v_n, which
+    is any function that works entry by entry. The 1 is the physical ensemble, and each other term
+    is an ensemble with one marked site. V is exact for any v_n and fits any lattice. Calling the
+    bias on SU(3) links gives (B,). `built_for` records the recipe keys that it belongs to.
+    """
+
+    def __init__(
+        self,
+        potentials: Mapping[int, Potential],
+        rho: float = 0.12,
+        *,
+        built_for: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(potentials, Mapping) or not potentials:
+            raise InputError("a local bias needs a mapping from stout steps to potentials")
+        for steps, potential in potentials.items():
+            if not isinstance(steps, int) or steps < 1 or not callable(potential):
+                raise InputError(
+                    f"a local bias maps stout steps from 1 to functions, not {steps!r} to "
+                    f"{potential!r:.40}"
+                )
+        if not 0 < rho < math.inf:
+            raise InputError(f"a local bias needs a positive rho, got {rho}")
+        self.potentials = dict(sorted(potentials.items()))
+        self._owned = nn.ModuleList(p for p in self.potentials.values() if isinstance(p, nn.Module))
+        self.rho, self.built_for = float(rho), dict(built_for or {})
+        self._cv = log_densities(self.rho, tuple(self.potentials))
+
+    def forward(self, links: Tensor) -> Tensor:
+        return self._potential(self._cv(links))
+
+    def extra_repr(self) -> str:
+        return f"steps={list(self.potentials)}, rho={self.rho}"
+
+    def _arguments(self) -> dict[str, Any]:
+        """Plain data, from which `_from_arguments` makes the bias again."""
+        grids = {}
+        for steps, potential in self.potentials.items():
+            if not isinstance(potential, GridBias):
+                kind = type(potential).__name__
+                raise InputError(f"a local bias is stored only if made of GridBias, not of {kind}")
+            grids[steps] = potential._arguments()
+        return {"potentials": grids, "rho": self.rho, "built_for": self.built_for}
+
+    @classmethod
+    def _from_arguments(cls, arguments: Mapping[str, Any]) -> "LocalBias":
+        grids = {steps: GridBias(**grid) for steps, grid in arguments["potentials"].items()}
+        return cls(grids, arguments["rho"], built_for=arguments["built_for"])
+
+    def _log_weights(self, cv: Tensor) -> Tensor:
+        """Of each mark (B, scales, *lattice), beside the physical ensemble's 0."""
+        pairs = zip(self.potentials.values(), cv.unbind(1), strict=True)
+        return -torch.stack([v(part) for v, part in pairs], 1) - math.log(cv[0, 0].numel())
+
+    def _potential(self, cv: Tensor) -> Tensor:
+        logs = self._log_weights(cv)
+        largest = logs.detach().flatten(1).amax(1).clamp(min=0)
+        marked = site_sum((logs - per_replica(largest, logs)).exp())
+        return -largest - ((-largest).exp() + marked).log()
+
+
+StoredBias = GridBias | LocalBias
+
+
+def stored_values(bias: object) -> Tensor | None:
+    """The numbers that a file of this bias would hold, or None if it has no file format."""
+    if isinstance(bias, GridBias):
+        return bias.values
+    if not isinstance(bias, LocalBias):
+        return None
+    grids = [v.values for v in bias.potentials.values() if isinstance(v, GridBias)]
+    return torch.cat(grids) if len(grids) == len(bias.potentials) else None

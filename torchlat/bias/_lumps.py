@@ -1,0 +1,184 @@
+"""Learning a local bias: the density of lumps at each scale, and the potential that flattens it."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import logsumexp
+from torch import Tensor
+
+from torchlat.bias._density import Array, fit_log_tail
+from torchlat.bias._grid import GridBias
+from torchlat.bias._local import LocalBias
+
+_GRID = np.linspace(-7.0, 1.6, 216)  # of ln p
+_SPACING = _GRID[1] - _GRID[0]
+
+# An instanton's p peaks near 2.8 as smearing takes it through the lattice, whatever the coupling.
+# The finest scale must reach that. Others need only reach instantons that the finer one sees well.
+FLIP = 2.3
+_TOPS = (2.7, 1.2)
+_SHARES = (2.0, 4.0)  # of the finest scale and of each other, beside the physical ensemble's 1
+_ORDINARY = 0.5  # sites in a field, above the p at which the flat part begins
+
+_SITES_PER_SAMPLE = 200  # since neighbours and successive fields are alike
+_MARKS_PER_SAMPLE = 8
+_PARTS = 6  # of the data, each left out in turn for the error
+_FEWEST_CROSSINGS = 16
+_ERRORS_KEPT = 4  # since one alone can be small by luck
+
+
+class LumpBuilder:
+    """Fits n(ln p), the physical density of sites, to the marks of walkers that share `bias`.
+
+    `estimate` holds ln n at each scale. A barrier's height is how far ln n falls from the largest p
+    of an ordinary field to the top. `error` is the largest jackknife error of those heights in the
+    last four rounds, and is infinite until the walkers have crossed each scale's range 16 times.
+    """
+
+    def __init__(
+        self,
+        steps: Sequence[int],
+        rho: float,
+        volume: int,
+        built_for: Mapping[str, Any],
+        device: torch.device,
+    ) -> None:
+        self._steps, self._rho, self._built_for, self._device = steps, rho, built_for, device
+        self._volume, self.steps, self._errors = volume, 0, [math.inf]
+        self._tops = np.log([_TOPS[scale > 0] for scale in range(len(steps))])
+        # For each round, (scales, grid): the potential, and histograms of marks and of all sites.
+        self._rounds: list[Array] = []
+        self._log_density = np.zeros((len(steps), len(_GRID)))
+        self._begin_round(np.full_like(self._log_density, 50.0))
+        self._ends: dict[str, int] = {}
+        self.crossings = [0] * len(steps)
+
+    @property
+    def estimate(self) -> LocalBias:
+        return self._as_bias(self._log_density)
+
+    @property
+    def error(self) -> float:
+        return max(self._errors)
+
+    @property
+    def heights(self) -> list[float]:
+        return self._heights(self._log_density, self._bottoms()).tolist()
+
+    def site_histograms(self, cvs: Tensor) -> Tensor:
+        """Of all sites, weighted by the chance that the field is physical. (B, scales, grid)"""
+        points = _points(cvs.flatten(2))
+        counts = cvs.new_zeros(*points.shape[:2], len(_GRID))
+        counts.scatter_add_(2, points, cvs.new_ones(()).expand_as(points))
+        return counts * self.bias._potential(cvs).exp()[:, None, None]
+
+    def observe(self, sites: Tensor, marks: Tensor | None = None) -> None:
+        """Take all walkers' `site_histograms`, and the `marks` of a step of `LocalUpdates`."""
+        _, marked, physical = self._rounds[-1]
+        physical += sites.sum(0).cpu().numpy() / _SITES_PER_SAMPLE
+        if marks is None:
+            return
+        self.steps, bottoms = self.steps + 1, self._bottoms()
+        for walker, scale in np.ndindex(len(marks), len(self._steps)):
+            path = marks[walker, :, scale].cpu()
+            path = path[~path.isnan()]
+            marked[scale] += np.bincount(_points(path), minlength=len(_GRID)) / _MARKS_PER_SAMPLE
+            self._count_crossings(f"{walker}/{scale}", scale, path.tolist(), bottoms[scale])
+
+    def end_round(self) -> None:
+        """Fit all but the first quarter of the rounds, and make the result the next bias."""
+        rounds = self._rounds[len(self._rounds) // 4 :]
+        self._log_density, error = self._fit(rounds), math.inf
+        if min(self.crossings) >= _FEWEST_CROSSINGS and len(rounds) >= _PARTS:
+            edges, bottoms = np.linspace(0, len(rounds), _PARTS + 1).astype(int), self._bottoms()
+            heights = [
+                self._heights(self._fit(rounds[:first] + rounds[last:]), bottoms)
+                for first, last in itertools.pairwise(edges)
+            ]
+            error = float(np.std(heights, 0).max() * math.sqrt(_PARTS - 1))
+        self._errors = [*self._errors, error][-_ERRORS_KEPT:]
+        self._begin_round(self._flattening())
+
+    def move_to(self, volume: int) -> None:
+        """Go on with another lattice. What was learned stays as a guess, for a while."""
+        guess = self._rounds[-1].copy()
+        guess[1] = np.exp(self._log_density - guess[0])
+        guess[1] *= 30 / guess[1].sum(1, keepdims=True)
+        self._volume, self._rounds, self._errors = volume, [guess], [math.inf]
+        self._ends, self.crossings = {}, [0] * len(self._steps)
+        self._begin_round(guess[0])
+
+    def state_dict(self) -> dict[str, Any]:
+        arrays = {"rounds": np.stack(self._rounds), "log_density": self._log_density}
+        numbers = {"steps": self.steps, "errors": self._errors, "volume": self._volume}
+        counts = {"ends": dict(self._ends), "crossings": list(self.crossings)}
+        return {name: torch.tensor(array) for name, array in arrays.items()} | numbers | counts
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._rounds = list(state["rounds"].numpy().copy())
+        self._log_density = state["log_density"].numpy().copy()
+        self.steps, self._errors, self._volume = state["steps"], state["errors"], state["volume"]
+        self._ends, self.crossings = state["ends"], state["crossings"]
+        self.bias = self._as_bias(self._rounds[-1][0])
+
+    def _begin_round(self, potentials: Array) -> None:
+        self._rounds.append(np.stack([potentials, 0 * potentials, 0 * potentials]))
+        self.bias = self._as_bias(potentials)
+
+    def _as_bias(self, rows: Array) -> LocalBias:
+        ends = (_GRID[0], _GRID[-1], len(_GRID) - 1)
+        grids = [GridBias(*ends, wall=0, interpolation="cubic", values=row) for row in rows]
+        potentials = dict(zip(self._steps, grids, strict=True))
+        return LocalBias(potentials, self._rho, built_for=self._built_for).to(self._device)
+
+    def _fit(self, rounds: list[Array]) -> Array:
+        fits = []
+        for potentials, marked, physical in np.transpose(rounds, (2, 1, 0, 3)):
+            counts = np.concatenate([marked, physical.sum(0, keepdims=True)])
+            values = fit_log_tail(_GRID, counts, np.concatenate([potentials, [0 * _GRID]]))
+            fits.append(values - logsumexp(values) - math.log(_SPACING))
+        return np.array(fits)
+
+    def _bottoms(self) -> Array:
+        """About the largest ln p of an ordinary field, at each scale."""
+        above = np.cumsum(np.exp(self._log_density[:, ::-1]), 1)[:, ::-1] * _SPACING
+        rare = math.log(self._volume / _ORDINARY)
+        found = [np.interp(rare, -np.log(row.clip(1e-300)), _GRID) for row in above]
+        return np.asarray(np.minimum(found, self._tops - 0.4))
+
+    def _heights(self, log_density: Array, bottoms: Array) -> Array:
+        ends = zip(bottoms, self._tops, log_density, strict=True)
+        return np.array([-np.diff(np.interp([low, top], _GRID, row))[0] for low, top, row in ends])
+
+    def _flattening(self) -> Array:
+        """Potentials under which the mark's ln p is flat from the bottom to the top.
+
+        Both edges are soft, or moves across them would be rejected.
+        """
+        rows = []
+        for scale, (bottom, top) in enumerate(zip(self._bottoms(), self._tops, strict=True)):
+            log_density = self._log_density[scale]
+            slope = np.gradient(log_density, _SPACING)
+            edge = np.interp(bottom, _GRID, slope)
+            slope = np.where(bottom > _GRID, edge - 10 * (bottom - _GRID).clip(max=1), slope)
+            slope += ((_GRID - top) / 0.15).clip(0, 2) * np.maximum(-slope, 8)
+            potential = cumulative_trapezoid(slope, _GRID, initial=0)
+            weight = logsumexp(log_density - potential) + math.log(_SPACING)
+            rows.append(potential + weight - math.log(_SHARES[scale > 0]))
+        return np.array(rows)
+
+    def _count_crossings(self, name: str, scale: int, path: list[float], bottom: float) -> None:
+        margin = (self._tops[scale] - bottom) / 8
+        for cv in path:
+            if end := int(cv > self._tops[scale] - margin) - int(cv < bottom + margin):
+                self.crossings[scale] += int(self._ends.get(name, end) != end)
+                self._ends[name] = end
+
+
+def _points(cvs: Tensor) -> Tensor:
+    return ((cvs - _GRID[0]) / _SPACING).round().clamp(0, len(_GRID) - 1).long()

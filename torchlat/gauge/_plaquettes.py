@@ -1,0 +1,73 @@
+"""The plaquette action site by site."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlat.gauge._derivative import tracked, value_and_derivative
+from torchlat.gauge._loops import plaquette_field
+from torchlat.gauge._smearing import stout
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels._operators import register_backward
+from torchlat.lattice._geometry import check_links, shift, site_sum
+from torchlat.lattice._groups import trace
+
+_PLANES = tuple(itertools.combinations(range(4), 2))
+
+
+def _plain_deficits(links: Tensor) -> Tensor:
+    loops = [trace(plaquette_field(links, mu, nu)).real for mu, nu in _PLANES]
+    return 3 - torch.stack(loops, 1).double()
+
+
+register_backward(
+    _su3.plane_deficits,
+    _plain_deficits,
+    lambda weights, links, _: _su3.plane_deficits_backward(weights, links),
+)
+
+
+def _deficits(links: Tensor) -> Tensor:
+    """3 - Re tr of each plaquette. (B, 6, *lattice)"""
+    return _su3.plane_deficits(links)[0] if fused(links) else _plain_deficits(links)
+
+
+def smeared_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Tensor]:
+    """3 - Re tr of each plaquette (B, 6, *lattice), after each of the increasing `steps`."""
+    check_links(links, 4)
+    if fused(links) and not tracked(links):
+        return _su3.smeared_plane_deficits(links, rho, steps)
+    deficits = []
+    for before, after in itertools.pairwise([0, *steps]):
+        links = stout(links, rho, after - before)
+        deficits.append(_deficits(links))
+    return deficits
+
+
+def by_hypercube(deficits: Tensor) -> Tensor:
+    """The mean of a hypercube's four faces in each plane, summed over the planes."""
+    means = []
+    for faces, plane in zip(deficits.unbind(1), _PLANES, strict=True):
+        for across in (mu for mu in range(4) if mu not in plane):
+            faces = faces + shift(faces, across)
+        means.append(faces)
+    return sum(means[1:], means[0]) / 4
+
+
+def plaquette_density(links: Tensor) -> Tensor:
+    """The plaquette action of the hypercube that starts at each site. (B, *lattice)
+
+    It is 3 - Re tr, averaged over the hypercube's four faces in each plane and summed over the six
+    planes. Its sum times beta / 3 is the Wilson action.
+    """
+    check_links(links, 4)
+    return by_hypercube(_deficits(links))
+
+
+@checked_at_first_use("plaquette density")
+def _check(links: Tensor) -> list[Tensor]:
+    squares = value_and_derivative(lambda u: site_sum(plaquette_density(u) ** 2), links)
+    return squares + smeared_deficits(links, 0.12, [0, 2])

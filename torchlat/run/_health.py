@@ -1,0 +1,112 @@
+"""Whether a run still accepts, swaps and tunnels, and what to do if it does not."""
+
+import itertools
+import sys
+import time
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from torchlat.analysis._gamma import Array
+from torchlat.analysis._sectors import SectorTally
+from torchlat.bias._detrend import maxima
+from torchlat.bias._grid import GridBias
+from torchlat.bias._lumps import FLIP
+from torchlat.run._schema import Recipe
+
+Columns = Mapping[str, Array]
+"""Measurements by name, each (replicas, steps)."""
+
+_MIDDLE = 0.15  # of the way between two sectors, on either side of a barrier's middle
+_RECENT_STEPS = 100
+_FEWEST_UPDATES, _LOW_ACCEPTANCE = 30, 0.1
+_PATIENCE = 10  # times the mean wait for a change of sector, before that is too long
+_LEAST_WAIT = 200
+
+
+def on_barrier(columns: Columns, bias: object) -> Array | None:
+    """Whether the biased stream was near the top of a barrier, where the bias tells."""
+    if "largest_lump" in columns:
+        return columns["largest_lump"] > FLIP
+    if not isinstance(bias, GridBias) or "cv" not in columns:
+        return None
+    cv, found = columns.get("cv_biased", columns["cv"]), np.zeros_like(columns["cv"], bool)
+    for left, right in itertools.pairwise(bias.grid[maxima(bias)].tolist()):
+        found |= np.abs(cv - (left + right) / 2) < _MIDDLE * (right - left)
+    return found
+
+
+def barrier_visits(columns: Columns, bias: object) -> int | None:
+    there = on_barrier(columns, bias)
+    return None if there is None else int(np.count_nonzero(np.diff(there * 1, prepend=0) > 0))
+
+
+def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
+    """The kind and the text of each warning about the latest steps."""
+    recent = {name: values[:, -_RECENT_STEPS:] for name, values in columns.items()}
+    steps = recent["q"].shape[1]
+    for name, values in recent.items():
+        enough = steps * recipe.rounds >= _FEWEST_UPDATES
+        if name.startswith("accepted") and enough and values.mean() < _LOW_ACCEPTANCE:
+            stream = name.partition("_")[2] or ("biased" * (recipe.algorithm == "metad"))
+            samplers = recipe.biased_update if stream else recipe.update
+            cure = "set hmc.target_acceptance=0.85" if "hmc" in samplers else "take smaller steps"
+            cure = "build a new bias with bias.file=null" if "local" in samplers else cure
+            share = f"{values.mean():.0%} in the last {steps} steps"
+            yield name, f"the {stream or 'measured'} stream accepted {share}: {cure}"
+    if "swapped" in recent and steps == _RECENT_STEPS and not recent["swapped"].any():
+        yield (
+            "swapped",
+            f"no swap was accepted in the last {steps} steps, so the bias is likely too deep: "
+            "build a new one with bias.file=null, or add a rung with bias.ladder",
+        )
+
+
+class Health:
+    """Counts changes of sector and visits to the barrier as a run goes, and warns of stalls."""
+
+    def __init__(self, recipe: Recipe, streams: int) -> None:
+        self.recipe, self.sectors = recipe, SectorTally(recipe.replicas, streams)
+        self.visits: int | None = None
+        self.steps = self._last_change = self._visits_at_change = 0
+        self._recent: dict[str, Array] = {}
+        self._warned: dict[str, float] = {}
+
+    def add(self, columns: Columns, bias: object) -> None:
+        changes, q = self.sectors.changes, columns["q"]
+        self.sectors.add(np.abs(q) if self.recipe.parity_flip else q, columns.get("field"))
+        joined = {
+            name: np.concatenate([self._recent.get(name, values[:, :0]), values], 1)
+            for name, values in columns.items()
+        }
+        if (visits := barrier_visits(joined, bias)) is not None:
+            self.visits = (self.visits or 0) + visits - (barrier_visits(self._recent, bias) or 0)
+        self._recent = {name: values[:, -_RECENT_STEPS:] for name, values in joined.items()}
+        self.steps += q.shape[1]
+        if self.sectors.changes > changes:
+            self._last_change, self._visits_at_change = self.steps, self.visits or 0
+
+    def warn(self) -> None:
+        """Print what is wrong, and each kind at most once an hour."""
+        for kind, text in [*stalls(self.recipe, self._recent), *self._frozen()]:
+            if time.monotonic() - self._warned.get(kind, -np.inf) > 3600:
+                self._warned[kind] = time.monotonic()
+                print(f"torchlat: warning: {text}", file=sys.stderr)
+
+    def _frozen(self) -> Iterator[tuple[str, str]]:
+        waited, usual = (
+            self.steps - self._last_change,
+            self._last_change / max(self.sectors.changes, 1),
+        )
+        if waited < max(_LEAST_WAIT, _PATIENCE * usual):
+            return
+        faster = "u1_ptmetad" if self.recipe.is_u1 else "su3_topology"
+        if self.recipe.algorithm == "plain":
+            cure = f"a bias can cure that, as in the recipe {faster}"
+        elif self.visits in (None, self._visits_at_change):
+            cure = "the barrier was not reached, so build a new bias with bias.file=null"
+        elif self.recipe.is_u1 or self.recipe.cv.local_steps:
+            cure = "the barrier is reached, so run longer, or build with a lower build.tolerance"
+        else:
+            cure = f"the barrier is reached, so run longer, or take the faster recipe {faster}"
+        yield "frozen", f"the sector has not changed in {waited} steps: {cure}"

@@ -1,0 +1,113 @@
+"""Updates under a local bias, whose cost does not grow with the lattice."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.bias._local import LocalBias
+from torchlat.gauge._action import GaugeAction
+from torchlat.lattice._geometry import check_links, extents
+from torchlat.lattice._random import Draw, RandomStream
+from torchlat.samplers._patch import ANCHORING, NEAR, Patch, most_moves
+from torchlat.samplers._state import Info, State
+from torchlat.samplers._sweeps import Sweep, swept
+
+_FREE_SWEEPS = (Sweep.HEAT_BATH, *[Sweep.REFLECTION] * 4)
+SAMPLES_PER_BLOCK = 4
+
+
+@dataclass(frozen=True)
+class LocalUpdates:
+    """Samples exp(-action - bias) by sweeps of small balls, with no force.
+
+    A step draws the marked site of the bias, or none. With none, the field is physical and gets
+    five whole sweeps. Otherwise the links around the mark get `blocks` blocks of Metropolis moves,
+    judged on a cut-out of the lattice, and one last accept step corrects for the cut.
+
+    The record has `marked`, `accepted` (the share of moves, or 0 if the last accept step failed),
+    and `marks` (B, samples, scales): ln p of the marked site along the way, and NaN at the scales
+    that did not hold the mark.
+    """
+
+    action: GaugeAction
+    bias: LocalBias
+    blocks: int = 8
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.action, GaugeAction):
+            raise InputError("local updates need a GaugeAction; use HMC for other actions")
+        if not isinstance(self.bias, LocalBias):
+            raise InputError(f"local updates need a LocalBias, not a {type(self.bias).__name__}")
+        if self.blocks < 1:
+            raise InputError(f"local updates need at least one block, got {self.blocks}")
+
+    @torch.no_grad()
+    def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
+        check_links(state.links, 4)
+        seeds = (random.uniform() * 2**52).long().tolist()
+        most = max(self.blocks * most_moves(self.bias), len(_FREE_SWEEPS))
+        draw, cvs = random._draw(state.links, most), state._cached(self.bias._cv)
+        links, new_cvs, records = zip(
+            *(
+                self._update(
+                    state.links[row : row + 1],
+                    cvs[row : row + 1],
+                    Draw(draw.key, draw.number, draw.replicas[row : row + 1]),
+                    np.random.default_rng(seed),
+                )
+                for row, seed in enumerate(seeds)
+            ),
+            strict=True,
+        )
+        updated = State(links[0] if len(links) == 1 else torch.cat(links))
+        updated._remember(self.bias._cv, torch.cat(new_cvs))
+        return updated, {
+            name: cvs.new_tensor(np.array([record[name] for record in records]))
+            for name in records[0]
+        }
+
+    def _update(
+        self, links: Tensor, cv: Tensor, draw: Draw, choices: np.random.Generator
+    ) -> tuple[Tensor, Tensor, dict[str, float | np.ndarray]]:
+        marks = np.full((self.blocks * SAMPLES_PER_BLOCK, cv.shape[1]), math.nan)
+        logs = self.bias._log_weights(cv)[0].cpu().numpy()
+        mark = _choose(np.append(logs, 0.0), choices)
+        if mark == logs.size:
+            links = swept(links, self.action, _FREE_SWEEPS, draw)
+            return links, self.bias._cv(links), {"marked": 0.0, "accepted": 1.0, "marks": marks}
+
+        # The anchor stays put, while the mark is free to move to the sites near it.
+        site = np.array(np.unravel_index(mark, logs.shape)[1:])
+        anchor = site - NEAR[:, _choose(ANCHORING, choices)]
+        near = (slice(None), *(anchor[:, None] + NEAR) % np.array(extents(links))[:, None])
+        patch = Patch(links, anchor.tolist(), self.action, self.bias, draw, choices)
+        excess = _log_sum(logs[near] + ANCHORING) - _log_sum(patch.log_weights())
+        for samples in marks.reshape(self.blocks, SAMPLES_PER_BLOCK, -1):
+            scale = _choose(np.logaddexp.reduce(patch.log_weights(), 1), choices)
+            for sample in samples:
+                patch.wander(scale, 1 / SAMPLES_PER_BLOCK)
+                cvs, weights = patch.seen(scale)
+                sample[scale] = cvs[_choose(weights, choices)]
+
+        moved = patch.whole_field()
+        moved_cv = self.bias._cv(moved)
+        logs = self.bias._log_weights(moved_cv)[0].cpu().numpy()
+        moved_excess = _log_sum(logs[near] + ANCHORING) - _log_sum(patch.log_weights())
+        if -choices.exponential() <= moved_excess - excess:
+            return moved, moved_cv, {"marked": 1.0, "accepted": patch.acceptance, "marks": marks}
+        return links, cv, {"marked": 1.0, "accepted": 0.0, "marks": marks}
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    return float(np.logaddexp.reduce(logs, None))
+
+
+def _choose(log_weights: np.ndarray, choices: np.random.Generator) -> int:
+    if not np.isfinite(log_weights.max()):
+        raise InputError("the local bias is not finite on this field")
+    sums = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return int(np.searchsorted(sums, choices.random() * sums[-1], "right"))

@@ -1,0 +1,177 @@
+"""The neighbourhood of a marked site: moves of its links, judged on a cut-out of the lattice."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlat.bias._local import LEAST_DENSITY, LocalBias
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._plaquettes import smeared_deficits
+from torchlat.kernels._memory import empty_field
+from torchlat.kernels._sites import Sites, chosen_turns
+from torchlat.lattice._geometry import extents
+from torchlat.lattice._random import Draw
+from torchlat.samplers._sweeps import Sweep, sweep_part
+
+NEAR = np.indices((3,) * 4).reshape(4, -1) - 1
+"""The steps from the anchor to the sites that may hold the mark."""
+ANCHORING = np.log([0.2, 0.6, 0.2])[NEAR + 1].sum(0)
+"""The logarithm of the chance of each of those steps."""
+
+# These follow from the reach of the smearing, not from the coupling. For n stout steps:
+_RADIUS = 1.9  # of the ball that is swept, over the root of n
+_SHELL = (0.7, 1.4)  # of that radius; a frozen shell would pin the size of an instanton
+_WHOLE_SWEEPS_FROM = 8  # below, a whole sweep would change the bias too much, so n / 8 of one
+_BLOCK = 96  # moves times n, so that blocks cost about the same at every scale
+
+
+@dataclass(frozen=True)
+class _Region:
+    turns: list[list[tuple[int, Sites]]]
+    """Those of each direction."""
+    links: Tensor
+    """Their numbers in the flattened field."""
+
+
+def most_moves(bias: LocalBias) -> int:
+    """In one block."""
+    return _BLOCK // min(bias.potentials) + 4
+
+
+class Patch:
+    """One field, turned so that the anchor's hypercube lies in its middle, and changed in place."""
+
+    def __init__(
+        self,
+        links: Tensor,
+        anchor: Sequence[int],
+        action: GaugeAction,
+        bias: LocalBias,
+        draw: Draw,
+        choices: np.random.Generator,
+    ) -> None:
+        self.lattice, self.action, self.bias = extents(links), action, bias
+        self.draw, self.choices, self.steps = draw, choices, list(bias.potentials)
+        self.shift = [n // 2 - 1 - x for n, x in zip(self.lattice, anchor, strict=True)]
+        self.links = _rolled(links, self.shift)
+        self.tried = self.accepted = 0
+        self._seen: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    @property
+    def acceptance(self) -> float:
+        return self.accepted / self.tried
+
+    def whole_field(self) -> Tensor:
+        return _rolled(self.links, [-steps for steps in self.shift])
+
+    def seen(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
+        """ln p and the logarithm of the weight of each site near the anchor, from the cut-out."""
+        if scale not in self._seen:
+            self._seen[scale] = self._look(scale)
+        return self._seen[scale]
+
+    def log_weights(self) -> np.ndarray:
+        return np.stack([self.seen(scale)[1] for scale in range(len(self.steps))])
+
+    def wander(self, scale: int, blocks: float) -> None:
+        """Metropolis moves on the weight of one scale. Each proposal keeps detailed balance."""
+        flat = self.links.view(-1, 9)
+        for _ in range(math.ceil(blocks * _BLOCK / self.steps[scale])):
+            before = np.logaddexp.reduce(self.seen(scale)[1])
+            kind, region, share = self._pick_move(self.steps[scale])
+            kept = flat.index_select(0, region.links)
+            self._sweep(kind, region, share)
+            found = self._look(scale)
+            self.tried += 1
+            if -self.choices.exponential() <= np.logaddexp.reduce(found[1]) - before:
+                self._seen, self.accepted = {scale: found}, self.accepted + 1
+            else:
+                flat.index_copy_(0, region.links, kept)
+
+    def _pick_move(self, steps: int) -> tuple[Sweep, _Region, float]:
+        radius, share = _RADIUS * math.sqrt(steps), steps / _WHOLE_SWEEPS_FROM
+        place, pick = (self.lattice, self.action.c1 != 0, self.links.device), self.choices.random()
+        if pick < 1 / 8:
+            return Sweep.REFLECTION, _region(*place, _SHELL[0] * radius, _SHELL[1] * radius), 1
+        if pick < 2 / 8:
+            return Sweep.HEAT_BATH, _region(*place, 0, radius), 2 * share
+        return Sweep.REFLECTION, _region(*place, 0, radius), share
+
+    def _sweep(self, kind: Sweep, region: _Region, share: float) -> None:
+        """Every order is as likely as its reverse."""
+        signs = 1 - 2 * self.choices.integers(2, size=len(region.turns))
+        turns = [
+            turn
+            for mu in self.choices.permutation(len(region.turns))
+            for turn in region.turns[mu][:: signs[mu]]
+        ]
+        if share < 1:
+            chosen = self.choices.permutation(len(turns))[: math.ceil(share * len(turns))]
+            turns = [turns[number] for number in chosen]
+        backwards, draw = bool(self.choices.integers(2)), self.draw.later(self.tried)
+        sweep_part(self.links, self.action, kind, turns, backwards, draw)
+
+    def _look(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
+        steps, rho = self.steps[scale], self.bias.rho
+        half = math.ceil(1.6 + 1.7 * math.sqrt(2 * rho * steps))  # the spread of the smearing
+        sides = [slice(max(n // 2 - half, 0), n // 2 + half) for n in self.lattice]
+        cut = self.links[:, :, *sides]
+        cut = empty_field(cut).copy_(cut)
+        for mu, side in enumerate(extents(cut)):
+            if side < self.lattice[mu]:  # open boundaries keep the weight gauge invariant
+                cut[0, mu].select(mu, -1).zero_()
+        (deficits,) = smeared_deficits(cut, rho, [steps])
+        faces = _faces(extents(cut), tuple(side.start for side in sides), self.lattice, cut.device)
+        cvs = (deficits.view(-1)[faces].sum(1) / 4).clamp(min=LEAST_DENSITY).log()
+        potential = self.bias.potentials[steps](cvs).cpu().numpy()
+        return cvs.cpu().numpy(), ANCHORING - potential
+
+
+def _rolled(links: Tensor, shift: Sequence[int]) -> Tensor:
+    """`torch.roll` over the lattice in one pass, where that takes one for each direction."""
+    rolled, pieces = empty_field(links), []
+    for extent, steps in zip(extents(links), shift, strict=True):
+        cut = -steps % extent
+        rest = extent - cut
+        pieces.append([(slice(cut, None), slice(rest)), (slice(cut), slice(rest, None))])
+    for corner in itertools.product(*pieces):
+        sources, targets = zip(*corner, strict=True)
+        rolled[:, :, *targets] = links[:, :, *sources]
+    return rolled
+
+
+@lru_cache(maxsize=32)
+def _region(
+    lattice: tuple[int, ...], rectangles: bool, device: torch.device, inner: float, outer: float
+) -> _Region:
+    """The links whose middles lie between two distances from the middle of the lattice."""
+    x = np.indices(lattice) - np.reshape([n // 2 - 0.5 for n in lattice], (4, 1, 1, 1, 1))
+    distances = np.sqrt((x**2).sum(0) + x + 0.25)
+    chosen = (inner <= distances) & (distances <= outer)
+    if not chosen.any():  # the lattice ends before the shell begins
+        chosen = distances <= outer
+    turns = chosen_turns(chosen, rectangles, device)
+    by_direction = [[turn for turn in turns if turn[0] == mu] for mu in range(4)]
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        return _Region(by_direction, torch.tensor(np.flatnonzero(chosen), device=device))
+
+
+@lru_cache(maxsize=32)
+def _faces(
+    cut: tuple[int, ...], start: tuple[int, ...], lattice: tuple[int, ...], device: torch.device
+) -> Tensor:
+    """Where the 24 faces of each hypercube near the anchor lie among a cut-out's plaquettes."""
+    corners = NEAR + np.array([[n // 2 - 1 - s] for n, s in zip(lattice, start, strict=True)])
+    faces = [
+        np.ravel_multi_index((number, *(corners + np.array(step)[:, None])), (6, *cut), "wrap")
+        for number, plane in enumerate(itertools.combinations(range(4), 2))
+        for step in itertools.product(*([0] if mu in plane else [0, 1] for mu in range(4)))
+    ]
+    with torch.inference_mode(False):
+        return torch.tensor(np.stack(faces, 1), device=device)

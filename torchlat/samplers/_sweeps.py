@@ -1,0 +1,184 @@
+"""Updates of single SU(3) links, a colour at a time."""
+
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchlat.gauge._action import GaugeAction
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import fused
+from torchlat.kernels._sites import Sites
+from torchlat.lattice._colouring import colour_classes, site_index
+from torchlat.lattice._geometry import extents, volume
+from torchlat.lattice._groups import dagger, inner, product, reunitarize
+from torchlat.lattice._random import Draw, coarse_uniform, random_phase
+
+_SUBGROUPS = ((0, 1), (0, 2), (1, 2))
+# A link whose attempts all fail is left as it is. That is exact, since the chance of failing does
+# not depend on the link's SU(2) part, and it spares a GPU from waiting for the last lane.
+_ATTEMPTS = 6
+_WEAK_COUPLING_FROM = 0.86  # where the two proposals pass equally often, 46% of the time
+
+
+class Sweep(IntEnum):
+    """What is done to each link, in the order of `_su3.SWEEPS`."""
+
+    HEAT_BATH = 0
+    OVERRELAXATION = 1
+    REFLECTION = 2
+
+
+def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw) -> Tensor:
+    """The links after a whole sweep of each kind. Each takes the next draw."""
+    if fused(links):
+        numbers = [int(kind) for kind in kinds]
+        return _su3.sweeps(
+            links, action.beta, action.c1, numbers, draw.key, draw.number, draw.replicas
+        )
+    links, turns = links.clone(), colour_classes(extents(links), action.c1 != 0, links.device)
+    for count, kind in enumerate(kinds):
+        _plain_sweep(links, action, kind, turns, False, draw.later(count))
+    return links
+
+
+def sweep_part(
+    links: Tensor,
+    action: GaugeAction,
+    kind: Sweep,
+    turns: Sequence[tuple[int, Sites]],
+    backwards: bool,
+    draw: Draw,
+) -> None:
+    """Update in place the links of these turns. Going `backwards` is the reverse of going forwards.
+
+    So the two together obey detailed balance, which either alone does not.
+    """
+    ordered = turns[::-1] if backwards else turns
+    if fused(links):
+        numbers = (draw.key, draw.number, draw.replicas)
+        _su3.sweep_in_place(links, action.beta, action.c1, kind, ordered, backwards, *numbers)
+    else:
+        listed = ((mu, sites.coordinates) for mu, sites in ordered)
+        _plain_sweep(links, action, kind, listed, backwards, draw)
+
+
+def _plain_sweep(
+    links: Tensor,
+    action: GaugeAction,
+    kind: Sweep,
+    turns: Iterable[tuple[int, Tensor]],
+    backwards: bool,
+    draw: Draw,
+) -> None:
+    lattice = extents(links)
+    flat = links.flatten(2, -3).to(torch.complex128, copy=True)
+    for mu, sites in turns:
+        here = site_index(sites, lattice, {})
+        u, elements = flat.select(1, mu).index_select(1, here), here + mu * volume(links)
+        staples = weighted_staples(flat, lattice, mu, sites, action)
+        if kind == Sweep.REFLECTION:
+            u = _reflect(u, staples, action.beta, coarse_uniform(draw.words(elements)[0]))
+        else:
+            for subgroup in (2, 1, 0) if backwards else (0, 1, 2):
+                noise = draw if kind == Sweep.HEAT_BATH else None
+                u = _update_subgroup(u, staples, action.beta, subgroup, noise, elements)
+            u = reunitarize(u)
+        flat.select(1, mu).index_copy_(1, here, u)
+    links.copy_(flat.view(links.shape))
+
+
+def _update_subgroup(
+    u: Tensor, staples: Tensor, beta: float, subgroup: int, draw: Draw | None, elements: Tensor
+) -> Tensor:
+    """The heat bath of Cabibbo and Marinari, or with no draw its overrelaxation."""
+    (i, j), w = _SUBGROUPS[subgroup], u @ dagger(staples)
+    # The adjoint of twice the SU(2) part of w, which is `size` times an element v.
+    a, b = w[..., i, i].conj() + w[..., j, j], w[..., j, i].conj() - w[..., i, j]
+    size = (a.abs().square() + b.abs().square()).sqrt()
+    v = x = a / size, b / size
+    changes = size > 0
+    if draw is not None:
+        x, found = _draw_su2(beta / 3 * size, draw, elements, subgroup)
+        changes = changes & found
+    rotated = _rotate_rows(_rotate_rows(u, i, j, *v), i, j, *x)
+    return torch.where(changes[..., None, None], rotated, u)
+
+
+def _reflect(u: Tensor, staples: Tensor, beta: float, uniform: Tensor) -> Tensor:
+    """Overrelaxation in the whole group (de Forcrand and Jahn, hep-lat/0503041).
+
+    U -> W U^dagger W undoes itself and keeps the measure for any W that does not depend on U, so
+    the accept step makes it exact however roughly W is found.
+    """
+    centre = _nearest_in_group(staples)
+    reflected = reunitarize(centre @ dagger(u) @ centre)
+    accepted = uniform.log() <= beta / 3 * inner(staples, reflected - u)
+    return torch.where(accepted[..., None, None], reflected, u)
+
+
+def _nearest_in_group(x: Tensor) -> Tensor:
+    x = x * (3 / inner(x, x)).sqrt()[..., None, None]
+    for _ in range(3):  # Newton and Schulz
+        x = 1.5 * x - 0.5 * x @ dagger(x) @ x
+    first, second, third = x.unbind(-2)
+    determinant = (torch.linalg.cross(first, second) * third).sum(-1)
+    # 2 + det x has about a third of the phase of det x.
+    return reunitarize((2 + determinant).conj()[..., None, None] * x)
+
+
+def weighted_staples(
+    flat: Tensor, lattice: tuple[int, ...], mu: int, sites: Tensor, action: GaugeAction
+) -> Tensor:
+    """The paths from x to x + mu that close a loop of the action, weighted by c0 and c1."""
+
+    def walk(*path: tuple[int, int]) -> Tensor:
+        factors, offset = [], dict.fromkeys(range(len(lattice)), 0)
+        for direction, sign in path:
+            offset[direction] += min(sign, 0)
+            link = flat.select(1, direction).index_select(1, site_index(sites, lattice, offset))
+            factors.append(link if sign > 0 else dagger(link))
+            offset[direction] += max(sign, 0)
+        return product(*factors)
+
+    terms = []
+    ahead, back = (mu, 1), (mu, -1)
+    for nu in range(len(lattice)):
+        for out, home in [] if nu == mu else [((nu, 1), (nu, -1)), ((nu, -1), (nu, 1))]:
+            terms.append(action.c0 * walk(out, ahead, home))
+            if action.c1 != 0:
+                terms.append(action.c1 * walk(out, out, ahead, home, home))
+                terms.append(action.c1 * walk(out, ahead, ahead, home, back))
+                terms.append(action.c1 * walk(back, out, ahead, ahead, home))
+    return sum(terms[1:], terms[0])
+
+
+def _rotate_rows(u: Tensor, i: int, j: int, a: Tensor, b: Tensor) -> Tensor:
+    """Multiply rows i and j by ((a, b), (-b*, a*))."""
+    rows, a, b = list(u.unbind(-2)), a[..., None], b[..., None]
+    rows[i], rows[j] = a * rows[i] + b * rows[j], a.conj() * rows[j] - b.conj() * rows[i]
+    return torch.stack(rows, -2)
+
+
+def _draw_su2(
+    alpha: Tensor, draw: Draw, elements: Tensor, subgroup: int
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """Draw x from the Haar measure times exp(alpha x0), and say where an attempt passed."""
+    blocks = torch.arange(_ATTEMPTS + 1, device=alpha.device) + subgroup * (_ATTEMPTS + 1)
+    numbers = [coarse_uniform(word) for word in draw.words(elements[:, None], blocks)]
+    u, turn, v, test = (number[..., 1:] for number in numbers)
+    cosine, alpha = random_phase(turn).real, alpha[..., None]
+
+    kennedy_pendleton = 1 + (u.log() + cosine**2 * v.log()) / alpha
+    haar = u.sqrt() * cosine
+    strong = alpha < _WEAK_COUPLING_FROM
+    passes = torch.where(
+        strong, v.log() <= alpha * (haar - 1), 2 * test**2 <= 1 + kennedy_pendleton
+    )
+    first = passes & (passes.cumsum(-1) == 1)
+    x0 = torch.where(first, torch.where(strong, haar, kennedy_pendleton), 0).sum(-1)
+
+    length2, z = (1 - x0) * (1 + x0), 2 * numbers[0][..., 0] - 1
+    b = (length2 * (1 - z) * (1 + z)).sqrt() * random_phase(numbers[1][..., 0])
+    return (torch.complex(x0, length2.sqrt() * z), b), passes.any(-1)
