@@ -9,10 +9,9 @@ precision: single
 steps: 1000
 thermalisation: 40
 equilibration: 5
-rounds: 3
+rounds: 6
 heatbath: {sweeps: 1, overrelaxation: 0, reflections: 2}
 biased_update: [local]
-local: {blocks: 8}
 cv: {rho: 0.12, local_steps: [3, 8]}
-build: {walkers: 2, extent: 16, round: 2, budget: 300, tolerance: 0.4}
+build: {walkers: 2, extent: 16, round: 5, budget: 600, tolerance: 0.4}
 measure: {precision: single, charge_smearing: 20}

@@ -43,9 +43,9 @@ def test_any_extents_and_batch(lattice, replicas):
 
 
 @pytest.mark.parametrize("action", ["wilson", "dbw2"])
-def test_a_sweep_in_blocks_and_lanes(device, action):
+def test_a_sweep_in_lanes(device, action):
     state = tl.State(warm_field((10, 8, 8, 8), 1, device))
-    sampler = tl.HeatBath(tl.GaugeAction(3.0, action), 1, 1)
+    sampler = tl.HeatBath(tl.GaugeAction(3.0, action), 1, 1, 1)
     assert_close(
         *on_both(lambda: sampler.step(state, tl.RandomStream(1, device=device))[0].links), 1e-9
     )
@@ -72,6 +72,8 @@ def test_operators_follow_the_rules_of_torch_library():
     calls = [
         (_su3.stout, (links, [0.1, 0.1], [0.0, -1.0], True)),
         (_su3.clover, (links, 0, True)),
+        (_su3.clover_density, (links, 0, True)),
+        (_su3.plane_deficits, (links,)),
         (_su3.action_deficits, (links, True)),
         (
             _su3.drift,

@@ -36,8 +36,19 @@ def test_overrelaxation_keeps_the_action(backend, device, lattice, name):
     assert_close(action(moved), action(links), 1e-12)
 
 
-@pytest.mark.parametrize(("beta", "name"), [(0.7, "wilson"), (6.0, "wilson"), (0.6, "dbw2")])
-def test_heat_bath_obeys_the_schwinger_dyson_equation(backend, device, beta, name):
+@pytest.mark.parametrize(
+    ("beta", "name", "reflections", "dtype"),
+    [
+        (0.7, "wilson", 0, torch.complex128),
+        (6.0, "wilson", 0, torch.complex128),
+        (0.6, "dbw2", 0, torch.complex128),
+        (3.0, "wilson", 3, torch.complex128),  # where many reflections are rejected
+        (1.0, "dbw2", 1, torch.complex64),
+    ],
+)
+def test_heat_bath_obeys_the_schwinger_dyson_equation(
+    backend, device, beta, name, reflections, dtype
+):
     """<(dS)^2> = <d^2 S>, where the Laplacian of a loop is -4/3 of it for each of its links."""
     action, (replicas, steps) = (
         tl.GaugeAction(beta, name),
@@ -51,9 +62,9 @@ def test_heat_bath_obeys_the_schwinger_dyson_equation(backend, device, beta, nam
             loops += 72 * action.c1 * tl.wilson_loop(state.links, 1, 2)
         return [square, 4 / 3 * beta * math.prod(LATTICE) * loops]
 
-    square, laplacian = history(
-        tl.HeatBath(action), *thermalised(action, replicas, device), steps, ratio
-    )
+    state, random = thermalised(action, replicas, device)
+    sampler, state = tl.HeatBath(action, 1, 0, reflections), tl.State(state.links.to(dtype))
+    square, laplacian = history(sampler, state, random, steps, ratio)
     difference = tl.gamma_method((square - laplacian) / square.mean())
     assert pull(difference, 0) < 3.5
     assert difference.error < 0.03

@@ -1,4 +1,6 @@
-"""Deepening a bias where the noise of the CV hides a part of the barrier."""
+"""Giving a biased stream more time where a flat histogram would leave it too little."""
+
+import math
 
 import numpy as np
 
@@ -10,6 +12,7 @@ _FOOT = 4.5  # where instantons begin, in units of the noise on the small lattic
 _SHOULDER = 0.16  # below the peak of Q = 1, past which the small lattice distorts them
 _DIP_WIDTH = 0.04  # a narrower one would make the force stiff
 _ITERATIONS = 40
+_LEAST_IN_SECTORS = 0.2
 
 
 def deepen_bottlenecks(large: GridBias, small: GridBias, ratio: float, share: float) -> GridBias:
@@ -44,3 +47,13 @@ def deepen_bottlenecks(large: GridBias, small: GridBias, ratio: float, share: fl
         mixture /= mixture.sum()
     depth = np.log1p(mixture @ dips / flat)
     return large.with_values(values - np.interp(np.abs(grid), cv, depth, right=0))
+
+
+def favour_sectors(bias: GridBias) -> GridBias:
+    """A detrended bias, changed so that a fifth of its stream can swap, if less of it could.
+
+    A flat histogram leaves a narrow peak little time. The physical ensemble is mixed into it.
+    """
+    share = float(bias.values.exp().mean())
+    added = max(_LEAST_IN_SECTORS - share, 0) / (1 - _LEAST_IN_SECTORS) / share
+    return bias.with_values(math.log1p(added) - ((-bias.values).exp() + added).log())

@@ -6,15 +6,29 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor, nn
 
 from torchlat._errors import InputError
+from torchlat.bias._density import Array
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum
 
 LEAST_DENSITY = 1e-6  # below which rounding could make it negative
+_ORDINARY_WEIGHT = 0.25  # of a site whose lump weighs about as much as the physical ensemble
+
+
+def lingering(log_weights: Array, blocks: float) -> Array:
+    """The weights of marks in the course of an excursion, from those at its ends.
+
+    An excursion ends after a block with a chance that is the ratio of the two. That is 1 for an
+    ordinary lump, and 1 / `blocks` for one that far outweighs the physical ensemble.
+    """
+    ordinary = expit(math.log(_ORDINARY_WEIGHT) - log_weights)
+    return np.asarray(log_weights - np.log(1 / blocks + (1 - 1 / blocks) * ordinary))
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,7 @@ log_densities = cache(LogDensities)
 
 
 class LocalBias(nn.Module):
-    """V(U) = -ln(1 + the sum over scales n of the mean over sites x of exp(-v_n(ln p_n(x)))).
+    """V(U) = -ln(1 + the sum over scales n and sites x of exp(-v_n(ln p_n(x)))).
 
     p_n is `plaquette_density` after n stout steps, and `potentials` maps each n to its v_n, which
     is any function that works entry by entry. The 1 is the physical ensemble, and each other term
@@ -89,7 +103,7 @@ class LocalBias(nn.Module):
     def _log_weights(self, cv: Tensor) -> Tensor:
         """Of each mark (B, scales, *lattice), beside the physical ensemble's 0."""
         pairs = zip(self.potentials.values(), cv.unbind(1), strict=True)
-        return -torch.stack([v(part) for v, part in pairs], 1) - math.log(cv[0, 0].numel())
+        return -torch.stack([v(part) for v, part in pairs], 1)
 
     def _potential(self, cv: Tensor) -> Tensor:
         logs = self._log_weights(cv)

@@ -13,22 +13,23 @@ from torch import Tensor
 
 from torchlat.bias._density import Array, fit_log_tail
 from torchlat.bias._grid import GridBias
-from torchlat.bias._local import LocalBias
+from torchlat.bias._local import LocalBias, lingering
 
 _GRID = np.linspace(-7.0, 1.6, 216)  # of ln p
 _SPACING = _GRID[1] - _GRID[0]
 
 # An instanton's p peaks near 2.8 as smearing takes it through the lattice, whatever the coupling.
-# The finest scale must reach that. Others need only reach instantons that the finer one sees well.
+# The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
-_TOPS = (2.7, 1.2)
-_SHARES = (2.0, 4.0)  # of the finest scale and of each other, beside the physical ensemble's 1
-_ORDINARY = 0.5  # sites in a field, above the p at which the flat part begins
+_TOPS = (2.8, FLIP)
+_SHARES = (2.5, 3.0)  # blocks of moves at the finest scale and at each other, for a physical step
+_REACH = 0.1  # in ln p, of the flat part beyond the highest sample
+_ORDINARY = 0.2  # sites in a field, above the p at which the flat part begins
 
 _SITES_PER_SAMPLE = 200  # since neighbours and successive fields are alike
 _MARKS_PER_SAMPLE = 8
 _PARTS = 6  # of the data, each left out in turn for the error
-_FEWEST_CROSSINGS = 16
+_FEWEST_CROSSINGS = 24
 _ERRORS_KEPT = 4  # since one alone can be small by luck
 
 
@@ -37,21 +38,23 @@ class LumpBuilder:
 
     `estimate` holds ln n at each scale. A barrier's height is how far ln n falls from the largest p
     of an ordinary field to the top. `error` is the largest jackknife error of those heights in the
-    last four rounds, and is infinite until the walkers have crossed each scale's range 16 times.
+    last four rounds, and is infinite until the walkers have crossed each scale's range 24 times.
     """
 
     def __init__(
         self,
         steps: Sequence[int],
         rho: float,
+        blocks: int,
         volume: int,
         built_for: Mapping[str, Any],
         device: torch.device,
     ) -> None:
         self._steps, self._rho, self._built_for, self._device = steps, rho, built_for, device
         self._volume, self.steps, self._errors = volume, 0, [math.inf]
+        self._blocks = blocks
         self._tops = np.log([_TOPS[scale > 0] for scale in range(len(steps))])
-        # For each round, (scales, grid): the potential, and histograms of marks and of all sites.
+        # For each round, (scales, grid): the lingering potential, and histograms of marks and of all sites.
         self._rounds: list[Array] = []
         self._log_density = np.zeros((len(steps), len(_GRID)))
         self._begin_round(np.full_like(self._log_density, 50.0))
@@ -88,7 +91,7 @@ class LumpBuilder:
             path = marks[walker, :, scale].cpu()
             path = path[~path.isnan()]
             marked[scale] += np.bincount(_points(path), minlength=len(_GRID)) / _MARKS_PER_SAMPLE
-            self._count_crossings(f"{walker}/{scale}", scale, path.tolist(), bottoms[scale])
+            self._count_crossings(f"{walker}/{scale}", scale, path.tolist(), bottoms)
 
     def end_round(self) -> None:
         """Fit all but the first quarter of the rounds, and make the result the next bias."""
@@ -111,7 +114,7 @@ class LumpBuilder:
         guess[1] *= 30 / guess[1].sum(1, keepdims=True)
         self._volume, self._rounds, self._errors = volume, [guess], [math.inf]
         self._ends, self.crossings = {}, [0] * len(self._steps)
-        self._begin_round(guess[0])
+        self._begin_round(self._flattening())
 
     def state_dict(self) -> dict[str, Any]:
         arrays = {"rounds": np.stack(self._rounds), "log_density": self._log_density}
@@ -124,11 +127,16 @@ class LumpBuilder:
         self._log_density = state["log_density"].numpy().copy()
         self.steps, self._errors, self._volume = state["steps"], state["errors"], state["volume"]
         self._ends, self.crossings = state["ends"], state["crossings"]
-        self.bias = self._as_bias(self._rounds[-1][0])
+        self.bias = self._at_the_ends(self._rounds[-1][0])
 
     def _begin_round(self, potentials: Array) -> None:
         self._rounds.append(np.stack([potentials, 0 * potentials, 0 * potentials]))
-        self.bias = self._as_bias(potentials)
+        self.bias = self._at_the_ends(potentials)
+
+    def _at_the_ends(self, potentials: Array) -> LocalBias:
+        """The bias under which excursions linger with these potentials."""
+        logs = np.linspace(-300, 300, 60001)
+        return self._as_bias(-np.interp(-potentials, lingering(logs, self._blocks), logs))
 
     def _as_bias(self, rows: Array) -> LocalBias:
         ends = (_GRID[0], _GRID[-1], len(_GRID) - 1)
@@ -160,22 +168,25 @@ class LumpBuilder:
 
         Both edges are soft, or moves across them would be rejected.
         """
-        rows = []
-        for scale, (bottom, top) in enumerate(zip(self._bottoms(), self._tops, strict=True)):
+        rows, seen = [], np.sum(self._rounds, 0)[1:].sum(0) > 0
+        # Far past the samples the fit is a guess, and too strong a bias would pile up instantons.
+        tops = np.minimum(self._tops, np.where(seen, _GRID, _GRID[0]).max(1) + _REACH)
+        for scale, (bottom, top) in enumerate(zip(self._bottoms(), tops, strict=True)):
             log_density = self._log_density[scale]
             slope = np.gradient(log_density, _SPACING)
             edge = np.interp(bottom, _GRID, slope)
-            slope = np.where(bottom > _GRID, edge - 10 * (bottom - _GRID).clip(max=1), slope)
+            slope = np.where(bottom > _GRID, edge - 15 * (bottom - _GRID).clip(max=1), slope)
             slope += ((_GRID - top) / 0.15).clip(0, 2) * np.maximum(-slope, 8)
             potential = cumulative_trapezoid(slope, _GRID, initial=0)
-            weight = logsumexp(log_density - potential) + math.log(_SPACING)
+            weight = logsumexp(log_density - potential) + math.log(_SPACING * self._volume)
             rows.append(potential + weight - math.log(_SHARES[scale > 0]))
         return np.array(rows)
 
-    def _count_crossings(self, name: str, scale: int, path: list[float], bottom: float) -> None:
-        margin = (self._tops[scale] - bottom) / 8
+    def _count_crossings(self, name: str, scale: int, path: list[float], bottoms: Array) -> None:
+        bottom, top = bottoms[scale], self._tops[scale]
+        margin = (top - bottom) / 8
         for cv in path:
-            if end := int(cv > self._tops[scale] - margin) - int(cv < bottom + margin):
+            if end := int(cv > top - margin) - int(cv < bottom + margin):
                 self.crossings[scale] += int(self._ends.get(name, end) != end)
                 self._ends[name] = end
 

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat.bias._bottlenecks import favour_sectors
 from torchlat.bias._builder import Builder
 from torchlat.bias._detrend import keep_barriers
 from torchlat.bias._grid import GridBias
+from torchlat.bias._term import BiasAction
 from torchlat.bias._umbrella import UmbrellaBuilder, Windows
 from torchlat.bias._walkers import WalkerBuilder
 from torchlat.lattice._random import RandomStream
@@ -26,6 +28,7 @@ _SITES_AT_ONCE = 1 << 16
 _COSTLIEST_SECTOR = 40.0
 _SPREAD_SAMPLES = 8
 _MOST_STRETCH = 8
+_MOST_REJECTIONS = 4
 
 
 @dataclass
@@ -78,6 +81,12 @@ class Building:
     def progress(self) -> dict[str, Any]:
         return {}
 
+    def walkers(self) -> tuple[BiasAction, list[tuple[State, RandomStream]]]:
+        """The bias that they share, less their springs, and this rank's batches of them."""
+        assert self.builder is not None
+        batches = [(group.state, group.random) for group in self.groups]
+        return BiasAction(self.streams.cv, self.builder.bias), batches
+
     def settle(self, steps_left: int) -> None:
         """One step with no bias. The last few measure the noise of the CV within a sector."""
         for group in self.groups:
@@ -118,7 +127,8 @@ class Building:
         if self.keys.detrend == "none" or self.streams.recipe.cv.custom:
             return estimate, estimate
         deepened = self.small.deepened(estimate, self.builder.estimate) if self.small else estimate
-        return keep_barriers(deepened, keys.cv_max, self.keys.detrend), estimate
+        bias = keep_barriers(deepened, keys.cv_max, self.keys.detrend)
+        return bias if self.streams.recipe.is_u1 else favour_sectors(bias), estimate
 
     def fields(self) -> dict[str, Tensor]:
         pairs = (zip(group.numbers, group.state.links, strict=True) for group in self.groups)
@@ -167,9 +177,10 @@ class Building:
         self.rejections = [
             0 if a else n + 1 for n, a in zip(self.rejections, accepted, strict=True)
         ]
-        hmc_tuned = self.streams.hmc_steps.get("biased_update")
-        if hmc_tuned and max(self.rejections) >= 5 and hmc_tuned[0] < 1000:
-            hmc_tuned[0] = math.ceil(1.2 * hmc_tuned[0])
+        streams = self.streams
+        if "hmc" in streams.recipe.biased_update and max(self.rejections) >= _MOST_REJECTIONS:
+            outer, *inner = (level.steps for level in streams.hmc(self.walkers()[0]).levels)
+            streams.hmc_steps["biased_update"] = [min(math.ceil(1.4 * outer), 1000), *inner]
             self.rejections = [0] * len(accepted)
 
     def _gather(self, parts: list[Tensor]) -> Tensor:

@@ -3,6 +3,7 @@
 import sys
 import time
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ class Recorder(Callback):
 
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.flushed = directory, time.monotonic()
-        self.stored_bias: torch.Tensor | None = None
+        self.stored: dict[Path, torch.Tensor] = {}
 
     def on_run_start(self, simulation: Simulation) -> None:
         self.writer = MeasurementWriter(self.directory.measurements, simulation.measured)
@@ -61,12 +62,15 @@ class Recorder(Callback):
 
     def _flush(self, simulation: Simulation, sync: bool) -> None:
         self.writer.flush(sync)
-        values = stored_values(bias := simulation.bias)
-        if values is not None and not _same(values, self.stored_bias):
-            if simulation._estimate is not None:
-                save_bias(self.directory.estimate, simulation._estimate)
-            save_bias(self.directory.bias, bias)
-            self.stored_bias = values.clone()
+        files = {
+            self.directory.estimate: simulation._estimate,
+            self.directory.bias: simulation.bias,
+        }
+        for path, bias in files.items():
+            values = stored_values(bias)
+            if values is not None and not _same(values, self.stored.get(path)):
+                save_bias(path, bias)
+                self.stored[path] = values.clone()
         write_json(self.directory.status, {"format": FORMAT, **simulation.status()})
         self.flushed = time.monotonic()
 

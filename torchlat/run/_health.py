@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchlat.analysis._gamma import Array
 from torchlat.analysis._sectors import SectorTally
@@ -24,7 +25,7 @@ _PATIENCE = 10  # times the mean wait for a change of sector, before that is too
 _LEAST_WAIT = 200
 
 
-def on_barrier(columns: Columns, bias: object) -> Array | None:
+def on_barrier(columns: Columns, bias: object) -> NDArray[np.bool_] | None:
     """Whether the biased stream was near the top of a barrier, where the bias tells."""
     if "largest_lump" in columns:
         return columns["largest_lump"] > FLIP

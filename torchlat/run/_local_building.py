@@ -32,7 +32,7 @@ class LocalBuilding:
         # The walkers of each lattice that is still to come, beginning with the one in use.
         self.stages = [self._start(small)] * (small != recipe.lattice)
         self.stages.append(self._start(recipe.lattice))
-        scales = (recipe.cv.local_steps, recipe.cv.rho)
+        scales = (recipe.cv.local_steps, recipe.cv.rho, recipe.local.blocks)
         self.builder = LumpBuilder(*scales, math.prod(small), built_for(recipe), ranks.device)
 
     @property
@@ -45,6 +45,9 @@ class LocalBuilding:
 
     def progress(self) -> dict[str, Any]:
         return {"heights": self.builder.heights, "crossings": self.builder.crossings}
+
+    def walkers(self) -> tuple[LocalBias, list[tuple[State, RandomStream]]]:
+        return self.bias, [(self.stages[0], self.random)]
 
     def settle(self, steps_left: int) -> None:
         """One step with no bias. The last few measure how dense the ordinary lumps are."""

@@ -39,7 +39,7 @@ class HeatBathKeys:
 
 @dataclass
 class LocalKeys:
-    blocks: int = key(8, least=1, most=10**4)
+    blocks: int = key(16, least=1, most=1000)
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -18,14 +18,16 @@ from torchlat.run._building import Building, spread_charges, visited_cvs
 from torchlat.run._local_building import LocalBuilding
 from torchlat.run._measuring import measure_step
 from torchlat.run._ranks import Ranks
-from torchlat.run._streams import DTYPES, BiasTerm, Streams, stream_kind
+from torchlat.run._streams import DTYPES, BiasTerm, Streams
+from torchlat.samplers._hmc import HMC
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._state import State
 from torchlat.samplers._tempering import ParallelTempering, TemperingInfo
 from torchlat.samplers._tuning import StepTuner
 
-PHASES = ("thermalise", "settle", "pretune", "build", "equilibrate", "tune", "measure")
+PHASES = ("thermalise", "settle", "pretune", "build", "retune", "equilibrate", "tune", "measure")
 _FEWEST_SETTLING_STEPS = 16
+_BARRIER_ACCEPTANCE = 0.75  # of the worst third of the walkers
 
 
 class Simulation:
@@ -107,6 +109,8 @@ class Simulation:
             self._building.settle((self.planned or 0) - self.step)
         elif self.phase == "build" and self._building:
             self._building.step()
+        elif self.phase == "retune" and self._building:
+            self._retune(self._building)
         elif self._tuners:
             self._tune()
         elif self.phase == "equilibrate":
@@ -118,11 +122,13 @@ class Simulation:
 
     def _leave_finished_phases(self) -> None:
         while self.phase != "measure" and self._phase_is_over():
-            if self.phase == "build" and self._building:
+            if self.phase == "retune" and self._building:
                 self._freeze_bias(self._building)
             self.phase, self.step, self._tempering = PHASES[PHASES.index(self.phase) + 1], 0, None
             if self.phase == "tune" or (self.phase == "pretune" and self._building):
                 self._start_tuning()
+            elif self.phase == "retune" and self._building:
+                self._start_retuning(self._building)
 
     def _phase_is_over(self) -> bool:
         if self.phase == "build" and self._building:
@@ -200,11 +206,28 @@ class Simulation:
         kind, tuner = next(iter(self._tuners.items()))
         bias, state = self._hmc_streams()[kind]
         hmc = self._streams.hmc(bias)
-        tuner.observe(hmc, self._gather(tuner.trial(hmc, state, self._random)))
+        self._observe(kind, hmc, self._gather(tuner.trial(hmc, state, self._random)))
+
+    def _start_retuning(self, building: Building | LocalBuilding) -> None:
+        """The walkers stand all over the barrier, where the bias force is stiffest."""
+        if "hmc" in self.recipe.biased_update:
+            self._streams.hmc_steps.pop("biased_update", None)  # those were for their springs
+            hmc = self._streams.hmc(building.walkers()[0])
+            tuner = StepTuner.starting_from(hmc, _BARRIER_ACCEPTANCE, may_lower=False)
+            self._tuners["biased_update"] = replace(tuner, depth=0)
+
+    def _retune(self, building: Building | LocalBuilding) -> None:
+        tuner, (bias, batches) = self._tuners["biased_update"], building.walkers()
+        hmc, count = self._streams.hmc(bias), self.recipe.build.walkers
+        trials = torch.cat([tuner.trial(hmc, *batch) for batch in batches])
+        sizes = self._ranks.gather(trials, count).nan_to_num(math.inf).abs()
+        self._observe("biased_update", hmc, sizes.topk(math.ceil(count / 3)).values)
+
+    def _observe(self, kind: str, hmc: HMC, delta_h: Tensor) -> None:
+        tuner = self._tuners[kind]
+        tuner.observe(hmc, delta_h)
         if tuner.done:
-            self._streams.hmc_steps[stream_kind(bias)] = [
-                level.steps for level in tuner.levels(hmc)
-            ]
+            self._streams.hmc_steps[kind] = [level.steps for level in tuner.levels(hmc)]
             del self._tuners[kind]
 
     def _freeze_bias(self, building: Building | LocalBuilding) -> None:
@@ -216,7 +239,7 @@ class Simulation:
                 f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
             )
             self.warnings.append(
-                f"the bias has not converged in {self.step} steps of building ({reached}, and "
+                f"the bias has not converged in {building.builder.steps} steps of building ({reached}, and "
                 f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"
             )
         self._streams.bias, self._estimate = building.result()
@@ -251,7 +274,7 @@ class Simulation:
     def _load_state_dict(self, state: dict[str, Any], fields: Callable[[str], Tensor]) -> None:
         streams, device = self._streams, self._ranks.device
         self.phase, self.step, self._built = state["phase"], state["step"], state["build"]
-        self.seconds, self.warnings = state["seconds"], state["warnings"]
+        self.seconds, self.warnings = self.seconds | state["seconds"], state["warnings"]
         self._random.position = state["position"]
         streams.width, streams.hmc_steps = state["metropolis_width"], state["hmc_steps"]
         self._tuners = {kind: StepTuner(**tuner) for kind, tuner in state["tuners"].items()}

@@ -1,6 +1,7 @@
 """Updates under a local bias, whose cost does not grow with the lattice."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +13,13 @@ from torchlat.bias._local import LocalBias
 from torchlat.gauge._action import GaugeAction
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import Draw, RandomStream
-from torchlat.samplers._patch import ANCHORING, NEAR, Patch, most_moves
+from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweeps
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
 
 _FREE_SWEEPS = (Sweep.HEAT_BATH, *[Sweep.REFLECTION] * 4)
-SAMPLES_PER_BLOCK = 4
+_SAMPLES_PER_BLOCK = 4
+_LONGEST = 8  # times `blocks`; an excursion that has not ended by then is rejected
 
 
 @dataclass(frozen=True)
@@ -25,17 +27,18 @@ class LocalUpdates:
     """Samples exp(-action - bias) by sweeps of small balls, with no force.
 
     A step draws the marked site of the bias, or none. With none, the field is physical and gets
-    five whole sweeps. Otherwise the links around the mark get `blocks` blocks of Metropolis moves,
-    judged on a cut-out of the lattice, and one last accept step corrects for the cut.
+    five whole sweeps. Otherwise it goes on an excursion: the links around the mark get blocks of
+    Metropolis moves, judged on a cut-out of the lattice, and one last accept step corrects for the
+    cut. An excursion ends soon if the lump is ordinary, and after a mean of `blocks` if it is not.
 
     The record has `marked`, `accepted` (the share of moves, or 0 if the last accept step failed),
-    and `marks` (B, samples, scales): ln p of the marked site along the way, and NaN at the scales
-    that did not hold the mark.
+    and `marks` (B, samples, scales): ln p of the marked site along the way, and NaN after the end
+    and at the scales that did not hold the mark.
     """
 
     action: GaugeAction
     bias: LocalBias
-    blocks: int = 8
+    blocks: int = 16
 
     def __post_init__(self) -> None:
         if not isinstance(self.action, GaugeAction):
@@ -49,7 +52,7 @@ class LocalUpdates:
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)
         seeds = (random.uniform() * 2**52).long().tolist()
-        most = max(self.blocks * most_moves(self.bias), len(_FREE_SWEEPS))
+        most = max(_LONGEST * self.blocks * most_sweeps(self.bias), len(_FREE_SWEEPS))
         draw, cvs = random._draw(state.links, most), state._cached(self.bias._cv)
         links, new_cvs, records = zip(
             *(
@@ -72,8 +75,8 @@ class LocalUpdates:
 
     def _update(
         self, links: Tensor, cv: Tensor, draw: Draw, choices: np.random.Generator
-    ) -> tuple[Tensor, Tensor, dict[str, float | np.ndarray]]:
-        marks = np.full((self.blocks * SAMPLES_PER_BLOCK, cv.shape[1]), math.nan)
+    ) -> tuple[Tensor, Tensor, Mapping[str, object]]:
+        marks = np.full((_LONGEST * self.blocks * _SAMPLES_PER_BLOCK, cv.shape[1]), math.nan)
         logs = self.bias._log_weights(cv)[0].cpu().numpy()
         mark = _choose(np.append(logs, 0.0), choices)
         if mark == logs.size:
@@ -84,26 +87,34 @@ class LocalUpdates:
         site = np.array(np.unravel_index(mark, logs.shape)[1:])
         anchor = site - NEAR[:, _choose(ANCHORING, choices)]
         near = (slice(None), *(anchor[:, None] + NEAR) % np.array(extents(links))[:, None])
-        patch = Patch(links, anchor.tolist(), self.action, self.bias, draw, choices)
-        excess = _log_sum(logs[near] + ANCHORING) - _log_sum(patch.log_weights())
-        for samples in marks.reshape(self.blocks, SAMPLES_PER_BLOCK, -1):
-            scale = _choose(np.logaddexp.reduce(patch.log_weights(), 1), choices)
-            for sample in samples:
-                patch.wander(scale, 1 / SAMPLES_PER_BLOCK)
-                cvs, weights = patch.seen(scale)
-                sample[scale] = cvs[_choose(weights, choices)]
-
-        moved = patch.whole_field()
-        moved_cv = self.bias._cv(moved)
-        logs = self.bias._log_weights(moved_cv)[0].cpu().numpy()
-        moved_excess = _log_sum(logs[near] + ANCHORING) - _log_sum(patch.log_weights())
-        if -choices.exponential() <= moved_excess - excess:
-            return moved, moved_cv, {"marked": 1.0, "accepted": patch.acceptance, "marks": marks}
+        patch = Patch(links, anchor.tolist(), self.action, self.bias, self.blocks, draw, choices)
+        excess = log_sum(logs[near] + ANCHORING) - patch.log_weight()
+        if _go_on_excursion(patch, marks, choices):
+            moved = patch.whole_field()
+            moved_cv = self.bias._cv(moved)
+            logs = self.bias._log_weights(moved_cv)[0].cpu().numpy()
+            moved_excess = log_sum(logs[near] + ANCHORING) - patch.log_weight()
+            if -choices.exponential() <= moved_excess - excess:
+                record = {"marked": 1.0, "accepted": patch.acceptance, "marks": marks}
+                return moved, moved_cv, record
         return links, cv, {"marked": 1.0, "accepted": 0.0, "marks": marks}
 
 
-def _log_sum(logs: np.ndarray) -> float:
-    return float(np.logaddexp.reduce(logs, None))
+def _go_on_excursion(patch: Patch, marks: np.ndarray, choices: np.random.Generator) -> bool:
+    """Fills in `marks`, and says whether the excursion ended before they ran out.
+
+    Each block keeps detailed balance for the lingering weight. A path and its reverse then have the
+    same chance, if the weight at either end is that one times the chance of ending there.
+    """
+    for samples in marks.reshape(-1, _SAMPLES_PER_BLOCK, marks.shape[1]):
+        scale = _choose(patch.lingering_by_scale(), choices)
+        for sample in samples:
+            patch.wander(scale, 1 / _SAMPLES_PER_BLOCK)
+            sight = patch.seen(scale)
+            sample[scale] = sight.cvs[_choose(sight.lingering, choices)]
+        if -choices.exponential() <= patch.log_weight() - log_sum(patch.lingering_by_scale()):
+            return True
+    return False
 
 
 def _choose(log_weights: np.ndarray, choices: np.random.Generator) -> int:

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlat.bias._local import LEAST_DENSITY, LocalBias
+from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._plaquettes import smeared_deficits
 from torchlat.kernels._memory import empty_field
@@ -25,10 +26,29 @@ ANCHORING = np.log([0.2, 0.6, 0.2])[NEAR + 1].sum(0)
 """The logarithm of the chance of each of those steps."""
 
 # These follow from the reach of the smearing, not from the coupling. For n stout steps:
-_RADIUS = 1.9  # of the ball that is swept, over the root of n
-_SHELL = (0.7, 1.4)  # of that radius; a frozen shell would pin the size of an instanton
+_RADIUS = 1.9  # of the core, over the root of n
 _WHOLE_SWEEPS_FROM = 8  # below, a whole sweep would change the bias too much, so n / 8 of one
-_BLOCK = 96  # moves times n, so that blocks cost about the same at every scale
+_BLOCK = 64  # moves times n, so that blocks cost about the same at every scale
+
+
+class _Move(NamedTuple):
+    chance: float
+    kind: Sweep
+    inner: float
+    outer: float
+    """The distances between which links are swept, in radii of the core."""
+    sweeps: int
+    """In one order, which carries long waves further than as many sweeps in different orders."""
+
+
+# An instanton's field has a long tail, and frozen links around the core would pin its size.
+_MOVES = (
+    _Move(23 / 32, Sweep.REFLECTION, 0.0, 1.0, 1),
+    _Move(4 / 32, Sweep.HEAT_BATH, 0.0, 1.0, 1),
+    _Move(4 / 32, Sweep.REFLECTION, 0.7, 1.4, 2),
+    _Move(1 / 32, Sweep.REFLECTION, 1.0, 2.0, 4),
+)
+_LIMITS = np.cumsum([move.chance for move in _MOVES])
 
 
 @dataclass(frozen=True)
@@ -39,9 +59,21 @@ class _Region:
     """Their numbers in the flattened field."""
 
 
-def most_moves(bias: LocalBias) -> int:
+class Sight(NamedTuple):
+    """The sites near the anchor at one scale, as the cut-out has them."""
+
+    cvs: np.ndarray
+    log_weights: np.ndarray
+    lingering: np.ndarray
+
+
+def log_sum(logs: np.ndarray) -> float:
+    return float(np.logaddexp.reduce(logs, None))
+
+
+def most_sweeps(bias: LocalBias) -> int:
     """In one block."""
-    return _BLOCK // min(bias.potentials) + 4
+    return (_BLOCK // min(bias.potentials) + 4) * max(move.sweeps for move in _MOVES)
 
 
 class Patch:
@@ -53,6 +85,7 @@ class Patch:
         anchor: Sequence[int],
         action: GaugeAction,
         bias: LocalBias,
+        blocks: int,
         draw: Draw,
         choices: np.random.Generator,
     ) -> None:
@@ -60,8 +93,8 @@ class Patch:
         self.draw, self.choices, self.steps = draw, choices, list(bias.potentials)
         self.shift = [n // 2 - 1 - x for n, x in zip(self.lattice, anchor, strict=True)]
         self.links = _rolled(links, self.shift)
-        self.tried = self.accepted = 0
-        self._seen: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.blocks, self.swept, self.tried, self.accepted = blocks, 0, 0, 0
+        self._seen: dict[int, Sight] = {}
 
     @property
     def acceptance(self) -> float:
@@ -70,40 +103,35 @@ class Patch:
     def whole_field(self) -> Tensor:
         return _rolled(self.links, [-steps for steps in self.shift])
 
-    def seen(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
-        """ln p and the logarithm of the weight of each site near the anchor, from the cut-out."""
+    def seen(self, scale: int) -> Sight:
         if scale not in self._seen:
             self._seen[scale] = self._look(scale)
         return self._seen[scale]
 
-    def log_weights(self) -> np.ndarray:
-        return np.stack([self.seen(scale)[1] for scale in range(len(self.steps))])
+    def log_weight(self) -> float:
+        return log_sum(np.stack([self.seen(n).log_weights for n in range(len(self.steps))]))
+
+    def lingering_by_scale(self) -> np.ndarray:
+        return np.array([log_sum(self.seen(n).lingering) for n in range(len(self.steps))])
 
     def wander(self, scale: int, blocks: float) -> None:
         """Metropolis moves on the weight of one scale. Each proposal keeps detailed balance."""
-        flat = self.links.view(-1, 9)
-        for _ in range(math.ceil(blocks * _BLOCK / self.steps[scale])):
-            before = np.logaddexp.reduce(self.seen(scale)[1])
-            kind, region, share = self._pick_move(self.steps[scale])
+        flat, steps = self.links.view(-1, 9), self.steps[scale]
+        for _ in range(math.ceil(blocks * _BLOCK / steps)):
+            before = log_sum(self.seen(scale).lingering)
+            move = _MOVES[np.searchsorted(_LIMITS, self.choices.random())]
+            radii = (_RADIUS * math.sqrt(steps) * size for size in (move.inner, move.outer))
+            region = _region(self.lattice, self.action.c1 != 0, flat.device, *radii)
             kept = flat.index_select(0, region.links)
-            self._sweep(kind, region, share)
+            self._sweep(move, region, 1 if move.inner else steps / _WHOLE_SWEEPS_FROM)
             found = self._look(scale)
             self.tried += 1
-            if -self.choices.exponential() <= np.logaddexp.reduce(found[1]) - before:
+            if -self.choices.exponential() <= log_sum(found.lingering) - before:
                 self._seen, self.accepted = {scale: found}, self.accepted + 1
             else:
                 flat.index_copy_(0, region.links, kept)
 
-    def _pick_move(self, steps: int) -> tuple[Sweep, _Region, float]:
-        radius, share = _RADIUS * math.sqrt(steps), steps / _WHOLE_SWEEPS_FROM
-        place, pick = (self.lattice, self.action.c1 != 0, self.links.device), self.choices.random()
-        if pick < 1 / 8:
-            return Sweep.REFLECTION, _region(*place, _SHELL[0] * radius, _SHELL[1] * radius), 1
-        if pick < 2 / 8:
-            return Sweep.HEAT_BATH, _region(*place, 0, radius), 2 * share
-        return Sweep.REFLECTION, _region(*place, 0, radius), share
-
-    def _sweep(self, kind: Sweep, region: _Region, share: float) -> None:
+    def _sweep(self, move: _Move, region: _Region, share: float) -> None:
         """Every order is as likely as its reverse."""
         signs = 1 - 2 * self.choices.integers(2, size=len(region.turns))
         turns = [
@@ -114,10 +142,12 @@ class Patch:
         if share < 1:
             chosen = self.choices.permutation(len(turns))[: math.ceil(share * len(turns))]
             turns = [turns[number] for number in chosen]
-        backwards, draw = bool(self.choices.integers(2)), self.draw.later(self.tried)
-        sweep_part(self.links, self.action, kind, turns, backwards, draw)
+        backwards = bool(self.choices.integers(2))
+        for _ in range(move.sweeps):
+            draw, self.swept = self.draw.later(self.swept), self.swept + 1
+            sweep_part(self.links, self.action, move.kind, turns, backwards, draw)
 
-    def _look(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
+    def _look(self, scale: int) -> Sight:
         steps, rho = self.steps[scale], self.bias.rho
         half = math.ceil(1.6 + 1.7 * math.sqrt(2 * rho * steps))  # the spread of the smearing
         sides = [slice(max(n // 2 - half, 0), n // 2 + half) for n in self.lattice]
@@ -129,8 +159,8 @@ class Patch:
         (deficits,) = smeared_deficits(cut, rho, [steps])
         faces = _faces(extents(cut), tuple(side.start for side in sides), self.lattice, cut.device)
         cvs = (deficits.view(-1)[faces].sum(1) / 4).clamp(min=LEAST_DENSITY).log()
-        potential = self.bias.potentials[steps](cvs).cpu().numpy()
-        return cvs.cpu().numpy(), ANCHORING - potential
+        logs = -self.bias.potentials[steps](cvs).cpu().numpy()
+        return Sight(cvs.cpu().numpy(), ANCHORING + logs, ANCHORING + lingering(logs, self.blocks))
 
 
 def _rolled(links: Tensor, shift: Sequence[int]) -> Tensor:

@@ -1,0 +1,261 @@
+"""The local densities, the bias on them, and its updates."""
+
+import collections
+import itertools
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_close, history, pull, warm_field
+from hypothesis import given, settings, strategies
+
+import torchlat as tl
+from torchlat.bias import _local
+from torchlat.kernels._sites import chosen_turns
+from torchlat.lattice._instanton import small_instanton
+from torchlat.samplers import _patch
+from torchlat.samplers._sweeps import Sweep, sweep_part
+
+DENSITIES = [tl.charge_density, tl.clover_energy_density, tl.plaquette_density]
+# At a strong coupling successive fields are nearly independent. Only time is long enough to be cut.
+LATTICE, ACTION, BLOCKS = (8, 4, 4, 4), tl.GaugeAction(1.5), 3
+
+
+def power_law(power, offset):
+    return lambda log_density: offset - power * log_density
+
+
+def test_densities_sum_to_the_totals(backend, device):
+    links = warm_field((4, 6, 3, 4), 2, device)
+    for traceless in (False, True):
+        total = tl.charge_density(links, traceless).sum((1, 2, 3, 4))
+        assert_close(total, tl.clover_charge(links, traceless), 1e-12)
+    energy = tl.clover_energy_density(links).mean((1, 2, 3, 4))
+    assert_close(energy, tl.energy_density(links), 1e-12)
+    action = tl.plaquette_density(links).sum((1, 2, 3, 4))
+    assert_close(action, tl.GaugeAction(3.0)(links), 1e-12)
+
+
+def test_densities_peak_where_an_instanton_is():
+    """Its centre is that of the hypercube which starts at (5, 5, 5, 5)."""
+    links = small_instanton([12] * 4, 2.5)
+    density, charge = tl.plaquette_density(links)[0], tl.charge_density(links)[0]
+    assert np.unravel_index(int(density.argmax()), density.shape) == (5, 5, 5, 5)
+    assert_close(
+        charge.flip((0, 1, 2, 3))[2:-2, 2:-2, 2:-2, 2:-2], charge[2:-2, 2:-2, 2:-2, 2:-2], 0.01
+    )
+    # In the continuum, p = 24 radius^4 / (r^2 + radius^2)^4, and the faces lie at r^2 = 1/2.
+    assert density.max() == pytest.approx(24 * 2.5**4 / (0.5 + 2.5**2) ** 4, rel=0.12)
+
+
+@pytest.mark.parametrize("density", DENSITIES)
+def test_derivatives_of_densities_site_by_site(backend, device, density):
+    links = warm_field((4, 4, 6, 4), 2, device)
+    weights = tl.RandomStream(1, 2, device=device).normal(4, 4, 6, 4)
+
+    def function(links):
+        return (weights * density(links)).sum((1, 2, 3, 4))
+
+    assert_matches_finite_differences(function, links)
+    leaf = links.clone().requires_grad_()
+    first = tl.link_derivative(function, leaf, create_graph=True)
+    assert torch.autograd.grad(first.abs().square().sum(), leaf)[0].abs().max() > 0
+
+
+def assert_matches_finite_differences(function, links):
+    random = tl.RandomStream(2, len(links), device=links.device)
+    direction, size = tl.samplers.draw_momenta(links, random), 1e-5
+    ahead, behind = (function(tl.lattice.exp_algebra(s * direction) @ links) for s in (size, -size))
+    slope = 2 * (tl.link_derivative(function, links).conj() * direction).real.flatten(1).sum(1)
+    assert_close(slope, (ahead - behind) / (2 * size), 1e-6)
+
+
+def test_the_bias_is_its_formula_and_has_the_right_force(backend, device):
+    links = warm_field((4, 4, 3, 4), 2, device, spread=0.6)
+    bias = tl.LocalBias({2: power_law(5, 1), 1: power_law(3, 2)})
+    one, two = (tl.plaquette_density(tl.stout(links, steps=n)).flatten(1) for n in (1, 2))
+    expected = -(1 + (one**3).sum(1) / math.e**2 + (two**5).sum(1) / math.e).log()
+    assert_close(bias(links), expected, 1e-12)
+    assert_matches_finite_differences(bias, links)
+
+
+def test_the_bias_is_finite_on_a_cold_field_and_under_huge_weights():
+    cold, bias = tl.cold_start([4] * 4), tl.LocalBias({1: power_law(2, 0)})
+    assert bias(cold).item() == pytest.approx(0, abs=1e-9)
+    assert tl.link_derivative(bias, cold).isfinite().all()
+    assert tl.LocalBias({1: power_law(0, -5000)})(cold).item() == pytest.approx(
+        -5000 - math.log(256)
+    )
+
+
+@settings(max_examples=10)
+@given(
+    strategies.lists(strategies.integers(3, 9), min_size=4, max_size=4),
+    strategies.lists(strategies.integers(-9, 9), min_size=4, max_size=4),
+)
+def test_a_patch_sees_the_sites_near_its_anchor_and_gives_the_field_back(lattice, anchor):
+    links, bias = warm_field(lattice), tl.LocalBias({1: power_law(1, 0)})
+    patch = _patch.Patch(links, anchor, ACTION, bias, 1, None, None)
+    assert torch.equal(patch.whole_field(), links)
+    middle = tl.plaquette_density(tl.stout(links))[0, *np.mod(anchor, lattice)]
+    assert patch.seen(0)[0][40] == pytest.approx(middle.log().item(), abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", [Sweep.OVERRELAXATION, Sweep.REFLECTION])
+def test_a_sweep_backwards_undoes_one_forwards(backend, device, kind):
+    """At beta = 0 every reflection is accepted."""
+    start, action = warm_field((4, 6, 4, 5), 1, device), tl.GaugeAction(0.0, "dbw2")
+    chosen = np.random.default_rng(0).random(start.shape[1:6]) < 0.3
+    turns, links = chosen_turns(chosen, True, start.device), start.clone()
+    draw = tl.RandomStream(0, device=device)._draw()
+    sweep_part(links, action, kind, turns, False, draw)
+    assert np.array_equal((links != start).any(-1).any(-1)[0].cpu(), chosen)
+    sweep_part(links, action, kind, turns, True, draw)
+    assert_close(links, start, 1e-9)
+
+
+def test_every_move_is_as_likely_as_its_reverse(monkeypatch):
+    orders = collections.Counter()
+
+    def record(links, action, kind, turns, backwards, draw):
+        ordered = turns[::-1] if backwards else turns
+        orders["subgroups", backwards] += 1
+        for (a, first), (b, second) in itertools.combinations(ordered, 2):
+            if id(first) < id(second):
+                orders[(a, b), True] += 1
+            else:
+                orders[(b, a), False] += 1
+
+    monkeypatch.setattr(_patch, "sweep_part", record)
+    bias, random = tl.LocalBias({8: power_law(0, -9)}), tl.RandomStream(0)
+    for _ in range(3):
+        tl.LocalUpdates(ACTION, bias, 60).step(tl.State(warm_field([4] * 4)), random)
+    for name in {name for name, _ in orders}:
+        assert orders[name, True] == pytest.approx(orders[name, False], rel=0.35)
+
+
+@cache
+def physical(device):
+    """A bias that gives weight 2 to about one site in every other field, and heat bath values."""
+    random, sampler = tl.RandomStream(1, 32, device=device), tl.HeatBath(ACTION)
+    state = tl.State(tl.hot_start(LATTICE, random, dtype=torch.complex64))
+    state = tl.HeatBath(ACTION, 10).step(state, random)[0]
+    cvs = state._cached(tl.LocalBias({1: abs, 2: abs})._cv).transpose(0, 1).flatten(1)
+    bias = tl.LocalBias(
+        {n: soft_step(cv.topk(16).values[-1], cv.std() / 4) for n, cv in enumerate(cvs, 1)}
+    )
+
+    def record(state, _):
+        cv = state._cached(bias._cv)
+        logs = bias._log_weights(cv).cpu().numpy()
+        lingering = cv.new_tensor(np.exp(_local.lingering(logs, BLOCKS))).flatten(2).sum(2)
+        return [(-bias._potential(cv)).exp(), *lingering.T]
+
+    return bias, state, history(sampler, state, random, 150, record)
+
+
+def soft_step(edge, width):
+    return lambda cv: torch.nn.functional.softplus((edge - cv) / width) - math.log(2)
+
+
+@pytest.fixture
+def short_blocks(monkeypatch):
+    monkeypatch.setattr(_patch, "_BLOCK", 1)
+
+
+def pulls_of_local_updates(device, steps):
+    """Of the share of physical steps, and of the blocks spent at each scale."""
+    bias, state, (total, *lingering) = physical(device)
+    sampler, random = tl.LocalUpdates(ACTION, bias, BLOCKS), tl.RandomStream(2, 32, device=device)
+
+    def record(_, info):
+        return [1 - info["marked"], *info["marks"].isfinite().sum(1).T.double() / 4]
+
+    found = history(sampler, state, random, steps + 4, record)[..., 4:]
+    expected = [ratio(weight, total) for weight in (1 + 0 * total, *lingering)]
+    return [pull(tl.gamma_method(a), b) for a, b in zip(found, expected, strict=True)]
+
+
+def ratio(above, below):
+    mean = above.mean() / below.mean()
+    return tl.gamma_method(mean + (above - mean * below) / below.mean())
+
+
+def test_local_updates_sample_the_biased_ensemble(device, short_blocks):
+    assert max(pulls_of_local_updates(device, 40)) < 3.5
+
+
+def test_a_wrong_weight_would_be_seen(device, short_blocks, monkeypatch):
+    """Here every excursion ends after one block, so that the fields keep the lingering weight."""
+    monkeypatch.setattr(
+        _patch.Patch, "log_weight", lambda p: _patch.log_sum(p.lingering_by_scale())
+    )
+    assert max(pulls_of_local_updates(device, 20)) > 5
+
+
+def test_the_last_accept_step_makes_up_for_a_poor_cut_out(device, short_blocks, monkeypatch):
+    """Here the cut-out feels no bias at all, so its marks say nothing, but the fields are right."""
+    bias, state, (total, *_) = physical(device)
+    monkeypatch.setattr(_patch.Patch, "_look", lambda *_: _patch.Sight(*[_patch.ANCHORING] * 3))
+    monkeypatch.setattr(_patch, "_MOVES", [_patch._Move(1, Sweep.HEAT_BATH, 0, 1, 1)] * 4)
+    sampler, random = tl.LocalUpdates(ACTION, bias, 1), tl.RandomStream(3, 32, device=device)
+    (chance,) = history(sampler, state, random, 45, lambda s, _: [bias(s.links).exp()])[..., 15:]
+    assert pull(tl.gamma_method(chance), ratio(1 + 0 * total, total)) < 3.5
+    assert pull(tl.gamma_method(chance), tl.gamma_method(1 / total)) > 4
+
+
+def test_a_local_bias_works_in_hmc_and_tempering(device):
+    bias, state, (total, *_) = physical(device)
+    hmc = tl.HMC([ACTION, bias], "leapfrog", 4, 0.3)
+    tempering = tl.ParallelTempering([tl.Stream(tl.HeatBath(ACTION)), tl.Stream(hmc, bias)])
+    random = tl.RandomStream(4, 32, device=device)
+
+    def record(states, info):
+        return [*(bias(state.links).exp() for state in states), info.streams[1]["accepted"]]
+
+    found = history(tempering, [state, state], random, 30, record)[..., 8:]
+    measured, biased, accepted = (tl.gamma_method(series) for series in found)
+    assert accepted.mean > 0.3
+    assert pull(measured, tl.gamma_method(1 / total)) < 3.5
+    assert pull(biased, ratio(1 + 0 * total, total)) < 3.5
+    assert pull(measured, biased) > 4
+
+
+def test_the_back_ends_give_one_chain_in_any_batch(device):
+    links, bias = warm_field((4, 3, 4, 4), 2, device), tl.LocalBias({24: power_law(1, -9)})
+    sampler, results = tl.LocalUpdates(tl.GaugeAction(6.0), bias, 1), []
+    for name, rows in (("native", [0, 1]), ("torch", [1])):
+        with tl.backend(name):
+            random = tl.RandomStream(0, rows, device=device)
+            results.append(sampler.step(tl.State(links[rows]), random)[0].links[-1])
+    assert (results[0] - links[1]).abs().max() > 0.1
+    assert_close(*results, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: tl.LocalBias({}), "mapping"),
+        (lambda: tl.LocalBias({0: abs}), "from 1"),
+        (lambda: tl.LocalBias({3: 1.0}), "functions"),
+        (lambda: tl.LocalBias({3: abs}, rho=0), "rho"),
+        (lambda: tl.LocalBias({3: abs})(tl.cold_start([4, 4])), r"SU\(3\)"),
+        (lambda: tl.charge_density(tl.cold_start([4, 4])), r"SU\(3\)"),
+        (lambda: tl.LocalUpdates(ACTION, tl.GridBias()), "LocalBias"),
+        (lambda: tl.LocalUpdates(tl.plaquette, tl.LocalBias({3: abs})), "GaugeAction"),
+        (lambda: tl.LocalUpdates(ACTION, tl.LocalBias({3: abs}), 0), "block"),
+        (lambda: tl.save_bias("b.json", tl.LocalBias({3: abs})), "GridBias"),
+        (lambda: tl.save_bias("b.csv", tl.LocalBias({3: tl.GridBias()})), "json"),
+        (
+            lambda: tl.LocalUpdates(ACTION, tl.LocalBias({3: torch.log})).step(
+                tl.State(tl.cold_start([4] * 4)), tl.RandomStream(0)
+            ),
+            "not finite",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(tl.InputError, match=cause):
+        call()
