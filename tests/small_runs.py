@@ -39,7 +39,14 @@ GROWING = (
     }
     | {"bias.along_trajectory": True, "hmc.steps": 1},
 )
-SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING}
+LOCAL = (
+    "su3_topology",
+    {"lattice": [4, 4, 4, 8], "beta": 0.7, "replicas": 2, "steps": 4, "thermalisation": 2}
+    | {"equilibration": 1, "rounds": 1, "bias.file": None, "measure.charge_smearing": 3}
+    | {"cv.local_steps": [8, 10], "local.blocks": 2}
+    | {"build": {"extent": 6, "round": 2, "budget": 8}},
+)
+SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING, "local": LOCAL}
 
 
 def logged(run, phase="measure"):

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from helpers import same_measurements
 from small_runs import SMALL_RUNS, U1, logged
 
 import torchlat as tl
+from torchlat.bias._local import stored_values
 from torchlat.cli import main
 from torchlat.run._directory import RunDirectory
 
@@ -48,7 +50,7 @@ def command(name, out, **changes):
 def assert_same(run, expected):
     assert run.summary["complete"]
     assert same_measurements(run, expected)
-    assert torch.equal(run.bias.values, expected.bias.values)
+    assert torch.equal(stored_values(run.bias), stored_values(expected.bias))
     assert [event.step for event in logged(run).Scalars("q/measured")] == list(
         range(1, run.recipe.steps + 1)
     )
@@ -72,7 +74,9 @@ def test_crashes_in_every_phase(unbroken, tmp_path, name):
     run = None
     while run is None:
         try:
-            run = tl.resume(tmp_path, callbacks=[Every(5 if name == "su3" else 11, crash)])
+            run = tl.resume(
+                tmp_path, callbacks=[Every(5 if name in ("su3", "local") else 11, crash)]
+            )
         except Crash:
             continue
     assert_same(run, unbroken[name])
@@ -107,6 +111,28 @@ def test_one_rank_resumed_on_two(unbroken, tmp_path):
     recipe, keys = SMALL_RUNS["growing"]
     tl.run_recipe(recipe, keys | {"out": tmp_path, "steps": 5})
     assert_same(tl.resume(tmp_path, {"ranks": 2, "steps": keys["steps"]}), unbroken["growing"])
+
+
+def test_a_local_bias_is_built_alike_on_two_ranks(unbroken, tmp_path):
+    recipe, keys = SMALL_RUNS["local"]
+    assert_same(tl.run_recipe(recipe, keys | {"out": tmp_path, "ranks": 2}), unbroken["local"])
+
+
+@pytest.mark.parametrize("name", ["u1", "local"])
+def test_a_build_can_be_told_to_finish_now(tmp_path, name):
+    def crash_while_building(simulation):
+        if (simulation.phase, simulation.step) == ("build", 4):
+            crash()
+
+    recipe, keys = SMALL_RUNS[name]
+    callback = types.SimpleNamespace(on_step_end=crash_while_building)
+    with pytest.raises(Crash):
+        tl.run_recipe(
+            recipe, keys | {"out": tmp_path, "checkpoint_seconds": 0}, callbacks=[callback]
+        )
+    summary = tl.resume(tmp_path, ["build.finish=true"]).summary
+    assert summary["complete"]
+    assert summary["build"]["steps"] == 3
 
 
 def test_torchrun(unbroken, tmp_path):

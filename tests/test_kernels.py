@@ -149,6 +149,13 @@ def test_without_a_compiler_plain_torch_serves(monkeypatch, compiler, cause):
         tl.plaquette(links)
 
 
+def test_the_next_compiler_is_tried_if_one_fails(monkeypatch):
+    working = _build.cpu_compilers()[0]
+    monkeypatch.setattr(_backend, "_libraries", {})
+    monkeypatch.setattr(_backend, "cpu_compilers", lambda: ["false", working])
+    assert _backend.fused(tl.cold_start([3] * 4))
+
+
 def test_a_kernel_that_disagrees_is_not_used(monkeypatch, tmp_path):
     library = shutil.copy(_backend.library(CPU).path, tmp_path)
     monkeypatch.setattr(_backend, "build", lambda _: tmp_path / library)

@@ -9,6 +9,7 @@ from small_runs import SU3, U1, logged
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
+from torchlat.bias._local import stored_values
 from torchlat.cli import main
 
 OWN_CODE = """
@@ -223,12 +224,12 @@ def test_a_new_run_never_overwrites(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["u1_building", "su3_building", "su3_small_lattice", "su3_measuring"]
+    "name", ["u1_building", "su3_building", "su3_small_lattice", "su3_measuring", "su3_local"]
 )
 def test_runs_stored_in_format_1_open_and_resume(tmp_path, name):
     path = shutil.copytree(DATA / "format1" / name, tmp_path / name)
     before, after = tl.load_run(path), tl.resume(path, {"steps": 8})
-    assert before.bias.bins > 0
+    assert len(stored_values(before.bias)) > 1
     assert after.summary["complete"]
     assert all(
         np.array_equal(after.measurements[k][:, : v.shape[1]], v)

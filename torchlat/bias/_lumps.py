@@ -22,7 +22,7 @@ _SPACING = _GRID[1] - _GRID[0]
 # The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
 _TOPS = (2.8, FLIP)
-_SHARES = (2.5, 3.0)  # blocks of moves at the finest scale and at each other, for a physical step
+_SHARES = (6.0, 4.0)  # blocks of moves at the finest scale and at each other, for a physical step
 _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
 _ORDINARY = 0.2  # sites in a field, above the p at which the flat part begins
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -125,13 +126,13 @@ def _compare_once(loaded: Library, device: torch.device) -> None:
 def _load(device: torch.device) -> None:
     """The next compiler is tried if one fails, as clang does without a C++ library of its own."""
     if device.type == "cpu":
-        commands = [cpu_command(compiler) for compiler in cpu_compilers()]
+        commands = [partial(cpu_command, compiler) for compiler in cpu_compilers()]
     else:
         major, minor = torch.cuda.get_device_capability(device)
-        commands = [cuda_command([10 * major + minor])]
+        commands = [partial(cuda_command, [10 * major + minor])]
     for command in commands:
         try:
-            _libraries[device] = loaded = Library(build(command))
+            _libraries[device] = loaded = Library(build(command()))
             return _compare_once(loaded, device)
         except (RuntimeError, OSError):
             if command is commands[-1]:

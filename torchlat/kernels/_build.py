@@ -45,8 +45,9 @@ def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[s
         native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
         flags = os.environ.get("TORCHLAT_CXXFLAGS", native)
     # No -ffast-math: the accept step relies on NaN, and it would switch off denormals for torch.
-    fixed = "-std=c++17 -O2 -ffp-contract=fast -fno-math-errno -Wno-psabi -shared -fPIC"
-    fixed += " -fvisibility=hidden"
+    fixed = "-std=c++17 -O2 -fno-math-errno -Wno-psabi -shared -fPIC -fvisibility=hidden"
+    # With "fast", clang rounds two copies of a kernel differently. With "on", g++ 12 fuses nothing.
+    fixed += f" -ffp-contract={'on' if 'clang' in _version(words[0]) else 'fast'}"
     # The loops are vectorised by hand, and g++ 12 miscompiles one when it tries again.
     fixed += " -fno-tree-vectorize -ftree-slp-vectorize"
     return [*words, *fixed.split(), *shlex.split(flags), str(SOURCES / "cpu.cpp")]
@@ -105,11 +106,15 @@ def _writable_cache() -> Path:
 def _fingerprint(command: list[str]) -> str:
     """Covers the CPU too, since the nodes of a cluster differ and share a home directory."""
     features = [processor().get(key) for key in ("model name", "flags", "Features", "CPU part")]
-    version = _run([command[0], "--version"])
+    version = _version(command[0])
     digest = hashlib.sha256(repr((command[:-1], version, platform.machine(), features)).encode())
     for source in sorted(SOURCES.iterdir()):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:20]
+
+
+def _version(compiler: str) -> str:
+    return _run([compiler, "--version"])
 
 
 def _run(command: list[str]) -> str:

@@ -1,0 +1,88 @@
+"""Changes of sector in docs/su3.md: python tools/su3_topology.py [WORK_DIRECTORY RUN ...]
+
+Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The table and the
+figure are then made from whatever series are there.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from _common import DOCS, finished_run, save_figure, write_table
+
+import torchlat as tl
+from torchlat.run._display import with_error
+from torchlat.run._figures import new_figure
+
+DATA = DOCS / "data"
+COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
+PLAIN = {"algorithm": "plain", "bias.file": None, "rounds": 1, "equilibration": 0}
+PLAIN |= {"heatbath": {"overrelaxation": 4, "reflections": 0, "repeat": 20}}
+COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
+RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 320}),
+    "16_heatbath": ("16⁴, β = 1.25 | 20 x 1HB+4OR", PLAIN | {"steps": 40}),
+    "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
+    "8_heatbath": ("8⁴, β = 0.95 | 20 x 1HB+4OR", PLAIN | COARSE | {"steps": 1500}),
+}
+
+
+def export(work: Path, name: str) -> None:
+    run = finished_run(work / name, "su3_topology", **RUNS[name][1], threads=1)
+    names = [column for column in COLUMNS if column in run.measurements]
+    seconds = {phase: round(time) for phase, time in run.summary["seconds"].items() if time > 0.5}
+    header = f"# seconds: {json.dumps(seconds)}\n" + ",".join(names)
+    table = np.stack([run.series(column)[0] for column in names], 1)
+    DATA.mkdir(exist_ok=True)
+    np.savetxt(DATA / f"{name}.csv", table, "%.6g", ",", header=header, comments="")
+
+
+def stored(name: str) -> tuple[np.ndarray, float]:
+    """The series, and the minutes that measuring took."""
+    first, *lines = (DATA / f"{name}.csv").read_text().splitlines()
+    seconds = json.loads(first.partition(":")[2])
+    return np.genfromtxt(lines, delimiter=",", names=True), seconds["measure"] / 60
+
+
+def in_minutes(estimate: tl.Estimate, step: float) -> str:
+    tau = with_error(estimate.tau_int * step, estimate.tau_int_error * step)
+    return tau if estimate.reliable else f"{tau} ?"
+
+
+def row(name: str) -> list[Any]:
+    series, minutes = stored(name)
+    tempered, step = "field" in series.dtype.names, minutes / len(series)
+    changes = tl.analysis.sector_changes(series["q"], series["field"] if tempered else None)
+    cells = [RUNS[name][0], len(series), f"{minutes:.0f}", changes]
+    if not changes:
+        return [*cells, "", "", "frozen", "", ""]
+    q2 = tl.gamma_method(series["q"].round() ** 2)
+    cells.append(with_error(60 * changes / minutes, 60 * changes**0.5 / minutes))
+    cells.append(f"{series['swapped'].mean():.0%}" if tempered else "")
+    cells += [with_error(q2.mean, q2.error), in_minutes(q2, step)]
+    both = tempered and tl.gamma_method(series["q"] ** 2 + series["q_biased"] ** 2)
+    return [*cells, in_minutes(both, step) if both else ""]
+
+
+def draw() -> None:
+    figure, panels = new_figure(2, sharex=True, sharey=True)
+    titles = {"16_heatbath": "Heat bath, 1HB+4OR", "16_local": "torchlat run su3_topology"}
+    for panel, (name, title) in zip(panels, titles.items(), strict=True):
+        series, minutes = stored(name)
+        panel.plot(np.linspace(0, minutes, len(series)), series["q"], linewidth=0.8)
+        panel.set(ylabel="$Q$")
+        panel.set_title(title, loc="left", fontsize="medium")
+    panels[-1].set(xlabel="minutes on one core, for DBW2 on $16^4$ at $\\beta$ = 1.25")
+    save_figure(figure, "su3_topology")
+
+
+if __name__ == "__main__":
+    for chosen in sys.argv[2:]:
+        export(Path(sys.argv[1]), chosen)
+    done = [name for name in RUNS if (DATA / f"{name}.csv").exists()]
+    header = ["Point", "Run", "Steps", "Minutes", "Changes", "An hour", "Swap rate", "⟨Q²⟩"]
+    write_table("su3.md", "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *map(row, done)])
+    if {"16_local", "16_heatbath"} <= set(done):
+        draw()
