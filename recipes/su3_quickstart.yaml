@@ -4,10 +4,12 @@ base: su3_ptmetad
 lattice: [8, 8, 8, 8]
 beta: 0.95
 replicas: 2
-steps: 150
+precision: single
+steps: 130
 thermalisation: 30
 equilibration: 5
-heatbath: {repeat: 1}
+# On a lattice this coarse, reflections tunnel too, and bring most of the changes of sector.
+heatbath: {overrelaxation: 0, reflections: 19, repeat: 4}
 hmc:
   length: 2.0
   target_acceptance: null

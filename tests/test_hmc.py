@@ -119,3 +119,12 @@ def test_tuning_finds_few_steps_that_reach_the_target(first_guess):
     tuned = tl.HMC(tuner.levels(hmc))
     assert history(tuned, state, random, 10, lambda _, info: [info["accepted"]]).mean() > 0.7
     assert math.prod(level.steps for level in tuned.levels) <= 12
+
+
+def test_single_precision_sweeps_leave_links_as_a_trajectory_would(device):
+    """Otherwise the first trajectory after them gains or loses action by rounding alone."""
+    action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0, 4, device=device)
+    state = tl.State(tl.cold_start([8] * 4, 4, dtype=torch.complex64, device=device))
+    state = tl.HeatBath(action, 5, 1, 1).step(state, random)[0]
+    delta_h = tl.HMC(action, "leapfrog", 1, 1e-3).step(state, random)[1]["delta_h"]
+    assert delta_h.mean().abs() < 1e-6 * 8**4

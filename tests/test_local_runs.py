@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, mutations, warm_field
+from helpers import DATA, mutations
 from hypothesis import given
 from scipy.special import logsumexp
 from small_runs import LOCAL, logged

@@ -16,7 +16,7 @@ from _common import save_figure, write_table
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import minimize
 from scipy.special import logsumexp
-from su3_tunnelling import PAGE, exact_ptmetad, sampled_log_density, trajectory
+from su3_tunnelling import PAGE, PAPER, exact_ptmetad, sampled_log_density, trajectory
 from torch import Tensor
 
 import torchlat as tl
@@ -32,7 +32,7 @@ Curves = dict[str, Tensor]  # ln p, by the way to build, on the CVs of one barri
 
 def metadynamics(cv: Tensor, folded: bool) -> Tensor:
     """Well-tempered, depositing along trajectories of length 4, averaged over the later half."""
-    recipe, period = load_recipe("su3_quickstart", trajectory(4)), float(cv[-1])
+    recipe, period = load_recipe("su3_quickstart", PAPER | trajectory(4)), float(cv[-1])
     streams, random = Streams(recipe, {}, torch.device("cpu")), tl.RandomStream(0, WALKERS)
     state = tl.State(tl.instanton(recipe.lattice, [0, 0, 1, -1] * (WALKERS // 4)))
     for _ in range(16):
@@ -56,7 +56,7 @@ def umbrella(out: Path, length: int, extent: int) -> tuple[tl.GridBias, Umbrella
         def on_step_end(self, simulation: Any) -> None:
             self.builder = simulation._building.builder
 
-    keys = {"bias.file": None, "thermalisation": 0, "equilibration": 0, "steps": 0}
+    keys = PAPER | {"bias.file": None, "thermalisation": 0, "equilibration": 0, "steps": 0}
     keys["build"] = {"extent": extent, "length": None, "walkers": WALKERS, "tolerance": 0.01}
     keys["build"] |= {"budget": TIME // length, "round": 4 // length}
     keep = Keep()

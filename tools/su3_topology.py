@@ -20,12 +20,13 @@ DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
 PLAIN = {"algorithm": "plain", "bias.file": None, "rounds": 1, "equilibration": 0}
 PLAIN |= {"heatbath": {"overrelaxation": 4, "reflections": 0, "repeat": 20}}
+REFLECTING = PLAIN | {"heatbath": {"reflections": 19}}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 320}),
     "16_heatbath": ("16⁴, β = 1.25 | 20 x 1HB+4OR", PLAIN | {"steps": 40}),
     "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
-    "8_heatbath": ("8⁴, β = 0.95 | 20 x 1HB+4OR", PLAIN | COARSE | {"steps": 1500}),
+    "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", REFLECTING | COARSE | {"steps": 3000}),
 }
 
 

@@ -1,6 +1,6 @@
-"""Tunnelling in docs/su3.md: python tools/su3_tunnelling.py WORK_DIRECTORY [PART ...]
+"""The paper's bias in docs/su3.md: python tools/su3_tunnelling.py WORK_DIRECTORY [PART ...]
 
-The parts are biases, exactness and unfreezing. Every run uses one thread.
+The parts are biases and exactness. Every run uses one thread.
 """
 
 import math
@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from _common import DOCS, finished_run, save_figure, tau, write_table
+from _common import DOCS, finished_run, save_figure, write_table
 from scipy.ndimage import gaussian_filter1d
 
 import torchlat as tl
 from torchlat.bias._density import fit_log_density
 from torchlat.bias._detrend import keep_barriers, maxima
-from torchlat.bias._umbrella import SECTOR_WIDTH, sector_noise
+from torchlat.bias._umbrella import sector_noise
 from torchlat.run import Run
 from torchlat.run._display import with_error
 from torchlat.run._figures import new_figure
@@ -24,7 +24,7 @@ from torchlat.run._figures import new_figure
 PAGE = "su3.md"
 FINE = {12: 1.1, 16: 1.25}
 PILOT_REACH = 0.55
-PLAIN = {"algorithm": "plain", "bias.file": None, "replicas": 1, "equilibration": 0}
+PAPER = {"precision": "double", "heatbath": {"overrelaxation": 4, "reflections": 0, "repeat": 1}}
 
 
 def trajectory(length: float, steps: int | None = None) -> dict[str, Any]:
@@ -97,75 +97,19 @@ def biases(work: Path) -> None:
 
 
 def exact_ptmetad(work: Path) -> Run:
-    keys = {"steps": 1401, "thermalisation": 100, **trajectory(4)}
+    keys = {"steps": 1401, "thermalisation": 100, **PAPER, **trajectory(4)}
     return finished_run(work / "exact_ptmetad", "su3_quickstart", **keys)
 
 
 def exactness(work: Path) -> None:
-    keys = PLAIN | {"heatbath.repeat": 25, "steps": 1300, "thermalisation": 200, "threads": 1}
-    runs = {
-        "25 x 1HB+4OR": finished_run(work / "exact_plain", "su3_quickstart", **keys),
-        "PT-MetaD": exact_ptmetad(work),
-    }
-    rows = [["A step is", "Steps", "Changes of sector", "⟨Q²⟩", "τ(Q²)", "Plaquette"]]
-    for name, run in runs.items():
-        summary = run.summary
-        q2, plaquette = (summary["observables"][key] for key in ("q2", "plaquette"))
-        row = [name, summary["steps"] * summary["replicas"], summary["sector_changes"]]
-        row += [with_error(q2["mean"], q2["error"]), tau(q2)]
-        rows.append([*row, with_error(plaquette["mean"], plaquette["error"])])
-    write_table(PAGE, "exactness", rows)
-
-
-def entries(run: Run) -> int:
-    """How often the measured stream went from Q = 0 to another sector, by a swap or not."""
-    charged = run.series("q").round() != 0
-    return int(np.count_nonzero(charged[:, 1:] & ~charged[:, :-1]))
-
-
-def reliable_tau(entry: dict[str, Any] | None) -> str:
-    if entry is None:
-        return ""
-    return tau(entry) if entry["reliable"] or entry["problem"] == "frozen" else "run too short"
-
-
-def save_history(run: Run, name: str) -> None:
-    figure, (top, bottom) = new_figure(2, sharex=True)
-    top.plot(run.series("cv_biased")[0], linewidth=0.7)
-    top.set(ylabel="CV, biased", ylim=(-1.2, 1.2))
-    bottom.plot(run.series("q")[0], linewidth=0.7)
-    bottom.set(xlabel="step", ylabel="$Q$, measured", ylim=(-1.2, 1.2))
-    save_figure(figure, name)
-
-
-def tunnelling_table(name: str, runs: dict[str, Run]) -> None:
-    rows = [["", "Steps", "Minutes", "Changes of sector", "Entries into Q ≠ 0", "Swap rate"]]
-    rows[0] += ["τ(Q²)", "τ(Q₁² + Q₂²)"]
-    for label, run in runs.items():
-        summary, found = run.summary, run.summary["observables"]
-        replicas, minutes = summary["replicas"], summary["seconds"]["measure"] / 60
-        row = [label, summary["steps"] * replicas, f"{minutes * replicas:.0f}"]
-        row += [summary["sector_changes"], entries(run)]
-        row.append("" if summary["swap_rate"] is None else f"{summary['swap_rate']:.0%}")
-        rows.append([*row, *(reliable_tau(found.get(key)) for key in ("q2", "q2_sum"))])
-    write_table(PAGE, name, rows)
-    cv = list(runs.values())[-1].series("cv")
-    variance = tl.gamma_method(cv[np.abs(cv) < SECTOR_WIDTH] ** 2)
-    noise = math.sqrt(variance.mean)
-    print(f"The noise of the CV at Q = 0 is {with_error(noise, variance.error / 2 / noise)}.")
-
-
-def unfreezing(work: Path) -> None:
-    """A step of either run takes about the same time."""
-    keys = {"steps": 272, "threads": 1}
-    tempered = finished_run(work / "unfrozen_12", "su3_unfreezing", **keys)
-    keys |= PLAIN | {"heatbath.repeat": 24}
-    plain = finished_run(work / "frozen_12", "su3_unfreezing", **keys)
-    tunnelling_table("unfreezing", {"24 x 1HB+4OR": plain, "PT-MetaD": tempered})
-    save_history(tempered, "su3_unfreezing")
+    summary = exact_ptmetad(work).summary
+    q2, plaquette = (summary["observables"][key] for key in ("q2", "plaquette"))
+    row = [summary["steps"] * summary["replicas"], summary["sector_changes"]]
+    row += [with_error(entry["mean"], entry["error"]) for entry in (q2, plaquette)]
+    write_table(PAGE, "exactness", [["Steps", "Changes", "⟨Q²⟩", "Plaquette"], row])
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (biases, exactness, unfreezing)}
+    PARTS = {part.__name__: part for part in (biases, exactness)}
     for name in sys.argv[2:] or PARTS:
         PARTS[name](Path(sys.argv[1]))

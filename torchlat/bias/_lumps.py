@@ -54,7 +54,8 @@ class LumpBuilder:
         self._volume, self.steps, self._errors = volume, 0, [math.inf]
         self._blocks = blocks
         self._tops = np.log([_TOPS[scale > 0] for scale in range(len(steps))])
-        # For each round, (scales, grid): the lingering potential, and histograms of marks and of all sites.
+        # Each round is (3, scales, grid): the lingering potential, and the histograms of the marks
+        # and of all sites.
         self._rounds: list[Array] = []
         self._log_density = np.zeros((len(steps), len(_GRID)))
         self._begin_round(np.full_like(self._log_density, 50.0))

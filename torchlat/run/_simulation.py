@@ -239,8 +239,9 @@ class Simulation:
                 f"its error is {error:.2g}" if error < math.inf else "the range is not yet covered"
             )
             self.warnings.append(
-                f"the bias has not converged in {building.builder.steps} steps of building ({reached}, and "
-                f"build.tolerance={keys.tolerance}): the run is still exact, but may tunnel rarely"
+                f"the bias has not converged in {building.builder.steps} steps of building "
+                f"({reached}, and build.tolerance={keys.tolerance}): the run is still exact, but "
+                "may tunnel rarely"
             )
         self._streams.bias, self._estimate = building.result()
         self._building = None
