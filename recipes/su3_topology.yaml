@@ -1,6 +1,6 @@
 # torchlat run su3_topology
 # The shipped bias serves any lattice. Another coupling or action builds its own first.
-description: The fastest way to change sector, PT-MetaD with a local bias, DBW2, 16^4 at beta 1.25
+description: PT-MetaD with a local bias, to change sector on fine lattices, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad
 lattice: [16, 16, 16, 16]
 beta: 1.25

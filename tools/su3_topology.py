@@ -18,20 +18,16 @@ from torchlat.run._figures import new_figure
 
 DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
-PLAIN = {"algorithm": "plain", "bias.file": None, "rounds": 1, "equilibration": 0}
-PLAIN |= {"heatbath": {"overrelaxation": 4, "reflections": 0, "repeat": 20}}
-REFLECTING = PLAIN | {"heatbath": {"reflections": 19}}
+PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 320}),
-    "16_heatbath": ("16⁴, β = 1.25 | 20 x 1HB+4OR", PLAIN | {"steps": 40}),
     "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
-    "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", REFLECTING | COARSE | {"steps": 3000}),
+    "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", PLAIN | COARSE | {"steps": 3000}),
 }
 
 
-def export(work: Path, name: str) -> None:
-    run = finished_run(work / name, "su3_topology", **RUNS[name][1], threads=1)
+def export(name: str, run: tl.run.Run) -> None:
     names = [column for column in COLUMNS if column in run.measurements]
     seconds = {phase: round(time) for phase, time in run.summary["seconds"].items() if time > 0.5}
     header = f"# seconds: {json.dumps(seconds)}\n" + ",".join(names)
@@ -68,22 +64,21 @@ def row(name: str) -> list[Any]:
 
 
 def draw() -> None:
+    series, minutes = stored("16_local")
     figure, panels = new_figure(2, sharex=True, sharey=True)
-    titles = {"16_heatbath": "Heat bath, 1HB+4OR", "16_local": "torchlat run su3_topology"}
-    for panel, (name, title) in zip(panels, titles.items(), strict=True):
-        series, minutes = stored(name)
-        panel.plot(np.linspace(0, minutes, len(series)), series["q"], linewidth=0.8)
-        panel.set(ylabel="$Q$")
-        panel.set_title(title, loc="left", fontsize="medium")
+    for panel, column, label in zip(panels, ("q", "q_biased"), ("measured", "biased"), strict=True):
+        panel.plot(np.linspace(0, minutes, len(series)), series[column], linewidth=0.8)
+        panel.set(ylabel=f"$Q$, {label}")
     panels[-1].set(xlabel="minutes on one core, for DBW2 on $16^4$ at $\\beta$ = 1.25")
     save_figure(figure, "su3_topology")
 
 
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
-        export(Path(sys.argv[1]), chosen)
+        out, keys = Path(sys.argv[1], chosen), RUNS[chosen][1]
+        export(chosen, finished_run(out, "su3_topology", **keys, threads=1))
     done = [name for name in RUNS if (DATA / f"{name}.csv").exists()]
     header = ["Point", "Run", "Steps", "Minutes", "Changes", "An hour", "Swap rate", "⟨Q²⟩"]
     write_table("su3.md", "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *map(row, done)])
-    if {"16_local", "16_heatbath"} <= set(done):
+    if "16_local" in done:
         draw()

@@ -59,7 +59,7 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
         yield (
             "swapped",
             f"no swap was accepted in the last {steps} steps, so the bias is likely too deep: "
-            "build a new one with bias.file=null, or add a rung with bias.ladder",
+            "build a new one with bias.file=null",
         )
 
 
@@ -95,10 +95,8 @@ class Health:
                 print(f"torchlat: warning: {text}", file=sys.stderr)
 
     def _frozen(self) -> Iterator[tuple[str, str]]:
-        waited, usual = (
-            self.steps - self._last_change,
-            self._last_change / max(self.sectors.changes, 1),
-        )
+        waited = self.steps - self._last_change
+        usual = self._last_change / max(self.sectors.changes, 1)
         if waited < max(_LEAST_WAIT, _PATIENCE * usual):
             return
         faster = "u1_ptmetad" if self.recipe.is_u1 else "su3_topology"
