@@ -138,7 +138,7 @@ def test_every_move_is_as_likely_as_its_reverse(monkeypatch):
 
 @cache
 def physical(device):
-    """A bias that gives weight 2 to about one site in every other field, and heat bath values."""
+    """A bias on the few highest sites of each field, and what the heat bath says of it."""
     random, sampler = tl.RandomStream(1, 32, device=device), tl.HeatBath(ACTION)
     state = tl.State(tl.hot_start(LATTICE, random, dtype=torch.complex64))
     state = tl.HeatBath(ACTION, 10).step(state, random)[0]
@@ -201,7 +201,7 @@ def test_the_last_accept_step_makes_up_for_a_poor_cut_out(device, short_blocks, 
     monkeypatch.setattr(_patch.Patch, "_look", lambda *_: _patch.Sight(*[_patch.ANCHORING] * 3))
     monkeypatch.setattr(_patch, "_MOVES", [_patch._Move(1, Sweep.HEAT_BATH, 0, 1, 1)] * 4)
     sampler, random = tl.LocalUpdates(ACTION, bias, 1), tl.RandomStream(3, 32, device=device)
-    (chance,) = history(sampler, state, random, 45, lambda s, _: [bias(s.links).exp()])[..., 15:]
+    (chance,) = history(sampler, state, random, 135, lambda s, _: [bias(s.links).exp()])[..., 15:]
     assert pull(tl.gamma_method(chance), ratio(1 + 0 * total, total)) < 3.5
     assert pull(tl.gamma_method(chance), tl.gamma_method(1 / total)) > 4
 

@@ -14,6 +14,7 @@ import torchlat as tl
 from torchlat.bias import _lumps
 from torchlat.bias._local import lingering
 from torchlat.cli import main
+from torchlat.lattice._instanton import small_instanton
 
 STORED = DATA / "format1" / "su3_local" / "bias.json"
 
@@ -98,7 +99,7 @@ def test_what_cannot_go_with_a_local_bias_is_refused(tmp_path, keys, cause):
 
 
 def test_a_stored_local_bias_keeps_its_meaning(tmp_path):
-    links, content = tl.hot_start([4] * 4, tl.RandomStream(0)), json.loads(STORED.read_text())
+    links, content = small_instanton([8] * 4, 2.0), json.loads(STORED.read_text())
     weights = 1.0
     for scale in content["scales"]:
         density = tl.plaquette_density(tl.stout(links, content["rho"], scale["steps"]))

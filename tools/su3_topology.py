@@ -21,7 +21,7 @@ COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped",
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 320}),
+    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 263}),
     "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
     "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", PLAIN | COARSE | {"steps": 3000}),
 }
