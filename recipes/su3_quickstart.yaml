@@ -1,5 +1,5 @@
 # torchlat run su3_quickstart
-description: PT-MetaD in about 3 minutes on two cores, DBW2, 8^4 at beta 0.95
+description: PT-MetaD in under 3 minutes on two cores, DBW2, 8^4 at beta 0.95
 base: su3_ptmetad
 lattice: [8, 8, 8, 8]
 beta: 0.95
