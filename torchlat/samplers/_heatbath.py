@@ -46,14 +46,18 @@ class HeatBath:
 
 @checked_at_first_use("heat bath")
 def _check(links: Tensor) -> list[Tensor]:
-    # On a rough field one sweep would carry a rounding of its first links far.
-    smooth = State(stout(links, 0.12, 20))
-    samplers = [
-        HeatBath(GaugeAction(9.0, "symanzik"), 1, 0),
-        HeatBath(GaugeAction(9.0), 0, 1),
-        HeatBath(GaugeAction(9.0), 0, 0, 1),
+    smooth = stout(links, 0.12, 20)
+    cases = [
+        (HeatBath(GaugeAction(9.0, "symanzik"), 1, 0), smooth),
+        (HeatBath(GaugeAction(9.0), 0, 1), smooth),
+        (HeatBath(GaugeAction(9.0), 0, 0, 1), smooth),
     ]
+    # Only a rough field reaches the draw for strong coupling. There one sweep carries a rounding
+    # of its first links far, so it is compared in double precision.
+    if links.dtype == torch.complex128:
+        cases.append((HeatBath(GaugeAction(2.0, "symanzik"), 1, 0), links))
+        cases.append((HeatBath(GaugeAction(2.0), 0, 1), links))
     return [
-        sampler.step(smooth, RandomStream(0, len(links), device=links.device))[0].links
-        for sampler in samplers
+        sampler.step(State(start), RandomStream(0, len(links), device=links.device))[0].links
+        for sampler, start in cases
     ]
