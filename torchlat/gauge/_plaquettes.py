@@ -15,11 +15,11 @@ from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, shift, site_sum
 from torchlat.lattice._groups import trace
 
-_PLANES = tuple(itertools.combinations(range(4), 2))
+PLANES = tuple(itertools.combinations(range(4), 2))
 
 
 def _plain_deficits(links: Tensor) -> Tensor:
-    loops = [trace(plaquette_field(links, mu, nu)).real for mu, nu in _PLANES]
+    loops = [trace(plaquette_field(links, mu, nu)).real for mu, nu in PLANES]
     return 3 - torch.stack(loops, 1).double()
 
 
@@ -50,7 +50,7 @@ def smeared_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Te
 def by_hypercube(deficits: Tensor) -> Tensor:
     """The mean of a hypercube's four faces in each plane, summed over the planes."""
     means = []
-    for faces, plane in zip(deficits.unbind(1), _PLANES, strict=True):
+    for faces, plane in zip(deficits.unbind(1), PLANES, strict=True):
         for across in (mu for mu in range(4) if mu not in plane):
             faces = faces + shift(faces, across)
         means.append(faces)

@@ -30,8 +30,8 @@ class LocalBuilding:
         self.random = RandomStream(recipe.seed, self.numbers, device=ranks.device, label="walkers")
         small = [min(n, self.keys.extent or n) for n in recipe.lattice]
         # The walkers of each lattice that is still to come, beginning with the one in use.
-        self.stages = [self._start(small)] * (small != recipe.lattice)
-        self.stages.append(self._start(recipe.lattice))
+        lattices = [small] if small == recipe.lattice else [small, recipe.lattice]
+        self.stages = [self._start(lattice) for lattice in lattices]
         scales = (recipe.cv.local_steps, recipe.cv.rho, recipe.local.blocks)
         self.builder = LumpBuilder(*scales, math.prod(small), built_for(recipe), ranks.device)
 

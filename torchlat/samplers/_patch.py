@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
 from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._plaquettes import smeared_deficits
+from torchlat.gauge._plaquettes import PLANES, smeared_deficits
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._sites import Sites, chosen_turns
 from torchlat.lattice._geometry import extents
@@ -200,7 +200,7 @@ def _faces(
     corners = NEAR + np.array([[n // 2 - 1 - s] for n, s in zip(lattice, start, strict=True)])
     faces = [
         np.ravel_multi_index((number, *(corners + np.array(step)[:, None])), (6, *cut), "wrap")
-        for number, plane in enumerate(itertools.combinations(range(4), 2))
+        for number, plane in enumerate(PLANES)
         for step in itertools.product(*([0] if mu in plane else [0, 1] for mu in range(4)))
     ]
     with torch.inference_mode(False):

@@ -1,6 +1,7 @@
 """What a sampler works on, and what it is."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -30,16 +31,15 @@ class State:
 
     def value(self, function: Functional) -> Tensor:
         """`function(links)`, computed once. It follows its field through rejections and swaps."""
-        if id(function) not in self._known:
-            with torch.no_grad():
-                self._remember(function, evaluate(function, self.links))
-        return self._known[id(function)][1]
+        return self._cached(function, evaluate)
 
-    def _cached(self, function: Functional) -> Tensor:
-        """The same for a function that gives many numbers for each field."""
+    def _cached(
+        self, function: Functional, call: Callable[[Functional, Tensor], Tensor] = operator.call
+    ) -> Tensor:
+        """By default with no check of its shape, for a function that gives many numbers a field."""
         if id(function) not in self._known:
             with torch.no_grad():
-                self._remember(function, function(self.links))
+                self._remember(function, call(function, self.links))
         return self._known[id(function)][1]
 
     def _remember(self, function: Functional, value: Tensor) -> None:

@@ -25,8 +25,6 @@ class Path {
       add_product<false, Adjoint>(next.rows[i][j], rows[i][k], Adjoint ? u(j, k) : u(k, j));
     return next;
   }
-  template <class Link>
-  TL_INLINE Path back(const Link& link) const { return then<true>(link); }
 
   TL_INLINE void add_to(Matrix<V>& sum) const {
     TL_EACH(j, 3) {
