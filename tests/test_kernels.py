@@ -162,8 +162,9 @@ def test_a_kernel_that_disagrees_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setattr(_backend, "_libraries", {})
     launch = Library.launch
 
-    def with_wrong_rho(self, name, passes, data, real):
-        launch(self, name, passes, data, [1.001 * x for x in real] if name == "Stout" else real)
+    def with_wrong_rho(self, name, passes, arguments):
+        wrong = {"rho": 1.001 * arguments["rho"]} if name == "Stout" else {}
+        launch(self, name, passes, arguments | wrong)
 
     monkeypatch.setattr(Library, "launch", with_wrong_rho)
     with pytest.warns(tl.TorchlatWarning, match="stout kernel disagrees"):

@@ -1,10 +1,12 @@
 """Call a compiled kernel on tensors."""
 
 import ctypes
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +22,9 @@ class _Call(ctypes.Structure):
         ("data", ctypes.c_void_p * 8),
         ("real", ctypes.c_double * 4),
         ("integer", ctypes.c_int64 * 4),
+        ("key", ctypes.c_int64),
+        ("number", ctypes.c_int64),
+        ("replicas", ctypes.c_void_p),
         ("sites", ctypes.c_void_p),
         ("count", ctypes.c_int64),
         ("stride", ctypes.c_int64),
@@ -41,11 +46,16 @@ class Packed:
     tensor: Tensor
 
 
-Argument = Tensor | Packed | None
+Passes = Sequence[tuple[Sites, Mapping[str, int]]]
+"""The sites of each launch, all folded alike, and the integer arguments that differ."""
 
 
 def unwrap(argument: Tensor | Packed) -> Tensor:
     return argument.tensor if isinstance(argument, Packed) else argument
+
+
+def first_field(arguments: Mapping[str, Any]) -> Tensor:
+    return unwrap(next(iter(arguments.values())))
 
 
 @cache
@@ -64,45 +74,56 @@ class Library:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._functions = ctypes.CDLL(str(path))
+        self._slots = cache(self._read_slots)
 
     def lanes(self, dtype: torch.dtype) -> int:
         vector_bytes = getattr(self._functions, "vector_bytes", None)
         return max(2 * vector_bytes() // dtype.itemsize, 1) if vector_bytes else 1
 
-    def launch(
-        self,
-        name: str,
-        passes: Sequence[tuple[Sites, Sequence[int]]],
-        data: Sequence[Argument],
-        real: Sequence[float],
-    ) -> None:
-        """Run a kernel once for each pair of sites, all folded alike, and integer arguments.
+    def launch(self, name: str, passes: Passes, arguments: Mapping[str, Any]) -> None:
+        """Run a kernel once for each pass.
 
-        `data` are dense tensors in the order that the kernel lists. The first is a field.
+        `arguments` have the names of its TL_ARGUMENTS, and `draw` if it needs random numbers.
+        Tensors are dense, and those left out are null. The first is a field.
         """
-        tensors = [None if item is None else unwrap(item) for item in data]
-        field, first = tensors[0], passes[0][0]
-        assert field is not None
-        packed = sum(isinstance(item, Packed) << slot for slot, item in enumerate(data))
+        field, first, slots = first_field(arguments), passes[0][0], self._slots(name)
         on_gpu = field.device.type == "cuda"
         call = _Call(
-            data=tuple(None if tensor is None else tensor.data_ptr() for tensor in tensors),
-            real=tuple(real),
             batch=len(field),
             extent=extents(field),
             fold=first.folds,
-            packed=packed if first.folded else 0,
             single_precision=field.dtype == torch.complex64,
             threads=torch.get_num_threads(),
             device=field.device.index if on_gpu else 0,
             stream=torch.cuda.current_stream(field.device).cuda_stream if on_gpu else thread_team(),
         )
+        for argument, value in arguments.items():
+            if argument == "draw":
+                call.key, call.number = value.key, value.number
+                call.replicas = value.replicas.data_ptr()
+            elif value is not None:
+                kind, slot = slots[argument]
+                getattr(call, kind)[slot] = unwrap(value).data_ptr() if kind == "data" else value
+                call.packed |= (first.folded and isinstance(value, Packed)) << slot
         function = getattr(self._functions, name)
         function.restype = ctypes.c_char_p
         # The context puts the caller's device back after the kernel has set its own.
         with torch.cuda.device(field.device.index if on_gpu else -1):
             for sites, integers in passes:
                 call.sites, call.stride = sites.table.data_ptr(), sites.table.shape[1]
-                call.count, call.integer = sites.count, tuple(integers)
+                call.count = sites.count
+                for argument, value in integers.items():
+                    call.integer[slots[argument][1]] = value
                 if failure := function(ctypes.byref(call)):
                     raise RuntimeError(f"kernel {name} failed: {failure.decode()}")
+
+    def _read_slots(self, name: str) -> dict[str, tuple[str, int]]:
+        """The array of `_Call` that holds each argument, and its place there."""
+        listing = getattr(self._functions, f"{name}_arguments")
+        listing.restype = ctypes.c_char_p
+        lists = re.findall(r"\((.*?)\)", listing().decode())
+        return {
+            argument: (kind, slot)
+            for kind, names in zip(("data", "real", "integer"), lists, strict=True)
+            for slot, argument in enumerate(re.findall(r"\w+", names))
+        }

@@ -1,13 +1,13 @@
 """Turn Python functions that launch kernels into torch.ops.torchlat operators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchlat.kernels._backend import library
-from torchlat.kernels._launch import Argument, unwrap
+from torchlat.kernels._launch import Passes, first_field
 from torchlat.kernels._sites import Sites
 
 P = ParamSpec("P")
@@ -41,26 +41,14 @@ def lanes(field: Tensor) -> int:
     return 1 if _only_traced(field) else library(field.device).lanes(field.dtype)
 
 
-def launch(
-    name: str,
-    sites: Sites,
-    data: Sequence[Argument],
-    real: Sequence[float] = (),
-    integer: Sequence[int] = (),
-) -> None:
-    launch_passes(name, [(sites, integer)], data, real)
+def launch(name: str, sites: Sites, **arguments: Any) -> None:
+    launch_passes(name, [(sites, {})], **arguments)
 
 
-def launch_passes(
-    name: str,
-    passes: Sequence[tuple[Sites, Sequence[int]]],
-    data: Sequence[Argument],
-    real: Sequence[float],
-) -> None:
-    assert data[0] is not None
-    field = unwrap(data[0])
+def launch_passes(name: str, passes: Passes, **arguments: Any) -> None:
+    field = first_field(arguments)
     if not _only_traced(field):
-        library(field.device).launch(name, passes, data, real)
+        library(field.device).launch(name, passes, arguments)
 
 
 def register_backward(

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlat.kernels._launch import Argument, Packed
+from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
 from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites, sweep_sites
 from torchlat.lattice._geometry import extents, site_sum
+from torchlat.lattice._random import Draw
 
 CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
 SWEEPS = ("HeatBath", "Overrelax", "Reflect")
@@ -35,7 +36,7 @@ def _pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
     if not (sites.folded or must_copy):
         return Packed(links)
     packed = _scratch(links)
-    launch("Copy", sites, [links, packed])
+    launch("Copy", sites, source=links, target=packed)
     return packed
 
 
@@ -45,7 +46,14 @@ def _densities(links: Tensor, *components: int) -> Tensor:
 
 def _join(first: Packed, length: int, second: Packed) -> Packed:
     joined = _scratch(first.tensor)
-    launch("JoinLines", _stencil(first.tensor), [first, second, joined], integer=[length])
+    launch(
+        "JoinLines",
+        _stencil(first.tensor),
+        first=first,
+        second=second,
+        joined=joined,
+        length=length,
+    )
     return joined
 
 
@@ -58,15 +66,23 @@ def _lines(links: Packed, length: int) -> Packed:
 
 
 def _deficit(links: Packed, n: int, m: int) -> Tensor:
-    along, densities = _lines(links, n), _densities(links.tensor)
+    along, deficits = _lines(links, n), _densities(links.tensor)
     across = along if n == m else _lines(links, m)
-    launch("LoopDeficit", _stencil(links.tensor), [along, across, densities], integer=[n, m])
-    return site_sum(densities)
+    launch(
+        "LoopDeficit",
+        _stencil(links.tensor),
+        along=along,
+        across=across,
+        deficits=deficits,
+        n=n,
+        m=m,
+    )
+    return site_sum(deficits)
 
 
 def _plane_deficits(links: Packed) -> Tensor:
     deficits = _densities(links.tensor, 6)
-    launch("PlaneDeficits", _stencil(links.tensor), [links, deficits])
+    launch("PlaneDeficits", _stencil(links.tensor), links=links, deficits=deficits)
     return deficits
 
 
@@ -75,7 +91,8 @@ def _clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[
     packed = _pack(links, sites, for_backward)
     planes = (len(links), 6, *links.shape[2:])
     kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
-    launch("Clover", sites, [packed, densities, Packed(kept[1]) if kept else None], integer=[kind])
+    by_leaves = Packed(kept[1]) if kept else None
+    launch("Clover", sites, links=packed, density=densities, by_leaves=by_leaves, kind=kind)
     return densities, kept
 
 
@@ -95,8 +112,17 @@ def stout(
         staples = _scratch(links) if for_backward else None
         exponent = _scratch(links) if carries else None
         smeared = _scratch(links) if stage + 1 < len(rhos) else result
-        data = [level, before, smeared, staples, exponent]
-        launch("Stout", sites, data, [rhos[stage], keeps[stage]])
+        launch(
+            "Stout",
+            sites,
+            links=level,
+            before=before,
+            smeared=smeared,
+            staples=staples,
+            generators=exponent,
+            rho=rhos[stage],
+            keep=keeps[stage],
+        )
         if for_backward:
             kept += [field.tensor for field in (level, staples, before) if field is not None]
         if isinstance(smeared, Packed):
@@ -110,16 +136,35 @@ def stout_backward(
 ) -> Tensor:
     sites, fields = _stencil(gradient), [Packed(field) for field in kept]
     result, direct, by_staples = empty_field(gradient), _scratch(gradient), _scratch(gradient)
-    by_smeared: Argument = gradient
+    by_smeared: Tensor | Packed = gradient
     by_exponent = None
     for stage in reversed(range(len(rhos))):
         before = fields.pop() if stage > 0 and keeps[stage] != 0 else None
         staples, level = fields.pop(), fields.pop()
         by_before = before and _scratch(gradient)
-        data = [level, before, staples, by_smeared, by_exponent, direct, by_staples, by_before]
-        launch("StoutLinkBackward", sites, data, [rhos[stage], keeps[stage]])
+        launch(
+            "StoutLinkBackward",
+            sites,
+            links=level,
+            before=before,
+            staples=staples,
+            by_smeared=by_smeared,
+            by_generator=by_exponent,
+            by_links=direct,
+            by_staples=by_staples,
+            by_before=by_before,
+            rho=rhos[stage],
+            keep=keeps[stage],
+        )
         by_smeared, by_exponent = direct if stage > 0 else result, by_before
-        launch("StaplesBackward", sites, [level, by_staples, direct, by_smeared])
+        launch(
+            "StaplesBackward",
+            sites,
+            links=level,
+            by_staples=by_staples,
+            direct=direct,
+            gradient=by_smeared,
+        )
     return result
 
 
@@ -143,11 +188,26 @@ def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
     sites, gradient = _stencil(links), empty_field(links)
     packed = _pack(links, sites)
     if not rectangles:
-        launch("LoopGradient", sites, [packed, None, weights, gradient])
+        launch("LoopGradient", sites, links=packed, weights=weights, by_links=gradient)
         return gradient
     direct, by_doubled = _scratch(links), _scratch(links)
-    launch("LoopGradient", sites, [packed, _lines(packed, 2), weights, direct, by_doubled])
-    launch("DoubleLinkBackward", sites, [packed, by_doubled, direct, gradient])
+    launch(
+        "LoopGradient",
+        sites,
+        links=packed,
+        doubled=_lines(packed, 2),
+        weights=weights,
+        by_links=direct,
+        by_doubled=by_doubled,
+    )
+    launch(
+        "DoubleLinkBackward",
+        sites,
+        links=packed,
+        by_doubled=by_doubled,
+        direct=direct,
+        gradient=gradient,
+    )
     return gradient
 
 
@@ -160,8 +220,14 @@ def clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[T
 @operator()
 def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
     gradient = empty_field(packed)
-    data: list[Argument] = [Packed(packed), Packed(by_leaves), weights, gradient]
-    launch("CloverBackward", _stencil(packed), data)
+    launch(
+        "CloverBackward",
+        _stencil(packed),
+        links=Packed(packed),
+        by_leaves=Packed(by_leaves),
+        weights=weights,
+        gradient=gradient,
+    )
     return gradient
 
 
@@ -173,7 +239,13 @@ def clover_density(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor
 @operator()
 def clover_density_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
     weighted = _scratch(by_leaves)
-    launch("WeighPlanes", _stencil(packed), [Packed(by_leaves), weights, weighted])
+    launch(
+        "WeighPlanes",
+        _stencil(packed),
+        planes=Packed(by_leaves),
+        weights=weights,
+        weighted=weighted,
+    )
     return clover_backward(weights.new_ones(len(packed)), packed, weighted.tensor)
 
 
@@ -186,7 +258,13 @@ def plane_deficits(links: Tensor) -> tuple[Tensor, list[Tensor]]:
 @operator()
 def plane_deficits_backward(weights: Tensor, links: Tensor) -> Tensor:
     sites, gradient = _stencil(links), empty_field(links)
-    launch("PlaneDeficitsBackward", sites, [_pack(links, sites), weights, gradient])
+    launch(
+        "PlaneDeficitsBackward",
+        sites,
+        links=_pack(links, sites),
+        weights=weights,
+        gradient=gradient,
+    )
     return gradient
 
 
@@ -198,7 +276,7 @@ def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> l
     for before, after in itertools.pairwise([0, *steps]):
         for _ in range(after - before):
             smeared = _scratch(links)
-            launch("Stout", sites, [level, None, smeared], [rho, 0.0])
+            launch("Stout", sites, links=level, smeared=smeared, rho=rho)
             level = smeared
         deficits.append(_plane_deficits(level))
     return deficits
@@ -207,14 +285,14 @@ def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> l
 @operator()
 def draw_momenta(links: Tensor, key: int, number: int, replicas: Tensor) -> Tensor:
     momenta = empty_field(links)
-    launch("DrawMomenta", _in_order(links), [momenta, *[None] * 6, replicas], integer=[key, number])
+    launch("DrawMomenta", _in_order(links), momenta=momenta, draw=Draw(key, number, replicas))
     return momenta
 
 
 @operator()
 def kinetic_energy(momenta: Tensor) -> Tensor:
     densities = _densities(momenta)
-    launch("KineticEnergy", _in_order(momenta), [momenta, densities])
+    launch("KineticEnergy", _in_order(momenta), momenta=momenta, density=densities)
     return site_sum(densities)
 
 
@@ -222,7 +300,16 @@ def kinetic_energy(momenta: Tensor) -> Tensor:
 def kick(links: Tensor, gradient: Tensor, momenta: Tensor | None, step: float) -> Tensor:
     kicked = empty_field(links)
     single = gradient.dtype == torch.complex64
-    launch("Kick", _in_order(links), [links, gradient, momenta, kicked], [step], [single])
+    launch(
+        "Kick",
+        _in_order(links),
+        links=links,
+        gradient=gradient,
+        before=momenta,
+        after=kicked,
+        kick=step,
+        single_gradient=single,
+    )
     return kicked
 
 
@@ -239,8 +326,18 @@ def drift(
     moved = empty_field(links)
     rounded = empty_field(links, dtype=torch.complex64) if round_too else None
     single = gradient is not None and gradient.dtype == torch.complex64
-    data = [links, gradient, momenta, moved, rounded]
-    launch("Drift", _in_order(links), data, [kick, step], [single])
+    launch(
+        "Drift",
+        _in_order(links),
+        links=links,
+        gradient=gradient,
+        momenta=momenta,
+        moved=moved,
+        rounded=rounded,
+        kick=kick,
+        step=step,
+        single_gradient=single,
+    )
     return moved, links.new_empty(0) if rounded is None else rounded
 
 
@@ -259,8 +356,8 @@ def sweeps(
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
     packed, updated = _pack(links, whole, must_copy=True), empty_field(links)
     for sweep, kind in enumerate(kinds):
-        sweep_in_place(packed, beta, c1, kind, turns, False, key, number + sweep, replicas)
-    launch("Copy", whole, [packed, updated])
+        sweep_in_place(packed, beta, c1, kind, turns, False, Draw(key, number + sweep, replicas))
+    launch("Copy", whole, source=packed, target=updated)
     return updated
 
 
@@ -271,9 +368,9 @@ def sweep_in_place(
     kind: int,
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
-    key: int,
-    number: int,
-    replicas: Tensor,
+    draw: Draw,
 ) -> None:
-    passes = [(sites, (key, number, mu, backwards)) for mu, sites in turns]
-    launch_passes(SWEEPS[kind], passes, [links, *[None] * 6, replicas], [beta, c1])
+    passes = [(sites, {"mu": mu}) for mu, sites in turns]
+    launch_passes(
+        SWEEPS[kind], passes, links=links, beta=beta, c1=c1, backwards=backwards, draw=draw
+    )

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchlat.kernels._operators import launch, operator
 from torchlat.kernels._sites import sites_in_order
 from torchlat.lattice._colouring import colour_classes, site_index
+from torchlat.lattice._random import Draw
 
 
 @lru_cache(maxsize=8)
@@ -25,7 +26,7 @@ def sweep_moves(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
 def u1_loops(links: Tensor, n: int, m: int) -> Tensor:
     """(B, 3): the sums of Re and Im over the n x m loops, and their winding number."""
     sums = links.new_empty((len(links), 3), dtype=torch.float64)
-    launch("U1Loops", sites_in_order((1, 1, 1, 1), links.device), [links, sums], integer=[n, m])
+    launch("U1Loops", sites_in_order((1, 1, 1, 1), links.device), links=links, sums=sums, n=n, m=m)
     return sums
 
 
@@ -45,7 +46,17 @@ def u1_metropolis(
     lattice, device = tuple(links.shape[3:5]), links.device
     moves = torch.cat(sweep_moves(lattice, device)).int()
     counts = settings.new_empty(3, len(links), len(fields))
-    data = [links.flatten(1, 2), moves, settings, tables, *counts, replicas]
-    integers = [key, number, rounds, len(fields)]
-    launch("U1Metropolis", sites_in_order((1, 1, 1, 1), device), data, [beta], integers)
+    launch(
+        "U1Metropolis",
+        sites_in_order((1, 1, 1, 1), device),
+        links=links.flatten(1, 2),
+        moves=moves,
+        settings=settings,
+        tables=tables,
+        counts=counts,
+        beta=beta,
+        rounds=rounds,
+        streams=len(fields),
+        draw=Draw(key, number, replicas),
+    )
     return links, counts

@@ -57,8 +57,7 @@ def sweep_part(
     """
     ordered = turns[::-1] if backwards else turns
     if fused(links):
-        numbers = (draw.key, draw.number, draw.replicas)
-        _su3.sweep_in_place(links, action.beta, action.c1, kind, ordered, backwards, *numbers)
+        _su3.sweep_in_place(links, action.beta, action.c1, kind, ordered, backwards, draw)
     else:
         listed = ((mu, sites.coordinates) for mu, sites in ordered)
         _plain_sweep(links, action, kind, listed, backwards, draw)

@@ -29,20 +29,21 @@ TL_INLINE Matrix<V> clover_leaves(const S& site, const Field<S>& links, const Li
 enum CloverSum { charge, traceless_charge, energy };
 
 // With A = (C - C^dagger) / 2, the sum of -tr(A01 A23 - A02 A13 + A03 A12) or of -tr A^2.
-// data: U; out: that density, and its gradient by each C (optional). integer: a CloverSum.
+// `kind` is a CloverSum. The gradient by each C is stored if asked for.
 struct Clover {
+  TL_ARGUMENTS((links, density, by_leaves), (), (kind))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), by_leaves(site, 2, 6);
+    const Field links(site, Data::links), by_leaves(site, Data::by_leaves, 6);
     TL_LINKS_HERE(u, links);
     const auto strength = [&](int mu, int nu) {
       const Matrix<V> leaves = clover_leaves(site, links, u, mu, nu);
-      return call.integer[0] == charge ? project<false>(leaves) : project(leaves);
+      return call.integer[Integer::kind] == charge ? project<false>(leaves) : project(leaves);
     };
     Vector<double, S::lanes> sum{};
     for (int p = 0; p < 3; ++p) {
       Matrix<V> electric = strength(0, p + 1), magnetic = strength(p == 0 ? 2 : 1, p == 2 ? 2 : 3);
-      const bool is_energy = call.integer[0] == energy;
+      const bool is_energy = call.integer[Integer::kind] == energy;
       const V factor = splat<V>(is_energy ? 2 : p == 1 ? -1 : 1);
       sum += convert<decltype(sum)>(is_energy ? inner(electric, electric).re + inner(magnetic, magnetic).re
                                               : factor * inner(electric, magnetic).re);
@@ -51,16 +52,17 @@ struct Clover {
       by_leaves.store(is_energy ? p : 5 - p, site.here, electric);
       by_leaves.store(is_energy ? 5 - p : p, site.here, magnetic);
     }
-    site.write(1, sum);
+    site.write(Data::density, sum);
   }
 };
 
-// data: a matrix for each plane, a weight for each site; out: their product.
+// A matrix for each plane times a weight for each site.
 struct WeighPlanes {
+  TL_ARGUMENTS((planes, weights, weighted), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call&, const S& site) {
-    const Field planes(site, 0, 6), weighted(site, 2, 6);
-    const V weight = site.weight(1, site.here);
+    const Field planes(site, Data::planes, 6), weighted(site, Data::weighted, 6);
+    const V weight = site.weight(Data::weights, site.here);
     for (int plane = 0; plane < 6; ++plane) {
       Matrix<V> z = copy_of(*planes.load(plane, site.here));
       scale(z, weight);
@@ -70,8 +72,9 @@ struct WeighPlanes {
 };
 
 // Appendix B: staples with Z, the gradient by the clover, inserted at each corner in turn.
-// data: U, Z, a weight for each replica in double precision; out: gradient by U.
+// `weights` has a double for each replica.
 struct CloverBackward {
+  TL_ARGUMENTS((links, by_leaves, weights, gradient), (), ())
   // The staple of U_mu that passes below the site in direction nu.
   template <class S, class V>
   static TL_INLINE Matrix<V> lower(const S& site, const Field<S>& links, const Field<S>& z, int plane,
@@ -90,7 +93,7 @@ struct CloverBackward {
 
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), z(site, 1, 6), gradient(site, 3);
+    const Field links(site, Data::links), z(site, Data::by_leaves, 6), gradient(site, Data::gradient);
     TL_LINKS_HERE(u, links);
     Matrix<V> sums[4] = TL_FOUR_ZEROS(V);
     for (int mu = 0; mu < 3; ++mu)
@@ -112,7 +115,7 @@ struct CloverBackward {
         add_scaled(sums[nu], 1, lower(site, links, z, plane, nu, mu, *z_here, *z_above));
       }
     for (int mu = 0; mu < 4; ++mu) {
-      scale(sums[mu], splat<V>(static_cast<const double*>(call.data[2])[site.replica]));
+      scale(sums[mu], splat<V>(static_cast<const double*>(call.data[Data::weights])[site.replica]));
       gradient.store(mu, site.here, sums[mu]);
     }
   }

@@ -39,6 +39,6 @@ TL_ENTRY_POINT(U1Loops) {
   return for_replicas(*call, call->single_precision ? sum_loops<float> : sum_loops<double>);
 }
 
-extern "C" __attribute__((visibility("default"))) int vector_bytes() {
+TL_VISIBLE int vector_bytes() {
   return tl::native_width<double> > 1 ? TL_VECTOR_BYTES : 0;
 }

@@ -10,11 +10,12 @@ namespace tl {
 // the type that they hold as a template argument.
 struct InDouble {};
 
-// out: P = p^a T^a with standard normal p^a.
+// P = p^a T^a with standard normal p^a.
 struct DrawMomenta : InDouble {
+  TL_ARGUMENTS((momenta), (), ())
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field<S, Stored> momenta(site, 0);
+    const Field<S, Stored> momenta(site, Data::momenta);
     for (int mu = 0; mu < 4; ++mu) {
       Bits<V> w[4][4];
       LinkRandom<V>(site, mu).blocks(0, w);
@@ -31,57 +32,61 @@ struct DrawMomenta : InDouble {
   }
 };
 
-// data: P; out: -tr P^2 at each site.
+// -tr P^2 at each site.
 struct KineticEnergy : InDouble {
+  TL_ARGUMENTS((momenta, density), (), ())
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field<S, Stored> momenta(site, 0);
+    const Field<S, Stored> momenta(site, Data::momenta);
     V sum{};
     for (int mu = 0; mu < 4; ++mu) {
       const auto p = momenta.load(mu, site.here);
       sum += inner(*p, *p).re;
     }
-    site.write(1, sum);
+    site.write(Data::density, sum);
   }
 };
 
-// step P(G U^dagger) / 2, for the gradient G in a slot.
-// real[0]: step. integer[0]: whether G is in single precision whatever the other fields are.
-template <class S, class V>
-TL_INLINE Matrix<V> kick(const Call& call, const S& site, int slot, int mu, const Matrix<V>& u) {
-  return project(call.integer[0] ? mul<NA>(Field<S, float>(site, slot).load(mu, site.here), u)
-                                 : mul<NA>(Field<S>(site, slot).load(mu, site.here), u),
-                 call.real[0] / 2);
+// kick P(G U^dagger) / 2, from the kernel K's gradient G. With `single_gradient`, that is in single
+// precision whatever the other fields are.
+template <class K, class S, class V>
+TL_INLINE Matrix<V> kick(const Call& call, const S& site, int mu, const Matrix<V>& u) {
+  return project(call.integer[K::Integer::single_gradient]
+                     ? mul<NA>(Field<S, float>(site, K::Data::gradient).load(mu, site.here), u)
+                     : mul<NA>(Field<S>(site, K::Data::gradient).load(mu, site.here), u),
+                 call.real[K::Real::kick] / 2);
 }
 
-// data: U, G, P (optional); out: P after the kick.
+// The momenta after a kick. With none before, they start at 0.
 struct Kick {
+  TL_ARGUMENTS((links, gradient, before, after), (kick), (single_gradient))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), before(site, 2), after(site, 3);
+    const Field links(site, Data::links), before(site, Data::before), after(site, Data::after);
     for (int mu = 0; mu < 4; ++mu) {
-      Matrix<V> p = kick(call, site, 1, mu, *links.load(mu, site.here));
+      Matrix<V> p = kick<Kick>(call, site, mu, *links.load(mu, site.here));
       if (before) add_scaled(p, 1, *before.load(mu, site.here));
       after.store(mu, site.here, p);
     }
   }
 };
 
-// A kick, if there is a G, and then U' = exp(real[1] P) U, in one pass over memory.
-// data: U, G (optional), P (changed in place); out: U', and U' in single precision (optional).
+// A kick, if there is a G, and then U' = exp(step P) U, in one pass over memory.
+// P is changed in place. `rounded` gets U' in single precision, if asked for.
 struct Drift {
+  TL_ARGUMENTS((links, gradient, momenta, moved, rounded), (kick, step), (single_gradient))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), momenta(site, 2), moved(site, 3);
-    const Field<S, float> rounded(site, 4);
+    const Field links(site, Data::links), momenta(site, Data::momenta), moved(site, Data::moved);
+    const Field<S, float> rounded(site, Data::rounded);
     for (int mu = 0; mu < 4; ++mu) {
       const auto before = links.load(mu, site.here);
       Matrix<V> p = copy_of(*momenta.load(mu, site.here));
-      if (call.data[1]) {
-        add_scaled(p, 1, kick(call, site, 1, mu, *before));
+      if (call.data[Data::gradient]) {
+        add_scaled(p, 1, kick<Drift>(call, site, mu, *before));
         momenta.store(mu, site.here, p);
       }
-      scale(p, splat<V>(call.real[1]));
+      scale(p, splat<V>(call.real[Real::step]));
       Matrix<V> u = mul<NN, 2>(exponential(p), before);
       reunitarize(u);
       moved.store(mu, site.here, u);

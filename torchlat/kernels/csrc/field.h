@@ -142,12 +142,13 @@ class Field {
   }
 };
 
-// Copies a field, and so packs or unpacks it. data: from, to.
+// Copies a field, and so packs or unpacks it.
 struct Copy {
+  TL_ARGUMENTS((source, target), (), ())
   template <class S>
   static TL_INLINE void run(const Call&, const S& site) {
-    const Field from(site, 0), to(site, 1);
-    for (int mu = 0; mu < 4; ++mu) to.store(mu, site.here, *from.load(mu, site.here));
+    const Field source(site, Data::source), target(site, Data::target);
+    for (int mu = 0; mu < 4; ++mu) target.store(mu, site.here, *source.load(mu, site.here));
   }
 };
 

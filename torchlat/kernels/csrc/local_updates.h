@@ -68,18 +68,19 @@ TL_CALLED Quaternion<V> draw_su2(const S& site, int mu, int subgroup, V alpha) {
   return x;
 }
 
-// The kernels update in place the links U_mu of one colour.
-// data: U. real: beta, c1. integer[2]: mu. integer[3]: whether the subgroups go backwards.
+// The kernels update in place the links U_mu of one colour. `backwards` is about the subgroups.
 template <bool HeatBath>
 struct SubgroupUpdate {
+  TL_ARGUMENTS((links), (beta, c1), (mu, backwards))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0);
-    const int mu = call.integer[2];
+    const Field links(site, Data::links);
+    const int mu = call.integer[Integer::mu];
     Matrix<V> u = copy_of(*links.load(mu, site.here));
-    Matrix<V> w = mul<NA>(u, unitary_staples(site, links, mu, call.real[1]));
+    Matrix<V> w = mul<NA>(u, unitary_staples(site, links, mu, call.real[Real::c1]));
     for (int turn = 0; turn < 3; ++turn) {
-      const int subgroup = call.integer[3] ? 2 - turn : turn, i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
+      const int subgroup = call.integer[Integer::backwards] ? 2 - turn : turn;
+      const int i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
       // The adjoint of twice the SU(2) part of w.
       Quaternion<V> v{conj(w(i, i)) + w(j, j), conj(w(j, i)) - w(i, j)};
       const V size2 = norm(v.a) + norm(v.b);
@@ -88,7 +89,7 @@ struct SubgroupUpdate {
       V factor;
       if constexpr (HeatBath) {
         const V size = square_root(size2);
-        r = draw_su2(site, mu, subgroup, Element<V>(call.real[0] / 3) * size);
+        r = draw_su2(site, mu, subgroup, Element<V>(call.real[Real::beta] / 3) * size);
         changes = changes && norm(r.a) + norm(r.b) > 0;
         r = r * v, factor = 1 / size;
       } else {
@@ -129,11 +130,13 @@ TL_INLINE Matrix<V> nearest_in_group(Matrix<V> x) {
 
 // U -> W U^dagger W, accepted on the change of the action.
 struct Reflect {
+  TL_ARGUMENTS((links), (beta, c1), (mu, backwards))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0);
-    const int mu = call.integer[2];
-    const Matrix<V> staples = unitary_staples(site, links, mu, call.real[1]), w = nearest_in_group(staples);
+    const Field links(site, Data::links);
+    const int mu = call.integer[Integer::mu];
+    const Matrix<V> staples = unitary_staples(site, links, mu, call.real[Real::c1]);
+    const Matrix<V> w = nearest_in_group(staples);
     Matrix<V> u = copy_of(*links.load(mu, site.here)), reflected = mul<NN, 2>(mul<NA, 2>(w, u), w);
     reunitarize(reflected);
     V threshold;
@@ -142,7 +145,8 @@ struct Reflect {
       LinkRandom<Wide<V>>(site, mu, part).blocks(0, words);
       set_part(threshold, part, logarithm(uniform<Wide<V>>(words[0][0])));
     }
-    const V gain = Element<V>(call.real[0] / 3) * (inner(staples, reflected).re - inner(staples, u).re);
+    const V gain = Element<V>(call.real[Real::beta] / 3) *
+                   (inner(staples, reflected).re - inner(staples, u).re);
     assign_where(u, threshold <= gain, reflected);
     links.store(mu, site.here, u);
   }

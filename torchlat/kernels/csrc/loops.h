@@ -4,25 +4,27 @@
 
 namespace tl {
 
-// data: lines A, lines B; out: A_mu(x) B_mu(x + n mu). integer: n.
+// first_mu(x) second_mu(x + length mu).
 struct JoinLines {
+  TL_ARGUMENTS((first, second, joined), (), (length))
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field first(site, 0), second(site, 1), joined(site, 2);
+    const Field first(site, Data::first), second(site, Data::second), joined(site, Data::joined);
     for (int mu = 0; mu < 4; ++mu) {
-      const auto end = site.here + site.hop(mu, call.integer[0] % call.extent[mu]);
+      const auto end = site.here + site.hop(mu, call.integer[Integer::length] % call.extent[mu]);
       joined.store(mu, site.here, mul(first.load(mu, site.here), second.load(mu, end)));
     }
   }
 };
 
-// data: lines of length n, lines of length m; out: the sum of 3 - Re tr over the n x m loops at
-// each site, of which there are 12, or 6 for squares. integer: n, m.
+// The sum of 3 - Re tr over the n x m loops at each site, of which there are 12, or 6 for squares.
+// `along` and `across` are the lines of length n and m.
 struct LoopDeficit {
+  TL_ARGUMENTS((along, across, deficits), (), (n, m))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field along(site, 0), across(site, 1);
-    const int n = call.integer[0], m = call.integer[1];
+    const Field along(site, Data::along), across(site, Data::across);
+    const int n = call.integer[Integer::n], m = call.integer[Integer::m];
     TL_LINKS_HERE(b, across);
     Vector<double, S::lanes> sum{};
     for (int mu = 0; mu < (n == m ? 3 : 4); ++mu) {
@@ -35,30 +37,32 @@ struct LoopDeficit {
         sum += 3 - convert<decltype(sum)>(loop);
       }
     }
-    site.write(2, sum);
+    site.write(Data::deficits, sum);
   }
 };
 
-// data: U; out: 3 - Re tr of the plaquette in each plane.
+// 3 - Re tr of the plaquette in each plane.
 struct PlaneDeficits {
+  TL_ARGUMENTS((links, deficits), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call&, const S& site) {
-    const Field links(site, 0);
+    const Field links(site, Data::links);
     TL_LINKS_HERE(u, links);
     for (int mu = 0; mu < 3; ++mu)
       for (int nu = mu + 1; nu < 4; ++nu) {
         const V loop = inner(mul(u[nu], links.load(mu, site.here + site.hop(nu, 1))),
                              mul(u[mu], links.load(nu, site.here + site.hop(mu, 1)))).re;
-        site.write(1, 3 - convert<Vector<double, S::lanes>>(loop), plane_number(mu, nu), 6);
+        site.write(Data::deficits, 3 - convert<Vector<double, S::lanes>>(loop), plane_number(mu, nu), 6);
       }
   }
 };
 
-// data: U, the gradient by each plaquette's deficit; out: gradient by U.
+// `weights` is the gradient by each plaquette's deficit.
 struct PlaneDeficitsBackward {
+  TL_ARGUMENTS((links, weights, gradient), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call&, const S& site) {
-    const Field links(site, 0), gradient(site, 2);
+    const Field links(site, Data::links), gradient(site, Data::gradient);
     for (int mu = 0; mu < 4; ++mu) {
       const auto ahead = site.hop(mu, 1);
       Matrix<V> sum = zero<V>();
@@ -68,7 +72,8 @@ struct PlaneDeficitsBackward {
         const auto above = site.here + site.hop(nu, 1), below = site.here + site.hop(nu, -1);
         Matrix<V> upper = mul<NA>(links.load(mu, above), links.load(nu, site.here + ahead));
         Matrix<V> lower = mul(links.load(mu, below), links.load(nu, below + ahead));
-        scale(upper, -site.weight(1, site.here, plane, 6)), scale(lower, -site.weight(1, below, plane, 6));
+        scale(upper, -site.weight(Data::weights, site.here, plane, 6));
+        scale(lower, -site.weight(Data::weights, below, plane, 6));
         add_mul(sum, links.load(nu, site.here), upper);
         add_mul<AN>(sum, links.load(nu, below), lower);
       }
@@ -79,13 +84,14 @@ struct PlaneDeficitsBackward {
 
 // The gradient of w0 (plaquette deficit) + w1 (rectangle deficit), with the double links
 // D_mu(x) = U_mu(x) U_mu(x + mu) held fixed.
-// data: U, D (optional), w as (batch, 2) doubles; out: gradients by U and by D.
+// `weights` is w, as (batch, 2) doubles. Without D there are no rectangles.
 struct LoopGradient {
+  TL_ARGUMENTS((links, doubled, weights, by_links, by_doubled), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), doubled(site, 1), by_links(site, 3),
-        by_doubled(site, 4);
-    const double* weights = static_cast<const double*>(call.data[2]) + 2 * site.replica;
+    const Field links(site, Data::links), doubled(site, Data::doubled), by_links(site, Data::by_links),
+        by_doubled(site, Data::by_doubled);
+    const double* weights = static_cast<const double*>(call.data[Data::weights]) + 2 * site.replica;
     TL_LINKS_HERE(u, links);
     Matrix<V> plaquettes[4] = TL_FOUR_ZEROS(V);
     add_plaquette_staples(site, links, u, plaquettes);
@@ -107,11 +113,13 @@ struct LoopGradient {
   }
 };
 
-// data: U, gradients by D and by U at fixed D; out: the whole gradient by U.
+// The whole gradient by U. `direct` is that at fixed D.
 struct DoubleLinkBackward {
+  TL_ARGUMENTS((links, by_doubled, direct, gradient), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, 0), by_doubled(site, 1), direct(site, 2), gradient(site, 3);
+    const Field links(site, Data::links), by_doubled(site, Data::by_doubled), direct(site, Data::direct),
+        gradient(site, Data::gradient);
     for (int mu = 0; mu < 4; ++mu) {
       const auto next = site.here + site.hop(mu, 1), previous = site.here + site.hop(mu, -1);
       Matrix<V> sum = copy_of(*direct.load(mu, site.here));

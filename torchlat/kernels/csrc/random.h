@@ -106,7 +106,6 @@ TL_INLINE Complex<V> random_phase(V u) {
 }
 
 // The random numbers of the links U_mu at some sites, or at that part of them which fills a V.
-// data[7]: each replica's number. integer[0], integer[1]: key and number of the draw.
 template <class V>
 struct LinkRandom {
   Draw draw;
@@ -114,9 +113,9 @@ struct LinkRandom {
 
   template <class S>
   TL_INLINE LinkRandom(const S& site, int mu, int part = 0)
-      : draw{uint64_t(site.call.integer[0]), uint64_t(site.call.integer[1])},
+      : draw{uint64_t(site.call.key), uint64_t(site.call.number)},
         link(part_of<Bits<V>>(site.here.sites, part) + uint64_t(mu * site.volume)),
-        replica(splat<Bits<V>>(static_cast<const int64_t*>(site.call.data[7])[site.replica])) {}
+        replica(splat<Bits<V>>(site.call.replicas[site.replica])) {}
 
   template <int N>
   TL_INLINE void blocks(int first, Bits<V> (&words)[N][4]) const {

@@ -49,15 +49,16 @@ struct Fields {
 // The rows of the batch that the lanes work on. Spare lanes repeat the last one.
 struct Replicas {
   const Call& call;
+  void* fields;
   int64_t row[W];
 
-  Replicas(const Call& call, int64_t first) : call(call) {
+  Replicas(const Call& call, int slot, int64_t first) : call(call), fields(call.data[slot]) {
     TL_EACH(l, W) row[l] = std::min(first + l, call.batch - 1);
   }
 
   template <class Stored>
   Stored* links(int l, int stream, int streams) const {
-    return static_cast<Stored*>(call.data[0]) + (row[l] * streams + stream) * 4 * call.extent[0] * call.extent[1];
+    return static_cast<Stored*>(fields) + (row[l] * streams + stream) * 4 * call.extent[0] * call.extent[1];
   }
 
   template <class Stored>

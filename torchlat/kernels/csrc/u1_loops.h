@@ -1,8 +1,13 @@
 // Sums over the n x m Wilson loops of U(1) fields, with the replicas as lanes.
-// data: links; out: (batch, 3) doubles. integer: n, m.
-// The three are the sums of Re and Im, and the winding number, which is Q for plaquettes.
+// `sums` are (batch, 3) doubles: those of Re and Im, and the winding number, which is Q for plaquettes.
 #pragma once
 #include "u1_fields.h"
+
+namespace tl {
+struct U1Loops {
+  TL_ARGUMENTS((links, sums), (), (n, m))
+};
+}  // namespace tl
 
 namespace tl::u1 {
 
@@ -23,13 +28,14 @@ inline std::vector<Complex<V>> extend(const Call& call, const Complex<V>* field,
 
 template <class Stored>
 void sum_loops(const Call& call, int64_t first_replica) {
-  const Replicas replicas(call, first_replica);
+  const Replicas replicas(call, U1Loops::Data::links, first_replica);
   Fields f;
   replicas.load<Stored>(f, 0, 1);
   // In an Abelian theory a loop is the product of the plaquettes inside it.
   auto loops = std::move(f.plaquettes);
+  const int64_t sides[2] = {call.integer[U1Loops::Integer::n], call.integer[U1Loops::Integer::m]};
   for (int axis = 0; axis < 2; ++axis)
-    if (call.integer[axis] > 1) loops = extend(call, loops.data(), axis, call.integer[axis]);
+    if (sides[axis] > 1) loops = extend(call, loops.data(), axis, sides[axis]);
 
   Complex<V> sum{}, running{splat<V>(1), V{}};
   V winding{};
@@ -43,7 +49,8 @@ void sum_loops(const Call& call, int64_t first_replica) {
     sum = sum + loop, running = next;
   }
   const V results[3] = {sum.re, sum.im, winding + 0 * sum.re};  // NaN stays NaN
-  TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[1])[3 * replicas.row[l] + k] = lane(results[k], l);
+  double* sums = static_cast<double*>(call.data[U1Loops::Data::sums]);
+  TL_EACH(k, 3) TL_EACH(l, W) sums[3 * replicas.row[l] + k] = lane(results[k], l);
 }
 
 }  // namespace tl::u1

@@ -2,24 +2,31 @@
 //
 // The bias ties all links of a field together, so its links are updated one after another, each
 // against the CV that the last one left. The SIMD lanes are therefore replicas.
-//
-// data: links (batch, streams, 2, T, X), updated in place; the links in the order of a sweep, each
-//   with the two plaquettes that hold it and its conjugate (int32); a `Stream` for each stream; the
-//   bias tables; out: accepted updates and accepted swaps, and where each field came from, all
-//   (batch, streams) doubles; the replicas' numbers.
-// real: beta. integer: key and number of the first draw, rounds, streams.
 #pragma once
 #include "random.h"
 #include "transpose.h"
 #include "u1_fields.h"
 
+namespace tl {
+// `links` (batch, streams, 2, T, X) are updated in place. There is a `Move` for each link, in the order
+// of a sweep, and a `Stream` of `settings` for each stream. `counts` (3, batch, streams) gets the
+// accepted updates, the accepted swaps, and where each field came from.
+struct U1Metropolis {
+  TL_ARGUMENTS((links, moves, settings, tables, counts), (beta), (rounds, streams))
+};
+}  // namespace tl
+
 namespace tl::u1 {
+
+using Data = U1Metropolis::Data;
+using Integer = U1Metropolis::Integer;
 
 // Without a bias, bins is 0. `table` is the first of its rows of four cubic coefficients.
 struct Stream {
   double step, sweeps, cv_min, cv_max, bins, wall, table;
 };
 
+// A link, and the plaquettes that hold it and its conjugate.
 struct Move {
   int32_t link, forward, backward;
 };
@@ -77,9 +84,10 @@ struct Group {
 // Each link waits for the bias of the one before, so G groups take turns to fill that time.
 template <bool Biased, int G>
 TL_CALLED void sweep(const Call& call, int s, const Draw& source, Group (&groups)[G]) {
-  const Move* moves = static_cast<const Move*>(call.data[1]);
-  const double *tables = static_cast<const double*>(call.data[3]), beta = call.real[0];
-  const Stream stream = static_cast<const Stream*>(call.data[2])[s];
+  const Move* moves = static_cast<const Move*>(call.data[Data::moves]);
+  const double *tables = static_cast<const double*>(call.data[Data::tables]);
+  const double beta = call.real[U1Metropolis::Real::beta];
+  const Stream stream = static_cast<const Stream*>(call.data[Data::settings])[s];
   const int count = groups[0].streams[s].links.size();
   Complex<V>*links[G], *plaquettes[G];
   V cv[G], accepted[G], value[G];
@@ -120,8 +128,8 @@ TL_CALLED void sweep(const Call& call, int s, const Draw& source, Group (&groups
 // Offers to swap the fields of streams s and s + 1.
 inline void offer_swap(const Call& call, int s, const Draw& source, Group& group) {
   const auto bias = [&](int s, const Fields& f) {
-    const Stream& stream = static_cast<const Stream*>(call.data[2])[s];
-    return stream.bins ? potential(stream, static_cast<const double*>(call.data[3]), f.cv) : V{};
+    const Stream& stream = static_cast<const Stream*>(call.data[Data::settings])[s];
+    return stream.bins ? potential(stream, static_cast<const double*>(call.data[Data::tables]), f.cv) : V{};
   };
   Bits<V> w[1][4];
   source.words(w, group.replica, [](int, Bits<V>& element, uint64_t& block) { element = Bits<V>{}, block = 0; });
@@ -132,19 +140,19 @@ inline void offer_swap(const Call& call, int s, const Draw& source, Group& group
 
 template <class Stored, int G>
 void metropolis(const Call& call, int64_t first_replica) {
-  const int streams = call.integer[3];
-  const Stream* settings = static_cast<const Stream*>(call.data[2]);
+  const int streams = call.integer[Integer::streams];
+  const Stream* settings = static_cast<const Stream*>(call.data[Data::settings]);
   Group groups[G];
   for (int g = 0; g < G; ++g) {
-    const Replicas replicas(call, first_replica + g * W);
-    TL_EACH(l, W) set_lane(groups[g].replica, l, static_cast<const int64_t*>(call.data[7])[replicas.row[l]]);
+    const Replicas replicas(call, Data::links, first_replica + g * W);
+    TL_EACH(l, W) set_lane(groups[g].replica, l, call.replicas[replicas.row[l]]);
     groups[g].streams.resize(streams);
     for (int s = 0; s < streams; ++s)
       replicas.load<Stored>(groups[g].streams[s], s, streams), groups[g].streams[s].origin = splat<V>(s);
   }
 
-  Draw source{uint64_t(call.integer[0]), uint64_t(call.integer[1])};
-  for (int64_t round = 0; round < call.integer[2]; ++round) {
+  Draw source{uint64_t(call.key), uint64_t(call.number)};
+  for (int64_t round = 0; round < call.integer[Integer::rounds]; ++round) {
     for (int s = 0; s < streams; ++s)
       for (int n = 0; n < settings[s].sweeps; ++n, ++source.number)
         (settings[s].bins ? sweep<true, G> : sweep<false, G>)(call, s, source, groups);
@@ -154,11 +162,12 @@ void metropolis(const Call& call, int64_t first_replica) {
 
   for (int g = 0; g < G; ++g)
     for (int s = 0; s < streams; ++s) {
-      const Replicas replicas(call, first_replica + g * W);
+      const Replicas replicas(call, Data::links, first_replica + g * W);
       const Fields& f = groups[g].streams[s];
       replicas.store<Stored>(f, s, streams);
       const V results[3] = {f.accepted, f.swaps, f.origin};
-      TL_EACH(k, 3) TL_EACH(l, W) static_cast<double*>(call.data[4 + k])[replicas.row[l] * streams + s] = lane(results[k], l);
+      double* counts = static_cast<double*>(call.data[Data::counts]);
+      TL_EACH(k, 3) TL_EACH(l, W) counts[(k * call.batch + replicas.row[l]) * streams + s] = lane(results[k], l);
     }
 }
 
