@@ -6,10 +6,10 @@ import torch
 from helpers import assert_close, exact_bias, pull
 
 import torchlat as tl
-from torchlat.bias._bottlenecks import deepen_bottlenecks
 from torchlat.bias._detrend import keep_barriers, maxima
-from torchlat.bias._umbrella import UmbrellaBuilder, Windows
-from torchlat.bias._volume import scale_to_volume
+from torchlat.building._bottlenecks import deepen_bottlenecks
+from torchlat.building._umbrella import UmbrellaBuilder, Windows
+from torchlat.building._volume import scale_to_volume
 
 
 def tensor(*values):

@@ -42,5 +42,5 @@ def test_every_public_name_is_documented():
 
 def test_importing_leaves_the_slow_libraries_out():
     slow = {"lightning", "matplotlib", "tensorboard"}
-    code = f"import sys, torchlat.cli; print(list({slow} & set(sys.modules)))"
+    code = f"import sys, torchlat.cli._runs; print(list({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -7,9 +7,9 @@ from hypothesis import given, strategies
 from small_runs import SU3
 
 import torchlat as tl
-from torchlat.bias._bottlenecks import favour_sectors
-from torchlat.run._health import Health, barrier_visits
-from torchlat.run._recipe import load_recipe
+from torchlat.building._bottlenecks import favour_sectors
+from torchlat.recipe._reading import load_recipe
+from torchlat.report._health import Health, barrier_visits
 
 
 def sine_bias(height):
@@ -22,7 +22,7 @@ def test_live_counts_equal_those_of_the_whole_series(seed, cuts):
     choices = np.random.default_rng(seed)
     q = choices.normal(0, 0.3, (2, 300)).cumsum(1).clip(-2, 2)
     columns = {"q": q, "cv": q, "field": choices.integers(2, size=q.shape) * 1.0}
-    health, bias = Health(load_recipe("u1_ptmetad", {"replicas": 2}), 2), sine_bias(5)
+    health, bias = Health(load_recipe("u1_ptmetad", {"replicas": 2})), sine_bias(5)
     for steps in np.split(np.arange(300), sorted(cuts[:6])):
         health.add({name: values[:, steps] for name, values in columns.items()}, bias)
     assert health.sectors.changes == tl.analysis.sector_changes(q, columns["field"])

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 from small_runs import LOCAL, logged
 
 import torchlat as tl
-from torchlat.bias import _lumps
 from torchlat.bias._local import lingering
+from torchlat.building import _lumps
 from torchlat.cli import main
 from torchlat.lattice._instanton import small_instanton
 

@@ -8,8 +8,8 @@ import pytest
 from helpers import DATA
 
 from torchlat.cli import _parser
-from torchlat.run._recipe import load_recipe, shipped_bias
-from torchlat.run._schema import Recipe
+from torchlat.recipe._reading import load_recipe, shipped_bias
+from torchlat.recipe._schema import Recipe
 
 
 @pytest.fixture(params=sorted(DATA.glob("surface_*.json")), ids=lambda path: path.stem)

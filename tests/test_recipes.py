@@ -5,10 +5,10 @@ from hypothesis import given, settings
 
 import torchlat as tl
 from torchlat.cli import main
-from torchlat.run._coerce import all_keys
-from torchlat.run._inputs import Biases
-from torchlat.run._recipe import load_recipe, shipped_recipes, to_yaml
-from torchlat.run._validate import validate
+from torchlat.recipe._biases import Biases
+from torchlat.recipe._coerce import all_keys
+from torchlat.recipe._reading import load_recipe, shipped_recipes, to_yaml
+from torchlat.recipe._validate import validate
 
 CLEAN = "lattice: [4, 4, 4, 4]\nbeta: 1.25\naction: dbw2\nsteps: 100000\nhmc:\n  steps: 7\n"
 FORMS = {

@@ -251,10 +251,14 @@ def test_su3_umbrella_windows_start_on_the_barrier_of_a_small_lattice(tmp_path):
     class Windows:
         def on_step_end(self, simulation):
             if simulation.phase == "settle":
-                self.links = simulation._building.groups[0].state.links
+                self.links = (
+                    torch.cat([state.links for state, _ in simulation.build.walkers()[1]])
+                    if simulation.bias
+                    else None
+                )
                 self.guess = simulation.bias
             elif simulation.phase == "build":
-                self.small, self.learnt = simulation._building.builder.estimate, simulation.bias
+                self.small, self.learnt = simulation.build.builder.estimate, simulation.bias
 
     keys = {"lattice": [12, 6, 6, 6], "beta": 1.25, "replicas": 1, "steps": 0, "equilibration": 0}
     keys |= {"thermalisation": 0, "bias.file": None, "hmc.length": 1, "out": tmp_path}
@@ -283,7 +287,7 @@ def test_walkers_stay_on_the_lattice_of_the_run_unless_it_can_be_scaled(tmp_path
     class Walkers:
         def on_step_end(self, simulation):
             if simulation.phase == "build":
-                shapes.add(simulation._building.groups[0].state.links.shape[2:-2])
+                shapes.add(simulation.build.groups[0].state.links.shape[2:-2])
 
     keys = SU3[1] | keys | {"steps": 0, "replicas": 1, "hmc.target_acceptance": None}
     tl.run_recipe(SU3[0], keys | {"out": tmp_path}, callbacks=[Walkers()])

@@ -6,7 +6,7 @@ from typing import Any
 
 import torchlat as tl
 from torchlat.run import Run
-from torchlat.run._display import with_error
+from torchlat.report._display import with_error
 
 DOCS = Path(__file__).parents[1] / "docs"
 

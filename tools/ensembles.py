@@ -6,7 +6,7 @@ from pathlib import Path
 
 from _common import finished_run, write_table
 
-from torchlat.run._display import with_error
+from torchlat.report._display import with_error
 
 KNOWN = [("wilson", 6.0, 16, 400, 0.593678, 24e-6), ("dbw2", 0.95, 8, 2500, 0.70218, 3e-5)]
 

@@ -10,7 +10,7 @@ from _common import finished_run, write_table
 import torchlat as tl
 from torchlat.flows import HaarPrior, importance_sample
 from torchlat.run import Run
-from torchlat.run._display import with_error
+from torchlat.report._display import with_error
 from torchlat.run._report import samples_per_hour
 
 SAMPLES = 1e5

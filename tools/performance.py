@@ -22,8 +22,8 @@ from torchlat.cli._bench import best_time
 from torchlat.kernels import _build
 from torchlat.kernels._launch import Library
 from torchlat.lattice._instanton import small_instanton
-from torchlat.run._recipe import load_recipe
-from torchlat.run._streams import Streams
+from torchlat.recipe._reading import load_recipe
+from torchlat.recipe._parts import Streams
 
 PAGE, CPU = "performance.md", torch.device("cpu")
 # For each link: 3x3 products of 216 operations, and fields read or written. The exponential's

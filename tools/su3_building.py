@@ -20,10 +20,10 @@ from su3_tunnelling import PAGE, PAPER, exact_ptmetad, sampled_log_density, traj
 from torch import Tensor
 
 import torchlat as tl
-from torchlat.bias._umbrella import UmbrellaBuilder
-from torchlat.run._figures import new_figure
-from torchlat.run._recipe import load_recipe
-from torchlat.run._streams import Streams
+from torchlat.building._umbrella import UmbrellaBuilder
+from torchlat.report._figures import new_figure
+from torchlat.recipe._reading import load_recipe
+from torchlat.recipe._parts import Streams
 
 WALKERS, TIME = 12, 48  # the time is for each walker
 PERIOD = 0.77  # the CV of Q = 1, which folding and the parametric form must be told

@@ -14,11 +14,11 @@ from _common import finished_run, save_figure, tau, write_table
 import torchlat as tl
 from torchlat import analysis
 from torchlat.cli._bench import best_time
-from torchlat.run._display import with_error
-from torchlat.run._figures import new_figure
+from torchlat.report._display import with_error
+from torchlat.report._figures import new_figure
 from torchlat.run._measuring import flow_name, flow_times
-from torchlat.run._recipe import load_recipe
-from torchlat.run._streams import Streams
+from torchlat.recipe._reading import load_recipe
+from torchlat.recipe._parts import Streams
 
 PAGE, CPU = "su3.md", torch.device("cpu")
 # The table of t0 / a^2 from the clover E in arXiv:2307.04742.

@@ -13,8 +13,8 @@ import numpy as np
 from _common import DOCS, finished_run, save_figure, write_table
 
 import torchlat as tl
-from torchlat.run._display import with_error
-from torchlat.run._figures import new_figure
+from torchlat.report._display import with_error
+from torchlat.report._figures import new_figure
 
 DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")

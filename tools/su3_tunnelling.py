@@ -14,12 +14,12 @@ from _common import DOCS, finished_run, save_figure, write_table
 from scipy.ndimage import gaussian_filter1d
 
 import torchlat as tl
-from torchlat.bias._density import fit_log_density
+from torchlat.building._density import fit_log_density
 from torchlat.bias._detrend import keep_barriers, maxima
-from torchlat.bias._umbrella import sector_noise
+from torchlat.building._umbrella import sector_noise
 from torchlat.run import Run
-from torchlat.run._display import with_error
-from torchlat.run._figures import new_figure
+from torchlat.report._display import with_error
+from torchlat.report._figures import new_figure
 
 PAGE = "su3.md"
 FINE = {12: 1.1, 16: 1.25}

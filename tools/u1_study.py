@@ -10,8 +10,8 @@ from _common import finished_run, save_figure, tau, write_table
 import torchlat as tl
 from torchlat.analysis import exact_u1
 from torchlat.run import Run
-from torchlat.run._display import with_error
-from torchlat.run._figures import new_figure
+from torchlat.report._display import with_error
+from torchlat.report._figures import new_figure
 
 BETAS = {16: 3.2, 20: 5.0, 24: 7.2, 28: 9.8, 32: 12.8}
 REPLICAS = 32

@@ -1,52 +1,76 @@
 """Parallel Tempered Metadynamics for lattice gauge theory, as a differentiable PyTorch library."""
 
+import importlib
 from importlib import metadata
+from typing import TYPE_CHECKING, Any
 
-from torchlat import analysis, bias, flows, gauge, io, kernels, lattice, run, samplers
 from torchlat._errors import InputError, TorchlatWarning
-from torchlat.analysis import Estimate, effective_sample_size, gamma_method, reweighted_mean
-from torchlat.bias import (
-    BiasAction,
-    GridBias,
-    LocalBias,
-    Metadynamics,
-    ParametricBias,
-    SmearedCharge,
-    detrend,
-)
-from torchlat.gauge import (
-    GaugeAction,
-    charge_density,
-    clover_charge,
-    clover_energy_density,
-    energy_density,
-    geometric_charge,
-    link_derivative,
-    measure,
-    plaquette,
-    plaquette_charge,
-    plaquette_density,
-    polyakov_loop,
-    stout,
-    wilson_flow,
-    wilson_loop,
-)
-from torchlat.io import load, load_bias, save, save_bias
-from torchlat.kernels import backend
-from torchlat.lattice import RandomStream, cold_start, from_angles, hot_start, instanton, to_angles
-from torchlat.run import load_run, resume, run_recipe
-from torchlat.samplers import (
-    HMC,
-    Chain,
-    HeatBath,
-    Level,
-    LocalUpdates,
-    Metropolis,
-    ParallelTempering,
-    ParityFlip,
-    State,
-    Stream,
-)
+
+if TYPE_CHECKING:
+    from torchlat import (
+        analysis,
+        bias,
+        building,
+        flows,
+        gauge,
+        io,
+        kernels,
+        lattice,
+        report,
+        run,
+        samplers,
+    )
+    from torchlat.analysis import Estimate, effective_sample_size, gamma_method, reweighted_mean
+    from torchlat.bias import (
+        BiasAction,
+        GridBias,
+        LocalBias,
+        Metadynamics,
+        ParametricBias,
+        SmearedCharge,
+        detrend,
+    )
+    from torchlat.building import build_bias
+    from torchlat.gauge import (
+        GaugeAction,
+        charge_density,
+        clover_charge,
+        clover_energy_density,
+        energy_density,
+        geometric_charge,
+        link_derivative,
+        measure,
+        plaquette,
+        plaquette_charge,
+        plaquette_density,
+        polyakov_loop,
+        stout,
+        wilson_flow,
+        wilson_loop,
+    )
+    from torchlat.io import load, load_bias, save, save_bias
+    from torchlat.kernels import backend
+    from torchlat.lattice import (
+        RandomStream,
+        cold_start,
+        from_angles,
+        hot_start,
+        instanton,
+        to_angles,
+    )
+    from torchlat.run import load_run, resume, run_recipe
+    from torchlat.samplers import (
+        HMC,
+        Chain,
+        HeatBath,
+        Level,
+        LocalUpdates,
+        Metropolis,
+        ParallelTempering,
+        ParityFlip,
+        State,
+        Stream,
+    )
 
 __version__ = metadata.version("torchlat")
 
@@ -75,6 +99,8 @@ __all__ = [
     "analysis",
     "backend",
     "bias",
+    "build_bias",
+    "building",
     "charge_density",
     "clover_charge",
     "clover_energy_density",
@@ -101,6 +127,7 @@ __all__ = [
     "plaquette_charge",
     "plaquette_density",
     "polyakov_loop",
+    "report",
     "resume",
     "reweighted_mean",
     "run",
@@ -113,3 +140,29 @@ __all__ = [
     "wilson_flow",
     "wilson_loop",
 ]
+
+_LAYERS: tuple[str, ...] = (
+    "lattice",
+    "kernels",
+    "gauge",
+    "bias",
+    "samplers",
+    "analysis",
+    "io",
+    "flows",
+)
+_LAYERS += ("building", "report", "run")
+
+
+def __getattr__(name: str) -> Any:
+    """Names are imported when they are first used, so that `torchlat --help` needs no torch."""
+    if name in _LAYERS:
+        return importlib.import_module(f"{__name__}.{name}")
+    for layer in map(__getattr__, _LAYERS if name in __all__ else ()):
+        if name in layer.__all__:
+            return globals().setdefault(name, getattr(layer, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *globals()})

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A recipe, file or argument cannot be used. The message is one line that names the cause."""
 
 
+class BuildError(RuntimeError):
+    """The kernels cannot be used here. The message says why."""
+
+
 class TorchlatWarning(UserWarning):
     """The work goes on, but its speed or its results need the user's attention."""
 

@@ -1,4 +1,4 @@
-"""Collective variables, potentials on them, and the ways to build and detrend those."""
+"""Collective variables, potentials on them, and the ways to grow and detrend those."""
 
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._detrend import detrend, repeat_barriers

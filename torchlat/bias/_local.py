@@ -12,7 +12,7 @@ from scipy.special import expit
 from torch import Tensor, nn
 
 from torchlat._errors import InputError
-from torchlat.bias._density import Array
+from torchlat.bias._detrend import Array
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum

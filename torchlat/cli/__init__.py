@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchlat import __version__
-from torchlat._errors import InputError
-from torchlat.kernels._build import BuildError
+from torchlat._errors import BuildError, InputError
 
 
 class _Parser(argparse.ArgumentParser):

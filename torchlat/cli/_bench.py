@@ -16,11 +16,11 @@ from torchlat.cli._options import option
 from torchlat.gauge._derivative import Functional
 from torchlat.kernels._backend import fused
 from torchlat.kernels._build import processor
-from torchlat.run._display import print_table
+from torchlat.recipe._parts import Parts
+from torchlat.recipe._reading import load_recipe
+from torchlat.recipe._validate import check_machine, validate
+from torchlat.report._display import print_table
 from torchlat.run._measuring import measure_step
-from torchlat.run._recipe import load_recipe
-from torchlat.run._streams import Streams
-from torchlat.run._validate import check_machine, validate
 
 Work = Callable[[], object]
 DESCRIPTIONS = {
@@ -46,17 +46,17 @@ def bench(
     )
     validate(recipe)
     check_machine(recipe, 1, 1)
-    if recipe.is_u1:
+    if len(recipe.lattice) != 4:
         raise tl.InputError("--lattice: needs 4 extents")
     torch.set_num_threads(
         option("threads", threads, int, least=1, most=4096) or torch.get_num_threads()
     )
-    streams = Streams(recipe, {}, torch.device(device))
-    seconds, start_bytes = {}, _peak_bytes(streams.device)
-    for name, work in operations(streams):
+    parts = Parts(recipe, {}, torch.device(device))
+    seconds, start_bytes = {}, _peak_bytes(parts.device)
+    for name, work in operations(parts):
         if name in names:
             print(f"timing {name}", file=sys.stderr)
-            seconds[name] = best_time(work, streams.device)
+            seconds[name] = best_time(work, parts.device)
     uses_kernels = fused(tl.cold_start([4] * 4, device=device))
     result: dict[str, Any] = {
         "lattice": recipe.lattice,
@@ -67,7 +67,7 @@ def bench(
         "threads": torch.get_num_threads(),
         "backend": "native" if uses_kernels else "torch",
         "start_bytes": start_bytes,
-        "peak_bytes": _peak_bytes(streams.device),
+        "peak_bytes": _peak_bytes(parts.device),
     }
     if as_json:
         print(json.dumps(result | {"seconds": seconds}, indent=2))
@@ -78,14 +78,14 @@ def bench(
     )
 
 
-def operations(streams: Streams) -> Iterator[tuple[str, Work]]:
-    recipe, action, device = streams.recipe, streams.action, streams.device
+def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
+    recipe, action, device = parts.recipe, parts.action, parts.device
     random = tl.RandomStream(0, recipe.replicas, device=device)
     state = tl.State(tl.cold_start(recipe.lattice, recipe.replicas, device=device))
     state = tl.HeatBath(action, 4, 4).step(state, random)[0]
     grid = tl.GridBias(interpolation="cubic").to(device)
-    streams.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
-    bias = tl.BiasAction(streams.cv, grid)
+    parts.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
+    bias = tl.BiasAction(parts.cv, grid)
     terms: list[Functional] = [action, bias]
 
     yield "stout", lambda: tl.stout(state.links)
@@ -94,10 +94,10 @@ def operations(streams: Streams) -> Iterator[tuple[str, Work]]:
     yield "sweep_dbw2", lambda: tl.HeatBath(action, 1, 4).step(state, random)
     yield "sweep_wilson", lambda: tl.HeatBath(tl.GaugeAction(6.0), 1, 4).step(state, random)
     yield "paper_trajectory", lambda: tl.HMC(terms, "omf4", 5).step(state, random)
-    yield "default_trajectory", lambda: streams.hmc(bias).step(state, random)
+    yield "default_trajectory", lambda: parts.hmc(bias).step(state, random)
     yield (
         "ptmetad_step",
-        lambda: measure_step(streams, *streams.tempering().step([state] * 2, random)),
+        lambda: measure_step(parts, *parts.tempering().step([state] * 2, random)),
     )
 
     count = 8 * torch.get_num_threads()

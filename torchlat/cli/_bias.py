@@ -10,9 +10,9 @@ from torchlat.bias._detrend import maxima
 from torchlat.bias._local import StoredBias
 from torchlat.cli._options import check_target
 from torchlat.io import load_bias, save_bias
+from torchlat.recipe._reading import shipped_bias
+from torchlat.report._figures import bias_curves, bias_figure
 from torchlat.run._directory import RunDirectory
-from torchlat.run._figures import bias_curves, bias_figure
-from torchlat.run._recipe import shipped_bias
 
 
 def show(source: str) -> None:

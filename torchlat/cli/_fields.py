@@ -7,9 +7,9 @@ from pathlib import Path
 
 from torchlat import gauge, io
 from torchlat.cli._options import check_target, option
-from torchlat.run._display import print_table
-from torchlat.run._measuring import flow_name
-from torchlat.run._validate import check_device
+from torchlat.recipe._columns import flow_name
+from torchlat.recipe._validate import check_device
+from torchlat.report._display import print_table
 
 _FORMATS = {".ildg": "ildg", ".lime": "ildg", ".oqcd": "openqcd", ".openqcd": "openqcd"}
 

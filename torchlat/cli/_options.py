@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchlat._errors import InputError
-from torchlat.run._coerce import coerce
+from torchlat.recipe._coerce import coerce
 
 
 def option(name: str, text: str | None, kind: Any, **limits: Any) -> Any:

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable
 
 from torchlat._errors import InputError, suggestion
+from torchlat.recipe._reading import SHIPPED, load_recipe, shipped_recipes
+from torchlat.report._display import headline, print_table, result_rows
 from torchlat.run import Run, _session, write_report
-from torchlat.run._display import headline, print_table, result_rows
-from torchlat.run._recipe import SHIPPED, load_recipe, shipped_recipes
 
 
 def run(recipe: str, overrides: list[str]) -> None:

@@ -10,14 +10,14 @@ from torchlat.flows._angles import AngleProposal
 from torchlat.flows._importance import ImportanceSample, importance_sample
 from torchlat.flows._independence import IndependenceMetropolis
 from torchlat.flows._proposal import HaarPrior, Proposal, Target
+from torchlat.flows._stored import load_flow
 
 if TYPE_CHECKING:
     from torchlat.flows._su3 import SU3Flow
-    from torchlat.flows._trainable import load_flow
     from torchlat.flows._u1 import U1Flow
 
 # These need Lightning, which is slow to import.
-_LAZY = {"SU3Flow": "_su3", "U1Flow": "_u1", "load_flow": "_trainable"}
+_LAZY = {"SU3Flow": "_su3", "U1Flow": "_u1"}
 
 __all__ = [
     "AngleProposal",

@@ -1,27 +1,22 @@
-"""What the two flows share: sampling, training with Lightning, and their files."""
+"""What the two flows share: sampling, and training with Lightning."""
 
 import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchlat import flows
-from torchlat._errors import InputError, about
-from torchlat._files import PathLike, check_format
+from torchlat._errors import InputError
 from torchlat.flows._importance import expected_acceptance
 from torchlat.flows._proposal import Density, StreamProposal, global_stream
-from torchlat.io._tensors import check_sums, load_tensors
+from torchlat.flows._stored import FORMAT
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import hot_start
-
-FORMAT = 1
 
 
 class TrainableFlow(LightningModule, StreamProposal):
@@ -130,24 +125,3 @@ class TrainableFlow(LightningModule, StreamProposal):
         if extents(links) != self.lattice:
             raise InputError(f"the flow is for {list(self.lattice)}, not {list(extents(links))}")
         return links.to(next(self.parameters()).dtype.to_complex())
-
-
-def load_flow(path: PathLike, lattice: Sequence[int] | None = None) -> TrainableFlow:
-    """The flow of a checkpoint or a run directory, in double precision and with no target.
-
-    The layers are local, so a flow can be put on another `lattice` than it was trained on.
-    """
-    file = Path(path).expanduser()
-    file = file / "flow.ckpt" if file.is_dir() else file
-    check_sums(file)
-    checkpoint = load_tensors(file)
-    with about(file):
-        ours = checkpoint.get("torchlat")
-        if not isinstance(ours, dict):
-            raise InputError("is not a checkpoint of U1Flow or SU3Flow")
-        check_format(ours.get("format"), FORMAT)
-        kind = flows.U1Flow if ours["flow"] == "U1Flow" else flows.SU3Flow
-        with torch.random.fork_rng(devices=[]):
-            flow = kind(**ours["arguments"] | ({} if lattice is None else {"lattice": lattice}))
-    flow.double().load_state_dict(checkpoint["state_dict"])
-    return flow.eval()

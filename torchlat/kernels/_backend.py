@@ -1,5 +1,6 @@
 """Decide between the fused kernels and plain torch."""
 
+import importlib
 import itertools
 import os
 import warnings
@@ -12,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchlat._errors import InputError, TorchlatWarning
-from torchlat.kernels._build import BuildError, build, cpu_command, cpu_compilers, cuda_command
+from torchlat._errors import BuildError, InputError, TorchlatWarning
+from torchlat.kernels._build import build, cpu_command, cpu_compilers, cuda_command
 from torchlat.kernels._launch import Library
 from torchlat.lattice._geometry import extents, is_u1
 from torchlat.lattice._random import RandomStream
@@ -101,6 +102,7 @@ def checked_at_first_use(name: str) -> Callable[[Check], Check]:
 
 def compare_with_torch(device: torch.device) -> None:
     with torch.inference_mode(False), torch.enable_grad():
+        importlib.import_module("torchlat.samplers")  # the last layer that registers checks
         for lattice, (dtype, tolerance) in itertools.product(_LATTICES, _TOLERANCES.items()):
             links = hot_start(lattice, RandomStream(0, 2, device=device), dtype=dtype)
             for name, check in checks.items():

@@ -13,13 +13,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchlat._errors import BuildError
 from torchlat._files import atomic_write
 
 SOURCES = Path(__file__).with_name("csrc")
-
-
-class BuildError(RuntimeError):
-    """The kernels cannot be used here. The message says why."""
 
 
 def cache_directory() -> Path:

@@ -106,3 +106,9 @@ def _lightest_fluxes(charge: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         key=lambda pair: sum(n * n for n in pair[0] + pair[1]),
         default=((charge, -charge, 0), (1, 0, -1)),
     )
+
+
+def spread_charges(count: int, highest: int) -> list[int]:
+    """0, 1, -1, 2, -2, ... up to `highest`, and round again."""
+    cycle = (n % (2 * highest + 1) for n in range(count))
+    return [(n + 1) // 2 if n % 2 else -n // 2 for n in cycle]

@@ -14,9 +14,10 @@ from typing import Any
 
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike, check_format, decode, read_bytes, write_text
-from torchlat.run import _yaml
-from torchlat.run._recipe import to_yaml
-from torchlat.run._schema import Recipe
+from torchlat.flows._stored import FILE
+from torchlat.recipe import _yaml
+from torchlat.recipe._reading import to_yaml
+from torchlat.recipe._schema import Recipe
 
 FORMAT = 1
 
@@ -31,7 +32,7 @@ class RunDirectory:
         self.measurements = self.path / "measurements.npy"
         self.bias = self.path / "bias.json"
         self.estimate = self.path / "bias_built.json"
-        self.flow = self.path / "flow.ckpt"
+        self.flow = self.path / FILE
         self.status = self.path / "status.json"
         self.summary = self.path / "summary.json"
         self.tensorboard = self.path / "tensorboard"

@@ -7,11 +7,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
-from torchlat.run._checkpoints import write_checkpoint
+import torch
+
+from torchlat.run._checkpoints import field_reader, read_state, write_checkpoint
 from torchlat.run._directory import RunDirectory
-from torchlat.run._ranks import Ranks
+from torchlat.run._phases import PHASES, Phase
 from torchlat.run._simulation import Simulation
 
 
@@ -46,21 +49,56 @@ def stop_requests() -> Iterator[StopRequest]:
             signal.signal(number, handler)
 
 
+class Schedule:
+    """Takes a simulation through the phases, from the start or from a checkpoint."""
+
+    def __init__(self, simulation: Simulation, checkpoint: Path | None) -> None:
+        self.simulation = simulation
+        simulation.seconds = {phase.name: 0.0 for phase in PHASES} | simulation.seconds
+        if checkpoint is None:
+            self._enter(PHASES[0]).begin()
+        else:
+            state = read_state(checkpoint)
+            simulation.load_state_dict(state, field_reader(checkpoint, state))
+            self._enter(next(p for p in PHASES if p.name == state["phase"])).load_state_dict(state)
+
+    @torch.no_grad()
+    def step(self) -> None:
+        start = time.perf_counter()
+        self.phase.step()
+        self.simulation.step += 1
+        self.simulation.seconds[self.phase.name] += time.perf_counter() - start
+
+    def leave_finished_phases(self) -> None:
+        for later in PHASES[PHASES.index(type(self.phase)) + 1 :]:
+            if not self.phase.done:
+                break
+            self.phase.end()
+            self.simulation.step = 0
+            self._enter(later).begin()
+        self.simulation.planned = self.phase.planned
+
+    def _enter(self, kind: type[Phase]) -> Phase:
+        self.phase, self.simulation.phase = kind(self.simulation), kind.name
+        return self.phase
+
+
 def run_loop(
-    simulation: Simulation, directory: RunDirectory, ranks: Ranks, request: StopRequest, number: int
+    simulation: Simulation, directory: RunDirectory, request: StopRequest, start: Path | None
 ) -> None:
-    """`number` is that of the checkpoint that the simulation was loaded from, or 0."""
-    recipe, call = simulation.recipe, ranks.fabric.call
+    """`start` is the checkpoint to go on from."""
+    recipe, ranks, schedule = simulation.recipe, simulation.ranks, Schedule(simulation, start)
+    number, call = int(start.name) if start else 0, ranks.fabric.call
 
     def checkpoint() -> float:
         nonlocal number
         number += 1
         call("on_checkpoint", simulation)
-        state = simulation._state_dict() | {"recipe": asdict(recipe)}
-        write_checkpoint(directory.checkpoints, number, state, simulation._fields(), ranks)
+        state = simulation.state_dict() | schedule.phase.state_dict() | {"recipe": asdict(recipe)}
+        write_checkpoint(directory.checkpoints, number, state, simulation.fields(), ranks)
         return time.monotonic()
 
-    simulation._leave_finished_phases()
+    schedule.leave_finished_phases()
     call("on_run_start", simulation)
     saved, unsaved, longest_step = checkpoint() if number == 0 else time.monotonic(), False, 0.0
     while not simulation.finished:
@@ -74,9 +112,9 @@ def run_loop(
             break
         if due:
             saved = checkpoint()
-        simulation._advance()
+        schedule.step()
         call("on_step_end", simulation)
-        simulation._leave_finished_phases()
+        schedule.leave_finished_phases()
         unsaved, longest_step = True, max(longest_step, time.monotonic() - now)
     if unsaved:
         checkpoint()

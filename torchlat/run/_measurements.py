@@ -19,19 +19,18 @@ _MAGIC = b"\x93NUMPY\x02\x00"
 _LONGEST_HEADER = 1 << 20
 
 
-def read_measurements(path: Path, last: int | None = None) -> NDArray[Any]:
-    """All steps, or the `last` ones. A run that has measured nothing gives an empty array."""
+def read_columns(path: Path, last: int | None = None) -> dict[str, NDArray[np.float64]]:
+    """Each (replicas, steps), of all steps or the `last` ones. There are none before the first."""
     if not path.exists():
-        return np.zeros((0, 0), [])
+        return {}
     with about(path), path.open("rb") as file:
         dtype, (steps, replicas) = _read_header(file)
         first = 0 if last is None else max(steps - last, 0)
         if os.fstat(file.fileno()).st_size < file.tell() + steps * replicas * dtype.itemsize:
             raise InputError(f"truncated: it should hold {steps} steps")
         offset = first * replicas * dtype.itemsize
-        return np.fromfile(file, dtype, (steps - first) * replicas, offset=offset).reshape(
-            -1, replicas
-        )
+        table = np.fromfile(file, dtype, (steps - first) * replicas, offset=offset)
+    return {name: table[name].reshape(-1, replicas).T for name in dtype.names or () if len(table)}
 
 
 def stored_steps(path: Path) -> int:

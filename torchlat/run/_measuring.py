@@ -9,40 +9,19 @@ from torch import Tensor
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import LocalBias
 from torchlat.gauge._flow import flow_measurements
-from torchlat.gauge._observables import level_name, observable
+from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import stout
 from torchlat.kernels._memory import copy_field
-from torchlat.run._schema import GradientFlowKeys, Recipe
-from torchlat.run._streams import DTYPES, Streams
+from torchlat.recipe._columns import flow_name, flow_times, observable_columns
+from torchlat.recipe._parts import DTYPES, Parts
+from torchlat.recipe._schema import Recipe
 from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import TemperingInfo
 
 
-def flow_times(keys: GradientFlowKeys) -> list[float]:
-    count = math.ceil(keys.time / keys.interval * (1 - 1e-12))
-    return [round(min(n * keys.interval, keys.time), 9) for n in range(count + 1)] if count else []
-
-
-def flow_name(name: str, time: float) -> str:
-    return f"{name}_flow{time:.9g}"
-
-
-def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
-    """Each column's observable and smearing level. `q` alone is the charge at `charge_smearing`."""
-    keys = recipe.measure
-    columns = {
-        f"q_stout{level}" if name == "q" else level_name(name, level): (name, level)
-        for level in sorted(keys.smearing)
-        for name in keys.observables
-    }
-    return columns | {"q": ("q", 0 if recipe.is_u1 else keys.charge_smearing)}
-
-
-def measure_step(
-    streams: Streams, states: Sequence[State], info: TemperingInfo
-) -> dict[str, Tensor]:
-    recipe = streams.recipe
+def measure_step(parts: Parts, states: Sequence[State], info: TemperingInfo) -> dict[str, Tensor]:
+    recipe = parts.recipe
     columns = observable_columns(recipe)
     row = _observables(recipe, states[0].links, columns)
     if times := flow_times(recipe.measure.gradient_flow):
@@ -54,24 +33,24 @@ def measure_step(
                 flow_name(name, t): value for t, value in zip(times, values.unbind(1), strict=True)
             }
 
-    for k, (suffix, state) in enumerate(zip(streams.suffixes, states, strict=True)):
+    for k, (suffix, state) in enumerate(zip(recipe.suffixes, states, strict=True)):
         if suffix:
             row |= _observables(recipe, state.links, {f"q{suffix}": columns["q"]})
-        if streams.bias is not None:
-            row[f"cv{suffix}"] = state.value(streams.cv)
+        if parts.bias is not None:
+            row[f"cv{suffix}"] = state.value(parts.cv)
         row |= {name + suffix: value for name, value in info.streams[k].items() if value.ndim == 1}
         if (logs := info.streams[k].get("flow_log_weights")) is not None:
             row[f"flow_log_weight{suffix}"] = logs[:, -1]
         if k + 1 < len(states):
             row[f"swapped{suffix}"] = info.swapped[:, k]
 
-    if isinstance(streams.bias, LocalBias):
-        row["log_weight"] = action_value(streams.bias, states[-1])
-        row["largest_lump"] = _largest_lump(streams.bias, states[-1], info.streams[-1])
-    elif streams.bias is not None:
-        cv = states[-1].value(streams.cv)
-        growing = streams.bias if recipe.bias.grow and isinstance(streams.bias, GridBias) else None
-        row["log_weight"] = streams.growth.log_weight(growing, cv) if growing else streams.bias(cv)
+    if isinstance(parts.bias, LocalBias):
+        row["log_weight"] = action_value(parts.bias, states[-1])
+        row["largest_lump"] = _largest_lump(parts.bias, states[-1], info.streams[-1])
+    elif parts.bias is not None:
+        cv = states[-1].value(parts.cv)
+        growing = parts.bias if recipe.bias.grow and isinstance(parts.bias, GridBias) else None
+        row["log_weight"] = parts.growth.log_weight(growing, cv) if growing else parts.bias(cv)
     return row
 
 

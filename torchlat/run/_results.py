@@ -1,72 +1,34 @@
 """Open a run directory, finished or not."""
 
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from torchlat._errors import InputError, suggestion
-from torchlat._files import PathLike
-from torchlat.analysis._gamma import Array
-from torchlat.analysis._reweighting import normalised_weights
-from torchlat.bias._local import StoredBias
+from torchlat._files import PathLike, write_text
 from torchlat.io._bias import load_bias
+from torchlat.recipe._reading import from_tree
+from torchlat.report._page import page
+from torchlat.report._results import Run
+from torchlat.report._summary import summarise
 from torchlat.run._directory import RunDirectory, read_json, without_nan
-from torchlat.run._measurements import read_measurements
-from torchlat.run._recipe import from_tree
-from torchlat.run._schema import Recipe
-from torchlat.run._summary import columns_of, summarise, topological_series
-
-
-@dataclass(frozen=True)
-class Run:
-    """What a run has stored. Each of `measurements` is (replicas, steps).
-
-    `bias` is the one in use. `built_bias` is the estimate of ln p(CV) that it was made from.
-    """
-
-    path: Path
-    recipe: Recipe
-    measurements: dict[str, Array]
-    bias: StoredBias | None
-    built_bias: StoredBias | None
-    summary: dict[str, Any]
-
-    def series(self, name: str) -> Array:
-        """A measured column, or `q2` or `q2_sum`."""
-        known = self.measurements and self.measurements | topological_series(self.measurements)
-        if name not in known:
-            raise InputError(f"{self.path} has no measurement {name!r}{suggestion(name, known)}")
-        return known[name]
-
-    def to_pyerrors(self, name: str) -> Any:
-        """A `pyerrors.Obs` of the physical distribution, with the replicas kept apart."""
-        try:
-            import pyerrors
-        except ImportError as error:
-            raise InputError("to_pyerrors needs the package pyerrors; install it") from error
-
-        def observable(values: Array) -> Any:
-            ensemble = self.path.resolve().name.replace("|", "_")
-            return pyerrors.Obs(
-                list(np.array(values)), [f"{ensemble}|r{n:04d}" for n in range(len(values))]
-            )
-
-        if self.recipe.algorithm != "metad":
-            return observable(self.series(name))
-        weights = normalised_weights(self.series("log_weight"))
-        return observable(weights * self.series(name)) / observable(weights)
+from torchlat.run._measurements import read_columns
 
 
 def load_run(path: PathLike) -> Run:
     """The recipe, measurements, bias and results of a run, as far as it has got."""
     directory = RunDirectory(path)
-    recipe = from_tree(directory.read_recipe())
-    columns = columns_of(read_measurements(directory.measurements))
+    recipe, columns = from_tree(directory.read_recipe()), read_columns(directory.measurements)
     bias, built = (
         load_bias(p) if p.exists() else None for p in (directory.bias, directory.estimate)
     )
     status = read_json(directory.status) if directory.status.exists() else {}
     summary = without_nan(summarise(recipe, columns, status, bias))
     return Run(directory.path, recipe, columns, bias, built, summary)
+
+
+def write_report(runs: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:
+    """Write one HTML page on these runs, by default report.html in the first. Returns its path."""
+    loaded = [load_run(path) for path in ([runs] if isinstance(runs, str | os.PathLike) else runs)]
+    target = Path(out or loaded[0].path / "report.html")
+    write_text(target, page(loaded))
+    return target

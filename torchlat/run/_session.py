@@ -13,28 +13,32 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError, about
-from torchlat._files import PathLike
+from torchlat._files import PathLike, atomic_write
 from torchlat.bias._local import LocalBias
+from torchlat.flows._stored import FILE, StoredFlow
 from torchlat.gauge._derivative import evaluate
-from torchlat.io._gauge import load
 from torchlat.io._tensors import DamagedCheckpoint
 from torchlat.kernels._backend import backend, chosen_backend
 from torchlat.lattice._starts import cold_start
-from torchlat.run import _checkpoints, _flows
-from torchlat.run._callbacks import FieldSaver, Monitor, ProgressBar, Recorder
+from torchlat.recipe._biases import Biases
+from torchlat.recipe._flows import proposal
+from torchlat.recipe._imports import instantiate, resolve
+from torchlat.recipe._parts import DTYPES, Parts
+from torchlat.recipe._reading import STARTS, Overrides, from_tree, load_recipe, with_overrides
+from torchlat.recipe._schema import OPERATIONAL, Recipe
+from torchlat.recipe._validate import check_machine, validate
+from torchlat.report._results import Run
+from torchlat.report._tensorboard import TensorBoard
+from torchlat.report._terminal import ProgressBar
+from torchlat.report._watching import Monitor
+from torchlat.run import _checkpoints
+from torchlat.run._callbacks import FieldSaver, Recorder
 from torchlat.run._directory import RunDirectory, write_json
-from torchlat.run._imports import instantiate, resolve
-from torchlat.run._inputs import Biases
 from torchlat.run._loop import StopRequest, run_loop, stop_requests
 from torchlat.run._measurements import stored_steps
 from torchlat.run._ranks import Ranks, Workers, follow_parent, launched_ranks
-from torchlat.run._recipe import STARTS, Overrides, from_tree, load_recipe, with_overrides
-from torchlat.run._results import Run, load_run
-from torchlat.run._schema import OPERATIONAL, Recipe
+from torchlat.run._results import load_run
 from torchlat.run._simulation import Simulation
-from torchlat.run._streams import DTYPES, Streams
-from torchlat.run._tensorboard import TensorBoard
-from torchlat.run._validate import check_machine, validate
 
 
 class Interrupted(KeyboardInterrupt):
@@ -56,9 +60,11 @@ def run_recipe(
         settings = load_recipe(recipe, overrides)
         validate(settings)
         biases = Biases.from_recipe(settings)
-        _check_before_starting(settings, biases)
+        with about("flow.file"):
+            flow = StoredFlow(settings.flow.file) if settings.flow.file else None
+        _check_before_starting(settings, biases, flow)
         if not _is_first_rank():
-            _Session(settings, request, stack, callbacks).follow()
+            _Session(settings, flow, request, stack, callbacks).follow()
             return None
         directory = (
             RunDirectory(settings.out) if settings.out else RunDirectory.fresh(Path(recipe).stem)
@@ -68,11 +74,16 @@ def run_recipe(
         directory.check_unused()
         settings.out = str(directory.path)
         biases.copy_to(directory.inputs)
-        _flows.copy_input(settings, directory)
+        if flow:
+            directory.inputs.mkdir(exist_ok=True)
+            with atomic_write(directory.inputs / FILE) as file:
+                file.write(flow.file.read_bytes())
         directory.write_recipe(settings)
         for warning in biases.warnings:
             print(f"torchlat: warning: {warning}", file=sys.stderr)
-        return _Session(settings, request, stack, callbacks).lead(directory, None, biases.warnings)
+        return _Session(settings, flow, request, stack, callbacks).lead(
+            directory, None, biases.warnings
+        )
 
 
 def resume(
@@ -87,9 +98,10 @@ def resume(
         validate(settings)
         _refuse_changes(asdict(stored), settings)
         check_machine(settings, *_rank_counts(settings))
-        _refuse_training_on_many_ranks(_flows.needs_training(settings, directory))
+        flow = _stored_flow(settings, directory)
+        _refuse_training_on_many_ranks(_needs_training(settings, flow))
         if not _is_first_rank():
-            _Session(settings, request, stack, callbacks).follow()
+            _Session(settings, flow, request, stack, callbacks).follow()
             return None
         if settings.out != stored.out:
             raise InputError("out: a run is resumed where it is; move the directory instead")
@@ -99,16 +111,21 @@ def resume(
             _start_field(settings)
         Biases.from_copies(settings, directory.inputs)
         directory.write_recipe(settings)
-        return _Session(settings, request, stack, callbacks).lead(directory, checkpoint, [])
+        return _Session(settings, flow, request, stack, callbacks).lead(directory, checkpoint, [])
 
 
 class _Session:
     """One process's part in a run, from joining the other ranks to the summary."""
 
     def __init__(
-        self, recipe: Recipe, request: StopRequest, stack: ExitStack, callbacks: Sequence[Any]
+        self,
+        recipe: Recipe,
+        flow: StoredFlow | None,
+        request: StopRequest,
+        stack: ExitStack,
+        callbacks: Sequence[Any],
     ) -> None:
-        self.recipe, self.request, self.stack = recipe, request, stack
+        self.recipe, self.flow, self.request, self.stack = recipe, flow, request, stack
         self.own_callbacks = [
             *callbacks,
             *(instantiate(spec, "callbacks") for spec in recipe.callbacks),
@@ -129,14 +146,15 @@ class _Session:
 
     def _train(self, directory: RunDirectory) -> bool:
         """Whether sampling can begin."""
-        if not _flows.needs_training(self.recipe, directory):
+        if not _needs_training(self.recipe, self.flow):
             return True
         from torchlat.run._training import train  # slow to import
 
-        streams = Streams(self.recipe, {}, torch.device(self.recipe.device))
+        parts = Parts(self.recipe, {}, torch.device(self.recipe.device))
         with self._resources(1):
-            train(streams, directory, self.request)
-        return not _flows.needs_training(self.recipe, directory)
+            train(parts, self.flow, directory, self.request)
+        self.flow = _stored_flow(self.recipe, directory)
+        return not _needs_training(self.recipe, self.flow)
 
     def _sample(
         self, directory: RunDirectory, checkpoint: Path | None, warnings: list[str]
@@ -149,8 +167,9 @@ class _Session:
             workers.joined.set()
         ranks.broadcast((directory.path, checkpoint))
         recorder = Recorder(directory)
-        monitor = Monitor(directory)
-        with closing(TensorBoard(recorder, monitor)) as board, closing(ProgressBar(monitor)) as bar:
+        monitor = Monitor(recorder.columns)
+        board = TensorBoard(directory.tensorboard, monitor)
+        with closing(board), closing(ProgressBar(monitor)) as bar:
             self.callbacks += [recorder, monitor, board, bar]
             self._simulate(ranks, directory, checkpoint, warnings)
 
@@ -187,18 +206,12 @@ class _Session:
         recipe = self.recipe
         self.callbacks += [FieldSaver(directory), *self.own_callbacks]
         grids = Biases.from_copies(recipe, directory.inputs).grids
-        proposal = _flows.proposal(recipe, _flows.stored_file(recipe, directory), ranks.device)
-        streams = Streams(recipe, grids, ranks.device, proposal)
-        simulation = Simulation(streams, ranks, None if checkpoint else _start_field(recipe))
+        parts = Parts(recipe, grids, ranks.device, proposal(recipe, self.flow, ranks.device))
+        simulation = Simulation(parts, ranks, None if checkpoint else _start_field(recipe))
         simulation.warnings += warnings
-        if recipe.trains_flow:
-            simulation.seconds["train"] = _flows.training_record(directory)[1]
-        if checkpoint:
-            state = _checkpoints.read_state(checkpoint)
-            simulation._load_state_dict(state, _checkpoints.field_reader(checkpoint, state))
-        run_loop(
-            simulation, directory, ranks, self.request, int(checkpoint.name) if checkpoint else 0
-        )
+        if recipe.trains_flow and self.flow:
+            simulation.seconds["train"] = self.flow.seconds
+        run_loop(simulation, directory, self.request, checkpoint)
         ranks.any([False])  # rank 0 ends the others, so they must all be through
 
 
@@ -209,6 +222,16 @@ def _is_first_rank() -> bool:
 def _rank_counts(recipe: Recipe) -> tuple[int, int]:
     """A launcher's numbers go before the recipe's."""
     return (launched_ranks() or (0, recipe.ranks, recipe.ranks))[1:]
+
+
+def _stored_flow(recipe: Recipe, directory: RunDirectory) -> StoredFlow | None:
+    if recipe.flow.file:
+        return StoredFlow(directory.inputs / FILE)
+    return StoredFlow(directory.flow) if directory.flow.exists() else None
+
+
+def _needs_training(recipe: Recipe, flow: StoredFlow | None) -> bool:
+    return recipe.trains_flow and (flow is None or flow.steps < recipe.flow.steps)
 
 
 def _refuse_training_on_many_ranks(needed: bool) -> None:
@@ -224,26 +247,26 @@ def _start_field(recipe: Recipe) -> Tensor | None:
             raise InputError(
                 f"must be {', '.join(STARTS)} or a file, and there is no {recipe.start}"
             )
-        return load(recipe.start, recipe.lattice)
+        return recipe.theory.load(recipe.start, recipe.lattice)
 
 
-def _check_before_starting(recipe: Recipe, biases: Biases) -> None:
+def _check_before_starting(recipe: Recipe, biases: Biases, flow: StoredFlow | None) -> None:
     check_machine(recipe, *_rank_counts(recipe))
     _start_field(recipe)
     _refuse_training_on_many_ranks(recipe.trains_flow)
-    _flows.proposal(recipe, _flows.given_file(recipe), torch.device("cpu"))
-    streams = Streams(recipe, biases.grids, torch.device("cpu"))
-    own = {"terms": streams.terms, "cv.custom": [streams.cv] if recipe.cv.custom else []}
+    proposal(recipe, flow, torch.device("cpu"))
+    parts = Parts(recipe, biases.grids, torch.device("cpu"))
+    own = {"terms": parts.terms, "cv.custom": [parts.cv] if recipe.cv.custom else []}
     for name, functions in own.items():
         for function in functions:
             with about(name), torch.no_grad():
                 if not callable(function):
                     raise InputError(f"{function!r:.60} is not a function of the links")
                 evaluate(function, cold_start(recipe.lattice, dtype=DTYPES[recipe.precision]))
-    if recipe.bias.custom and not callable(streams.bias):
-        raise InputError(f"bias.custom: {streams.bias!r:.60} is not a function of the CV")
+    if recipe.bias.custom and not callable(parts.bias):
+        raise InputError(f"bias.custom: {parts.bias!r:.60} is not a function of the CV")
     local = "local" in recipe.samplers.get("biased_update", [])
-    if local and recipe.bias.custom and not isinstance(streams.bias, LocalBias):
+    if local and recipe.bias.custom and not isinstance(parts.bias, LocalBias):
         raise InputError("bias.custom: the sampler `local` needs a LocalBias")
     for spec in recipe.callbacks:
         resolve(spec, "callbacks")

@@ -16,20 +16,23 @@ from lightning.fabric.plugins import TorchCheckpointIO
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torchlat.io._tensors import load_tensors, save_tensors
-from torchlat.run._callbacks import SECONDS_BETWEEN_LINES
+from torchlat.flows._stored import StoredFlow
+from torchlat.io._tensors import save_tensors
+from torchlat.recipe._flows import new_flow
+from torchlat.recipe._parts import Parts
+from torchlat.report._tensorboard import wait_for_unused_second
+from torchlat.report._terminal import SECONDS_BETWEEN_LINES
 from torchlat.run._directory import FORMAT, RunDirectory, write_json
-from torchlat.run._flows import new_flow, training_record
 from torchlat.run._loop import StopRequest
-from torchlat.run._streams import Streams
-from torchlat.run._tensorboard import wait_for_unused_second
 
 _STEPS_BETWEEN_POINTS = 10
 
 
-def train(streams: Streams, directory: RunDirectory, request: StopRequest) -> None:
-    """Go on from the directory's checkpoint of the flow, until it is trained or a stop is asked."""
-    recipe, (done, seconds) = streams.recipe, training_record(directory)
+def train(
+    parts: Parts, stored: StoredFlow | None, directory: RunDirectory, request: StopRequest
+) -> None:
+    """Go on from the `stored` flow, if any, until it is trained or a stop is asked."""
+    recipe, (done, seconds) = parts.recipe, (stored.steps, stored.seconds) if stored else (0, 0)
     accelerator, _, index = recipe.device.partition(":")
     wait_for_unused_second(directory.tensorboard / "train")
     logger = TensorBoardLogger(
@@ -43,31 +46,34 @@ def train(streams: Streams, directory: RunDirectory, request: StopRequest) -> No
             gradient_clip_val=1.0,
             logger=logger,
             log_every_n_steps=_STEPS_BETWEEN_POINTS,
-            callbacks=[_Keeper(streams, directory, request, seconds)],
-            plugins=[LightningEnvironment(), _WholeFiles()],
+            callbacks=[_Keeper(parts, directory, request, seconds)],
+            plugins=[LightningEnvironment(), _WholeFiles(stored)],
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=sys.stdout.isatty(),
         )
         resumed = directory.flow if done else None
-        trainer.fit(new_flow(recipe, streams.target(None)), ckpt_path=resumed)
+        trainer.fit(new_flow(recipe, parts.target(None)), ckpt_path=resumed)
 
 
 class _WholeFiles(TorchCheckpointIO):
+    def __init__(self, stored: StoredFlow | None) -> None:
+        self.content = stored.content if stored else {}
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         save_tensors(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_tensors(path)
+        return self.content
 
 
 class _Keeper(Callback):
     """Checkpoints and stops as the rest of a run does."""
 
     def __init__(
-        self, streams: Streams, directory: RunDirectory, request: StopRequest, seconds: float
+        self, parts: Parts, directory: RunDirectory, request: StopRequest, seconds: float
     ) -> None:
-        self.recipe, self.directory, self.request = streams.recipe, directory, request
+        self.recipe, self.directory, self.request = parts.recipe, directory, request
         self.seconds, self.on_sigterm = seconds, signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: Trainer, flow: LightningModule) -> None:

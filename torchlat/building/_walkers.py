@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchlat.bias._builder import Builder, rms_difference
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias
+from torchlat.building._builder import Builder, rms_difference
 
 _GROWTH = 1.5
 _FLAT = 0.3

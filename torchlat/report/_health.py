@@ -12,8 +12,8 @@ from torchlat.analysis._gamma import Array
 from torchlat.analysis._sectors import SectorTally
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
-from torchlat.bias._lumps import FLIP
-from torchlat.run._schema import Recipe
+from torchlat.building._lumps import FLIP
+from torchlat.recipe._schema import Recipe
 
 Columns = Mapping[str, Array]
 """Measurements by name, each (replicas, steps)."""
@@ -66,8 +66,8 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
 class Health:
     """Counts changes of sector and visits to the barrier as a run goes, and warns of stalls."""
 
-    def __init__(self, recipe: Recipe, streams: int) -> None:
-        self.recipe, self.sectors = recipe, SectorTally(recipe.replicas, streams)
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.sectors = recipe, SectorTally(recipe.replicas, len(recipe.suffixes))
         self.visits: int | None = None
         self.steps = self._last_change = self._visits_at_change = 0
         self._recent: dict[str, Array] = {}
@@ -99,12 +99,12 @@ class Health:
         usual = self._last_change / max(self.sectors.changes, 1)
         if waited < max(_LEAST_WAIT, _PATIENCE * usual):
             return
-        faster = "u1_ptmetad" if self.recipe.is_u1 else "su3_topology"
+        faster = self.recipe.theory.tunnelling_recipe
         if self.recipe.algorithm == "plain":
             cure = f"a bias can cure that, as in the recipe {faster}"
         elif self.visits in (None, self._visits_at_change):
             cure = "the barrier was not reached, so build a new bias with bias.file=null"
-        elif self.recipe.is_u1 or self.recipe.cv.local_steps:
+        elif self.recipe.cv.local_steps or not self.recipe.theory.has_instantons:
             cure = "the barrier is reached, so run longer, or build with a lower build.tolerance"
         else:
             cure = f"the barrier is reached, so run longer, or take the faster recipe {faster}"

@@ -10,11 +10,9 @@ import torch
 
 from torchlat.analysis._reweighting import effective_sample_size
 from torchlat.bias._local import stored_values
-from torchlat.run._callbacks import Callback, Monitor, Recorder
-from torchlat.run._figures import bias_curves, bias_figure
-from torchlat.run._measurements import read_measurements
-from torchlat.run._simulation import Simulation
-from torchlat.run._summary import columns_of, topological_estimates
+from torchlat.report._figures import bias_curves, bias_figure
+from torchlat.report._summary import topological_estimates
+from torchlat.report._watching import Monitor, Progress
 
 _ANALYSIS_EVERY = 10  # logged steps
 # Estimates use the latest measurements only, so that their cost does not grow with the run.
@@ -42,16 +40,16 @@ def wait_for_unused_second(folder: Path) -> None:
         time.sleep(0.05)
 
 
-class TensorBoard(Callback):
+class TensorBoard:
     """Building and measuring are two runs in TensorBoard, each with its own steps."""
 
-    def __init__(self, recorder: Recorder, monitor: Monitor) -> None:
-        self.recorder, self.monitor, self.phase = recorder, monitor, ""
+    def __init__(self, folder: Path, monitor: Monitor) -> None:
+        self.folder, self.monitor, self.phase = folder, monitor, ""
         self.writer: Any = None
         self.figure: Any = None
         self.drawn: torch.Tensor | None = None
 
-    def on_step_end(self, simulation: Simulation) -> None:
+    def on_step_end(self, simulation: Progress) -> None:
         if simulation.phase not in ("build", "measure"):
             return
         step, every = simulation.step, simulation.recipe.log_every
@@ -71,7 +69,7 @@ class TensorBoard(Callback):
                 for scale, height in enumerate(status.get("heights", []), 1):
                     self._scalar(f"build/barrier{scale}", height, step)
 
-    def on_checkpoint(self, simulation: Simulation) -> None:
+    def on_checkpoint(self, simulation: Progress) -> None:
         if self.writer is not None:
             self.writer.flush()
 
@@ -79,14 +77,14 @@ class TensorBoard(Callback):
         if self.writer is not None:
             self.writer.close()
 
-    def _open(self, simulation: Simulation) -> None:
+    def _open(self, simulation: Progress) -> None:
         from torch.utils.tensorboard import SummaryWriter  # slow to import
 
         self.close()
         self.phase, self.drawn = simulation.phase, None
         # Hides what a killed run logged from this step on. The first run must say so too.
         purge_step = simulation.step if simulation.step > 1 else 0
-        folder = self.recorder.directory.tensorboard / self.phase
+        folder = self.folder / self.phase
         wait_for_unused_second(folder)
         self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=5)
 
@@ -94,7 +92,7 @@ class TensorBoard(Callback):
         if math.isfinite(value):
             self.writer.add_scalar(tag, value, step)
 
-    def _draw_bias(self, simulation: Simulation) -> None:
+    def _draw_bias(self, simulation: Progress) -> None:
         values = stored_values(bias := simulation.bias)
         if values is not None and (self.drawn is None or not torch.equal(self.drawn, values)):
             self.drawn = values.clone()
@@ -107,11 +105,10 @@ class TensorBoard(Callback):
             axes.autoscale()
             self.writer.add_figure("bias", self.figure, simulation.step, close=False)
 
-    def _analyse(self, simulation: Simulation) -> None:
-        self.recorder.writer.flush()
+    def _analyse(self, simulation: Progress) -> None:
         recipe, step = simulation.recipe, simulation.step
         window = max(_WINDOW_ROWS // recipe.replicas, _LEAST_WINDOW_STEPS)
-        columns = columns_of(read_measurements(self.recorder.directory.measurements, window))
+        columns = self.monitor.stored(window)
         health = self.monitor.count(simulation)
         self._scalar("sector_changes", health.sectors.changes, step)
         self._scalar("barrier_visits", math.nan if health.visits is None else health.visits, step)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchlat.bias._density import Array
 from torchlat.bias._grid import GridBias
-from torchlat.bias._umbrella import NEXT_SECTOR_FROM
+from torchlat.building._density import Array
+from torchlat.building._umbrella import NEXT_SECTOR_FROM
 
 _MARGIN = 0.3  # by which the range grows, to hold the wider peak of Q = 1
 _WORKING_RANGE = 4.0

@@ -11,8 +11,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat.io._table import number
-from torchlat.run._schema import Import, Recipe
-from torchlat.run._yaml import Quoted
+from torchlat.recipe._schema import Import, Recipe
+from torchlat.recipe._yaml import Quoted
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False

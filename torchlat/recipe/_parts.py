@@ -1,7 +1,7 @@
 """From a recipe to the actions, biases and samplers that it describes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -10,15 +10,19 @@ from torch import Tensor
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.bias._local import LocalBias, StoredBias
-from torchlat.bias._term import BiasAction, SmearedCharge
+from torchlat.bias._term import BiasAction
+from torchlat.building._build import Build, Team
+from torchlat.building._start import FEWEST_SETTLING_STEPS, start_build
 from torchlat.flows._independence import IndependenceMetropolis
 from torchlat.flows._proposal import Proposal, Target
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
-from torchlat.gauge._topology import plaquette_charge
-from torchlat.run._imports import instantiate_seeded
-from torchlat.run._inputs import built_for
-from torchlat.run._schema import Import, LevelKeys, Recipe
+from torchlat.lattice._groups import reunitarize
+from torchlat.lattice._random import RandomStream
+from torchlat.lattice._starts import cold_start, hot_start, instanton, spread_charges
+from torchlat.recipe._biases import built_for
+from torchlat.recipe._imports import instantiate_seeded
+from torchlat.recipe._schema import Import, LevelKeys, Recipe
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
@@ -32,7 +36,7 @@ BiasTerm = BiasAction | LocalBias
 DTYPES = {"double": torch.complex128, "single": torch.complex64}
 
 
-class Streams:
+class Parts:
     """The parts of a run's algorithm. Samplers are made afresh from the settings tuned so far."""
 
     def __init__(
@@ -55,23 +59,53 @@ class Streams:
         if keys.custom:
             self.bias = self._own(keys.custom, "bias.custom")
         elif keys.grow and self.bias is None:
-            self.bias = self.empty_bias(keys.cv_max or 8.0, keys.bins, "linear")
+            cv_max, options = keys.cv_max or 8.0, self._grid_options("linear")
+            self.bias = GridBias(-cv_max, cv_max, keys.bins, **options).to(device)
         self.growth = Metadynamics(keys.height, keys.width, keys.well_tempered, keys.symmetric)
         self.width = recipe.metropolis.width
         self.hmc_steps: dict[str, list[int]] = {}
 
-    def empty_bias(self, cv_max: float, bins: int, interpolation: str) -> GridBias:
-        keys = self.recipe.bias
-        options: dict[str, Any] = {"wall": keys.wall, "built_for": built_for(self.recipe)}
-        options["interpolation"] = keys.interpolation or interpolation
-        return GridBias(-cv_max, cv_max, bins, **options).to(self.device)
+    def start(self, field: Tensor | None, random: RandomStream) -> Tensor:
+        """The first links of these replicas, which are `field` if the recipe names a file."""
+        recipe, device, replicas = self.recipe, self.device, random.replicas.tolist()
+        if field is not None:
+            links = reunitarize(field).to(device).expand(len(replicas), *field.shape[1:])
+        elif recipe.start == "hot":
+            links = hot_start(recipe.lattice, random)
+        elif recipe.start == "sectors":
+            charges = spread_charges(recipe.replicas, int(recipe.bias.cv_max or 8) - 1 or 1)
+            links = instanton(recipe.lattice, [charges[n] for n in replicas], device=device)
+        else:
+            links = cold_start(recipe.lattice, len(replicas), device=device)
+        return links.to(DTYPES[recipe.precision]).contiguous()
 
-    @property
-    def suffixes(self) -> list[str]:
-        """What each stream adds to the names of its measurements."""
-        if self.recipe.algorithm != "ptmetad":
-            return [""]
-        return ["", *(f"_ladder{k + 1}" for k in range(len(self.recipe.bias.ladder))), "_biased"]
+    def start_build(self, team: Team) -> Build:
+        recipe, options = self.recipe, asdict(self.recipe.build)
+        del options["finish"]
+        # Only the built-in action is known to be local, and a flow has one lattice.
+        if (recipe.terms or "flow" in recipe.biased_update) and not recipe.cv.local_steps:
+            options["extent"] = None
+        return start_build(
+            self.action,
+            recipe.lattice,
+            self.cv,
+            team,
+            **options | self._grid_options("cubic"),
+            is_charge=not recipe.cv.custom,
+            sampler=self.sampler,
+            heating=self.hmc,
+            thermaliser=self.thermaliser(),
+            local_steps=recipe.cv.local_steps,
+            rho=recipe.cv.rho,
+            blocks=recipe.local.blocks,
+            settling=max(recipe.thermalisation, FEWEST_SETTLING_STEPS),
+            rounds=recipe.rounds,
+            batch=len(team.share(recipe.replicas)),
+            widened_to=recipe.bias.cv_max,
+            seed=recipe.seed,
+            dtype=DTYPES[recipe.precision],
+            device=self.device,
+        )
 
     def tempering(self) -> ParallelTempering:
         potentials = [self.bias]
@@ -81,7 +115,8 @@ class Streams:
                 for k, rung in enumerate(self.recipe.bias.ladder, 1)
             ]
             potentials = [None, *rungs, self.bias]
-        return ParallelTempering([self.stream(p) for p in potentials], self.recipe.rounds)
+        streams = [Stream(self.sampler(term), term) for term in map(self.term, potentials)]
+        return ParallelTempering(streams, self.recipe.rounds)
 
     def term(self, potential: Potential | None) -> BiasTerm | None:
         """A bias as a term of the action. A local one brings its own CV."""
@@ -89,12 +124,10 @@ class Streams:
             return potential
         return BiasAction(self.cv, potential)
 
-    def stream(self, potential: Potential | None, stretch: int = 1) -> Stream:
-        """Its trajectories are `stretch` times as long as the recipe's, at the same step size."""
-        bias = self.term(potential)
+    def sampler(self, bias: BiasTerm | None) -> Sampler:
         names = self.recipe.update if bias is None else self.recipe.biased_update
-        samplers = [sampler for name in names for sampler in self._samplers(name, bias, stretch)]
-        return Stream(samplers[0] if len(samplers) == 1 else Chain(*samplers), bias)
+        samplers = [sampler for name in names for sampler in self._samplers(name, bias)]
+        return samplers[0] if len(samplers) == 1 else Chain(*samplers)
 
     def target(self, bias: BiasTerm | None) -> Target:
         return Target(self.action, *self.terms, *([bias] if bias else []))
@@ -103,11 +136,9 @@ class Streams:
         return ParityFlip((*self.terms, *([bias] if bias else [])))
 
     def thermaliser(self) -> Sampler:
-        if self.recipe.is_u1:
-            return Metropolis(self.action, None, self.width, sweeps=10)
-        return HeatBath(self.action, 1, 4)
+        return self.recipe.theory.thermaliser(self.action, self.width)
 
-    def hmc(self, bias: BiasTerm | None, stretch: int = 1) -> HMC:
+    def hmc(self, bias: BiasTerm | None) -> HMC:
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
         forces: dict[str, Sequence[Functional]] = {
@@ -122,15 +153,14 @@ class Streams:
             skipped *= level.steps
             if actions := [action for name in level.forces for action in forces[name]]:
                 levels, skipped = [*levels, Level(actions, level.integrator, skipped)], 1
-        if tuned := self.hmc_steps.get(stream_kind(bias)):
+        if tuned := self.hmc_steps.get("update" if bias is None else "biased_update"):
             levels = [replace(level, steps=n) for level, n in zip(levels, tuned, strict=True)]
         dtype = torch.complex64 if keys.force_precision == "single" else None
-        levels[0] = replace(levels[0], steps=stretch * levels[0].steps)
-        return HMC(levels, length=stretch * keys.length, force_dtype=dtype)
+        return HMC(levels, length=keys.length, force_dtype=dtype)
 
-    def _samplers(self, name: str, bias: BiasTerm | None, stretch: int) -> list[Sampler]:
+    def _samplers(self, name: str, bias: BiasTerm | None) -> list[Sampler]:
         if name == "hmc":
-            return [self.hmc(bias, stretch)]
+            return [self.hmc(bias)]
         if name == "flow" and self.proposal is not None:
             return [IndependenceMetropolis(self.proposal, self.target(bias))]
         if isinstance(bias, LocalBias):
@@ -146,18 +176,16 @@ class Streams:
         if keys.custom:
             custom: Functional = self._own(keys.custom, "cv.custom")
             return custom
-        return (
-            plaquette_charge
-            if self.recipe.is_u1
-            else SmearedCharge(keys.rho, keys.steps, keys.traceless)
-        )
+        theory = self.recipe.theory
+        return theory.cv(**{name: getattr(keys, name) for name in theory.cv_keys})
+
+    def _grid_options(self, interpolation: str) -> dict[str, Any]:
+        keys = self.recipe.bias
+        options = {"wall": keys.wall, "interpolation": keys.interpolation or interpolation}
+        return options | {"built_for": built_for(self.recipe)}
 
     def _own(self, spec: Import, name: str) -> Any:
         return instantiate_seeded(spec, name, self.recipe.seed, self.device)
-
-
-def stream_kind(bias: BiasTerm | None) -> str:
-    return "update" if bias is None else "biased_update"
 
 
 def _scaled(potential: Potential, scale: float, grows: bool) -> Potential:

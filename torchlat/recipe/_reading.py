@@ -12,9 +12,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
-from torchlat.run import _yaml
-from torchlat.run._coerce import coerce
-from torchlat.run._schema import Recipe
+from torchlat.recipe import _yaml
+from torchlat.recipe._coerce import coerce
+from torchlat.recipe._schema import Recipe
 
 Overrides = Iterable[str] | Mapping[str, Any]
 STARTS = ("cold", "hot", "sectors")
@@ -56,8 +56,8 @@ def from_tree(tree: dict[str, Any]) -> Recipe:
     recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
     recipe.start = recipe.start.lower() if recipe.start.lower() in STARTS else recipe.start
     recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
-    recipe.update = recipe.update or ["metropolis" if recipe.is_u1 else "heatbath"]
-    recipe.biased_update = recipe.biased_update or ["metropolis" if recipe.is_u1 else "hmc"]
+    recipe.update = recipe.update or [recipe.theory.link_update]
+    recipe.biased_update = recipe.biased_update or [recipe.theory.biased_update]
     return recipe
 
 

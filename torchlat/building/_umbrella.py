@@ -10,10 +10,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import binary_dilation, gaussian_filter1d
 from torch import Tensor
 
-from torchlat.bias._builder import Builder, rms_difference
-from torchlat.bias._density import Array, fit_log_density
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias, Potential
+from torchlat.building._builder import Builder, rms_difference
+from torchlat.building._density import Array, fit_log_density
 
 SECTOR_WIDTH, NEXT_SECTOR_FROM = 0.3, 0.6
 _SPRING_WIDTH = 0.45  # of a window on a flat landscape, in units of the windows' spacing

@@ -13,7 +13,7 @@ from torch import nn
 
 from torchlat._errors import InputError
 from torchlat.lattice._random import seeded
-from torchlat.run._schema import Import
+from torchlat.recipe._schema import Import
 
 
 def resolve(spec: Import, name: str) -> Any:

@@ -4,15 +4,17 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchlat._theories import theory_of
+from torchlat._theories._theory import Theory
 from torchlat.bias._detrend import METHODS
 from torchlat.bias._grid import INTERPOLATIONS
+from torchlat.building._seeding import SMALLEST_EXTENT
 from torchlat.gauge._action import C1
 from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
 from torchlat.samplers._integrators import INTEGRATORS
 
 SAMPLERS = ("heatbath", "hmc", "metropolis", "flow", "local")
-SMALLEST_BUILD_EXTENT = 6  # that holds an instanton
 _PRECISIONS = ("double", "single")
 
 
@@ -116,7 +118,7 @@ class BuildKeys:
     method: str = key("walkers", choices=("walkers", "umbrella"))
     walkers: int = key(16, least=1, most=10**5)
     cv_max: float | None = key(None, least=0.5, most=64)
-    extent: int | None = key(None, least=SMALLEST_BUILD_EXTENT, most=2**15)
+    extent: int | None = key(None, least=SMALLEST_EXTENT, most=2**15)
     length: float | None = key(None, above=0, most=100)
     bottleneck_share: float = key(0.0, least=0, most=0.9)
     height: float = key(0.2, above=0)
@@ -198,8 +200,19 @@ class Recipe:
         return C1[self.action] if self.action in C1 else float(self.action)
 
     @property
+    def theory(self) -> Theory:
+        return theory_of(self.lattice)
+
+    @property
     def is_u1(self) -> bool:
-        return len(self.lattice) == 2
+        return self.theory.name == "U(1)"
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What each stream adds to the names of its measurements."""
+        if self.algorithm != "ptmetad":
+            return [""]
+        return ["", *(f"_ladder{k + 1}" for k in range(len(self.bias.ladder))), "_biased"]
 
     @property
     def builds_bias(self) -> bool:

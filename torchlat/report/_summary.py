@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from torchlat._errors import InputError
-from torchlat.analysis import exact_u1
 from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
 from torchlat.analysis._reweighting import (
     effective_sample_size,
@@ -21,16 +20,12 @@ from torchlat.analysis._scale import flow_scale
 from torchlat.analysis._sectors import sector_changes
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import StoredBias
-from torchlat.run._health import Columns, barrier_visits, stalls
-from torchlat.run._measuring import flow_name, flow_times, observable_columns
-from torchlat.run._schema import Recipe
+from torchlat.recipe._columns import flow_name, flow_times, observable_columns
+from torchlat.recipe._schema import Recipe
+from torchlat.report._health import Columns, barrier_visits, stalls
 
 _FEWEST_CHANGES = 10
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
-
-
-def columns_of(table: Any) -> dict[str, Array]:
-    return {name: table[name].T for name in table.dtype.names or ()} if len(table) else {}
 
 
 def topological_series(columns: Columns) -> dict[str, Array]:
@@ -128,21 +123,8 @@ def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
     keys = ("mean", "error", "tau_int", "tau_int_error", "reliable", "problem")
-    exact = _exact(recipe, name)
+    exact = None if recipe.terms else recipe.theory.exact(name, recipe.lattice, recipe.beta)
     return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
-
-
-def _exact(recipe: Recipe, name: str) -> float | None:
-    if not recipe.is_u1 or recipe.terms:
-        return None
-    if name == "log_z":
-        return exact_u1.log_partition(recipe.lattice, recipe.beta)
-    if name in ("q", "q2"):
-        return exact_u1.charge_squared(recipe.lattice, recipe.beta) if name == "q2" else 0.0
-    sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
-    if sides is None or max(map(int, sides.groups())) > min(recipe.lattice):
-        return None
-    return exact_u1.wilson_loop(recipe.lattice, recipe.beta, int(sides[1]) * int(sides[2]))
 
 
 def _mean(columns: Columns, *names: str) -> float | None:

@@ -10,8 +10,7 @@ from torchlat._errors import InputError, about, suggestion
 from torchlat.gauge._action import C1, GaugeAction
 from torchlat.gauge._observables import observable
 from torchlat.io._table import number
-from torchlat.run._recipe import STARTS
-from torchlat.run._schema import Recipe
+from torchlat.recipe._schema import Recipe
 
 _MOST_FLOW_TIMES = 400
 
@@ -59,7 +58,7 @@ def check_device(device: str) -> None:
 def bytes_per_site(recipe: Recipe) -> int:
     """A lower bound on the peak for one replica, from the fields that the fused kernels hold."""
     fields = 5 if recipe.algorithm == "plain" else 12 + recipe.cv.steps
-    return fields * (32 if recipe.is_u1 else 576) // (2 if recipe.precision == "single" else 1)
+    return fields * recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
 
 
 def _require(condition: object, name: str, message: str) -> None:
@@ -68,13 +67,9 @@ def _require(condition: object, name: str, message: str) -> None:
 
 
 def _check_theory(recipe: Recipe) -> None:
-    lattice = recipe.lattice
-    _require(
-        len(lattice) in (2, 4), "lattice", f"needs 4 extents for SU(3) or 2 for U(1), not {lattice}"
-    )
-    _require(
-        recipe.is_u1 or min(lattice) >= 3, "lattice", f"extents must be at least 3, not {lattice}"
-    )
+    lattice, theory = recipe.lattice, recipe.theory
+    least = theory.least_extent
+    _require(min(lattice) >= least, "lattice", f"extents must be at least {least}, not {lattice}")
     _require(
         math.prod(lattice) < 2**27, "lattice", f"{lattice} is beyond the memory: 2^27 sites at most"
     )
@@ -88,10 +83,8 @@ def _check_theory(recipe: Recipe) -> None:
         recipe.action = repr(number(recipe.action))
     with about("action"):
         GaugeAction(recipe.beta, recipe.c1)
-    _require(not recipe.is_u1 or recipe.c1 == 0, "action", "U(1) runs use the Wilson action")
-    _require(
-        not recipe.is_u1 or recipe.start in STARTS, "start", f"for U(1), one of {', '.join(STARTS)}"
-    )
+    possible = theory.has_rectangles or recipe.c1 == 0
+    _require(possible, "action", f"{theory.name} runs use the Wilson action")
 
 
 def _check_samplers(recipe: Recipe) -> None:
@@ -103,10 +96,9 @@ def _check_samplers(recipe: Recipe) -> None:
         "is unused: add flow to `update`",
     )
     for name, samplers in recipe.samplers.items():
-        wrong, group = ("heatbath", "U(1)") if recipe.is_u1 else ("metropolis", "SU(3)")
-        _require(
-            wrong not in samplers, name, f"{wrong} is not for {group}, which the lattice selects"
-        )
+        for wrong in {"heatbath", "metropolis"} & set(samplers) - {recipe.theory.link_update}:
+            group = recipe.theory.name
+            raise InputError(f"{name}: {wrong} is not for {group}, which the lattice selects")
         local = {"heatbath", "metropolis", "local"} & set(samplers)
         _require(
             not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc or flow"
@@ -162,7 +154,7 @@ def _check_local_bias(recipe: Recipe) -> None:
         _require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
     if not steps or recipe.algorithm == "plain":
         return
-    _require(not recipe.is_u1, name, "a local bias is for SU(3)")
+    _require(recipe.theory.has_instantons, name, "a local bias is for SU(3)")
     _require(steps == sorted(set(steps)), name, f"must increase, not {steps}")
     _require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
     _require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
@@ -179,10 +171,8 @@ def _check_output(recipe: Recipe) -> None:
         for name in recipe.measure.observables:
             observable(name, len(recipe.lattice))
     flow = recipe.measure.gradient_flow
-    _require(not (recipe.is_u1 and flow.time), "measure.gradient_flow", "is for SU(3)")
+    _require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES
     _require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
-    odd = any(extent % 2 for extent in recipe.lattice) and not recipe.is_u1
-    _require(
-        not (odd and recipe.save.format == "openqcd"), "save.format", "openqcd needs even extents"
-    )
+    fits = recipe.theory.can_save(recipe.lattice, recipe.save.format)
+    _require(fits, "save.format", f"{recipe.save.format} needs even extents")

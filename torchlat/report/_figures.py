@@ -10,8 +10,8 @@ from torchlat.analysis._gamma import Array, autocorrelation, gamma_method
 from torchlat.analysis._reweighting import normalised_weights
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import LocalBias, StoredBias
-from torchlat.run._health import Columns
-from torchlat.run._summary import topological_series
+from torchlat.report._health import Columns
+from torchlat.report._summary import topological_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

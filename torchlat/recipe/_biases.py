@@ -7,13 +7,13 @@ from typing import Any
 from torchlat._errors import InputError, about
 from torchlat.bias._local import LocalBias, StoredBias
 from torchlat.io._bias import load_bias, save_bias
-from torchlat.run._recipe import shipped_bias
-from torchlat.run._schema import Recipe
+from torchlat.recipe._reading import shipped_bias
+from torchlat.recipe._schema import Recipe
 
 
 def built_for(recipe: Recipe) -> dict[str, Any]:
     """The keys that a bias belongs to. A local one serves every lattice."""
-    names = ["custom"] if recipe.is_u1 else ["rho", "steps", "traceless", "custom"]
+    names = [*recipe.theory.cv_keys, "custom"]
     theory = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
     if recipe.cv.local_steps:
         names = ["rho", "local_steps"]

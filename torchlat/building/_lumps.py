@@ -11,9 +11,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp
 from torch import Tensor
 
-from torchlat.bias._density import Array, fit_log_tail
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import LocalBias, lingering
+from torchlat.building._density import Array, fit_log_tail
 
 _GRID = np.linspace(-7.0, 1.6, 216)  # of ln p
 _SPACING = _GRID[1] - _GRID[0]
@@ -48,7 +48,7 @@ class LumpBuilder:
         blocks: int,
         volume: int,
         built_for: Mapping[str, Any],
-        device: torch.device,
+        device: torch.device | str,
     ) -> None:
         self._steps, self._rho, self._built_for, self._device = steps, rho, built_for, device
         self._volume, self.steps, self._errors = volume, 0, [math.inf]

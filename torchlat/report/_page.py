@@ -2,22 +2,19 @@
 
 import base64
 import io
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchlat._files import PathLike, write_text
 from torchlat.bias._detrend import detrend
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import LocalBias
-from torchlat.run import _figures
-from torchlat.run._display import headline, result_rows, with_error
-from torchlat.run._recipe import to_yaml
-from torchlat.run._results import Run, load_run
+from torchlat.recipe._reading import to_yaml
+from torchlat.report import _figures
+from torchlat.report._display import headline, result_rows, with_error
+from torchlat.report._results import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,18 +28,12 @@ img { width: 100% } pre { overflow-x: auto }
 """
 
 
-def write_report(runs: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:
-    """Write the page, by default report.html in the first directory, and return its path."""
-    loaded = [load_run(path) for path in ([runs] if isinstance(runs, str | os.PathLike) else runs)]
-    parts = [*_comparison(loaded), *(part for run in loaded for part in _section(run))]
-    title = escape(", ".join(run.path.resolve().name for run in loaded))
+def page(runs: list[Run]) -> str:
+    parts = [*_comparison(runs), *(part for run in runs for part in _section(run))]
+    title = escape(", ".join(run.path.resolve().name for run in runs))
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title>"
-    target = Path(out or loaded[0].path / "report.html")
-    write_text(
-        target, f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts)
-    )
-    return target
+    return f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts)
 
 
 def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
@@ -87,7 +78,7 @@ def _comparison(runs: list[Run]) -> Iterator[str]:
 
 def _section(run: Run) -> Iterator[str]:
     recipe, summary = run.recipe, run.summary
-    theory = f"{'U(1)' if recipe.is_u1 else 'SU(3)'}, {'x'.join(map(str, recipe.lattice))}"
+    theory = f"{recipe.theory.name}, {'x'.join(map(str, recipe.lattice))}"
     state = (
         ""
         if summary["complete"]

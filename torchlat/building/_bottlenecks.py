@@ -6,7 +6,7 @@ import numpy as np
 
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
-from torchlat.bias._umbrella import NEXT_SECTOR_FROM, sector_noise
+from torchlat.building._umbrella import NEXT_SECTOR_FROM, sector_noise
 
 _FOOT = 4.5  # where instantons begin, in units of the noise on the small lattice
 _SHOULDER = 0.16  # below the peak of Q = 1, past which the small lattice distorts them

@@ -1,0 +1,54 @@
+"""SU(3) in four dimensions."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat._theories._theory import Theory
+from torchlat.bias._term import BiasAction, SmearedCharge
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._derivative import Functional
+from torchlat.io._gauge import load, save
+from torchlat.samplers._heatbath import HeatBath
+from torchlat.samplers._hmc import HMC
+from torchlat.samplers._integrators import Level
+
+
+class SU3(Theory):
+    name, dimensions, least_extent, bytes_per_site = "SU(3)", 4, 3, 576
+    has_rectangles = has_instantons = True
+    link_update, biased_update, tunnelling_recipe = "heatbath", "hmc", "su3_topology"
+    cv_keys, flow, flow_keys = ("rho", "steps", "traceless"), "SU3Flow", ()
+    build_defaults = MappingProxyType(
+        {"method": "umbrella", "walkers": 12, "extent": 8, "round": 2}
+        | {"budget": 100, "tolerance": 0.5}
+    )
+
+    def cv(self, **keys: Any) -> Functional:
+        return SmearedCharge(**keys)
+
+    def is_charge(self, cv: Functional) -> bool:
+        return isinstance(cv, SmearedCharge)
+
+    def cv_range(self, method: str, action: GaugeAction, lattice: Sequence[int]) -> float:
+        return 1.0 if method == "umbrella" else 1.1
+
+    def thermaliser(self, action: GaugeAction, width: float | None = None) -> HeatBath:
+        return HeatBath(action, 1, 4)
+
+    def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> HMC:
+        levels = [Level([bias], "leapfrog", 20), Level([action], "omf4", 1)]
+        return HMC(levels, length=4.0, force_dtype=torch.complex64)
+
+    def load(self, path: str, lattice: Sequence[int]) -> Tensor:
+        return load(path, lattice)
+
+    def save(self, stem: Path, links: Tensor, format: str) -> None:
+        save(stem.with_suffix(f".{format}"), links, format)
+
+    def can_save(self, lattice: Sequence[int], format: str) -> bool:
+        return format != "openqcd" or not any(extent % 2 for extent in lattice)

@@ -1,0 +1,76 @@
+"""U(1) in two dimensions."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat._files import atomic_write
+from torchlat._theories._theory import Theory
+from torchlat.analysis import exact_u1
+from torchlat.bias._term import BiasAction
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._derivative import Functional
+from torchlat.gauge._topology import plaquette_charge
+from torchlat.samplers._metropolis import Metropolis
+
+_COSTLIEST_SECTOR = 40.0
+
+
+class U1(Theory):
+    name, dimensions, least_extent, bytes_per_site = "U(1)", 2, 2, 32
+    has_rectangles = has_instantons = False
+    link_update, biased_update, tunnelling_recipe = "metropolis", "metropolis", "u1_ptmetad"
+    cv_keys, flow, flow_keys = (), "U1Flow", ("hidden", "knots")
+    build_defaults = MappingProxyType(
+        {"method": "walkers", "walkers": 16, "round": 400, "budget": 20000, "tolerance": 0.15}
+    )
+
+    def cv(self, **keys: Any) -> Functional:
+        return plaquette_charge
+
+    def is_charge(self, cv: Functional) -> bool:
+        return cv is plaquette_charge
+
+    def cv_range(self, method: str, action: GaugeAction, lattice: Sequence[int]) -> float:
+        """One barrier for windows. For walkers three, unless those sectors have no weight."""
+        if method == "umbrella":
+            return 1.15
+        classical = 2 * math.pi**2 * max(action.beta, 1e-9) / math.prod(lattice)  # S / Q^2
+        reachable = 0.1 * math.prod(lattice)  # |Q_meta| is at most V / 2 pi
+        return min(max(math.sqrt(_COSTLIEST_SECTOR / classical), 1.3), 3.4, reachable)
+
+    def thermaliser(self, action: GaugeAction, width: float | None = None) -> Metropolis:
+        return Metropolis(action, None, width or _width(action), sweeps=10)
+
+    def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> Metropolis:
+        return Metropolis(action, bias, _width(action), sweeps=10)
+
+    def load(self, path: str, lattice: Sequence[int]) -> Tensor:
+        raise InputError("for U(1), must be cold, hot or sectors")
+
+    def save(self, stem: Path, links: Tensor, format: str) -> None:
+        """U(1) has no standard format."""
+        with atomic_write(stem.with_suffix(".npy")) as file:
+            np.save(file, links[0].cpu().numpy())
+
+    def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
+        if name == "log_z":
+            return exact_u1.log_partition(lattice, beta)
+        if name in ("q", "q2"):
+            return exact_u1.charge_squared(lattice, beta) if name == "q2" else 0.0
+        sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
+        if sides is None or max(map(int, sides.groups())) > min(lattice):
+            return None
+        return exact_u1.wilson_loop(lattice, beta, int(sides[1]) * int(sides[2]))
+
+
+def _width(action: GaugeAction) -> float:
+    """About half of these turns are accepted."""
+    return min(2.1 / math.sqrt(max(action.beta, 1e-9)), math.pi)

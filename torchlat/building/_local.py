@@ -1,0 +1,97 @@
+"""The walkers that build a local bias: on a lattice cut to `extent`, then on the whole one."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat.bias._local import LocalBias
+from torchlat.building._build import Build, Fields, Plan, Team
+from torchlat.building._lumps import LumpBuilder
+from torchlat.lattice._random import RandomStream
+from torchlat.samplers._heatbath import HeatBath
+from torchlat.samplers._local import LocalUpdates
+from torchlat.samplers._state import State
+
+DEFAULTS = {"walkers": 2, "extent": 16, "round": 5, "budget": 600, "tolerance": 0.4}
+_ORDINARY_SAMPLES = 8
+
+
+class LocalBuild(Build):
+    bias: LocalBias
+
+    def __init__(self, plan: Plan, team: Team) -> None:
+        super().__init__(plan, team)
+        self.numbers, small = team.share(plan.walkers), plan.cut_lattice
+        self.random, self.heat_bath = plan.random(self.numbers), HeatBath(plan.action, 1, 0, 2)
+        # The walkers of each lattice that is still to come, beginning with the one in use.
+        # Every other one has a charge, since the largest instantons are slow to come by.
+        lattices = [small] if small == plan.lattice else [small, plan.lattice]
+        self.stages = [plan.start(lattice, [n % 2 for n in self.numbers]) for lattice in lattices]
+        scales = (plan.local_steps, plan.rho, plan.blocks)
+        self.builder = LumpBuilder(*scales, math.prod(small), plan.built_for, plan.device)
+        self._follow_builder()
+
+    @property
+    def converged(self) -> bool:
+        return len(self.stages) == 1 and super().converged
+
+    def progress(self) -> dict[str, Any]:
+        names = ("steps", "error", "heights", "crossings")
+        return {name: getattr(self.builder, name) for name in names}
+
+    def walkers(self) -> tuple[LocalBias, list[tuple[State, RandomStream]]]:
+        return self.bias, [(self.stages[0], self.random)]
+
+    def settle(self, steps_left: int) -> None:
+        """The last few steps measure how dense the ordinary lumps are."""
+        self.stages = [self.heat_bath.step(state, self.random)[0] for state in self.stages]
+        if steps_left <= _ORDINARY_SAMPLES:
+            self.builder.observe(self._site_histograms())
+        if steps_left == 1:
+            self.builder.end_round()
+            self._follow_builder()
+
+    def step(self) -> None:
+        builder, plan = self.builder, self.plan
+        self.stages[0], info = self.sampler.step(self.stages[0], self.random)
+        builder.observe(self._site_histograms(), self.team.gather(info["marks"], plan.walkers))
+        if builder.steps % plan.round == 0:
+            builder.end_round()
+            ready = builder.error < plan.tolerance or builder.steps >= plan.budget / 2
+            if ready and len(self.stages) > 1:
+                del self.stages[0]
+                builder.move_to(math.prod(plan.lattice))
+            self._follow_builder()
+
+    def result(self) -> tuple[LocalBias, LocalBias]:
+        return self.bias, self.builder.estimate
+
+    def fields(self) -> dict[str, Tensor]:
+        return {
+            f"walker{len(self.stages) - stage}/{number}": links
+            for stage, state in enumerate(self.stages)
+            for number, links in zip(self.numbers, state.links, strict=True)
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        place = {"position": self.random.position, "stages": len(self.stages)}
+        return place | {"builder": self.builder.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any], fields: Fields) -> None:
+        self.random.position, device = state["position"], self.plan.device
+        self.builder.load_state_dict(state["builder"])
+        self._follow_builder()
+        self.stages = [
+            State(torch.stack([fields(f"walker{k}/{n}") for n in self.numbers]).to(device))
+            for k in range(state["stages"], 0, -1)
+        ]
+
+    def _follow_builder(self) -> None:
+        self.bias = self.builder.bias
+        self.sampler = LocalUpdates(self.plan.action, self.bias, self.plan.blocks)
+
+    def _site_histograms(self) -> Tensor:
+        histograms = self.builder.site_histograms(self.stages[0]._cached(self.bias._cv))
+        return self.team.gather(histograms, self.plan.walkers)

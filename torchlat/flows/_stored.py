@@ -1,0 +1,49 @@
+"""The file of a trained flow."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+
+from torchlat import flows
+from torchlat._errors import InputError, about
+from torchlat._files import PathLike, check_format
+from torchlat.io._tensors import check_sums, load_tensors
+
+if TYPE_CHECKING:
+    from torchlat.flows._trainable import TrainableFlow
+
+FORMAT, FILE = 1, "flow.ckpt"
+
+
+class StoredFlow:
+    """A checkpoint, or that of a run directory, read once."""
+
+    def __init__(self, path: PathLike) -> None:
+        file = Path(path).expanduser()
+        self.file = file / FILE if file.is_dir() else file
+        check_sums(self.file)
+        self.content = load_tensors(self.file)
+        self.steps: int = self.content.get("global_step", 0)
+        self.seconds: float = self.content.get("training_seconds", 0.0)
+
+    def restored(self, lattice: Sequence[int] | None) -> "TrainableFlow":
+        with about(self.file):
+            ours = self.content.get("torchlat")
+            if not isinstance(ours, dict):
+                raise InputError("is not a checkpoint of U1Flow or SU3Flow")
+            check_format(ours.get("format"), FORMAT)
+            kind = flows.U1Flow if ours["flow"] == "U1Flow" else flows.SU3Flow
+            with torch.random.fork_rng(devices=[]):
+                flow = kind(**ours["arguments"] | ({} if lattice is None else {"lattice": lattice}))
+        flow.double().load_state_dict(self.content["state_dict"])
+        return flow.eval()
+
+
+def load_flow(path: PathLike, lattice: Sequence[int] | None = None) -> "TrainableFlow":
+    """The flow of a checkpoint or a run directory, in double precision and with no target.
+
+    The layers are local, so a flow can be put on another `lattice` than it was trained on.
+    """
+    return StoredFlow(path).restored(lattice)

@@ -1,0 +1,54 @@
+"""What a run has stored."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlat._errors import InputError, suggestion
+from torchlat.analysis._gamma import Array
+from torchlat.analysis._reweighting import normalised_weights
+from torchlat.bias._local import StoredBias
+from torchlat.recipe._schema import Recipe
+from torchlat.report._summary import topological_series
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run has stored. Each of `measurements` is (replicas, steps).
+
+    `bias` is the one in use. `built_bias` is the estimate of ln p(CV) that it was made from.
+    """
+
+    path: Path
+    recipe: Recipe
+    measurements: dict[str, Array]
+    bias: StoredBias | None
+    built_bias: StoredBias | None
+    summary: dict[str, Any]
+
+    def series(self, name: str) -> Array:
+        """A measured column, or `q2` or `q2_sum`."""
+        known = self.measurements and self.measurements | topological_series(self.measurements)
+        if name not in known:
+            raise InputError(f"{self.path} has no measurement {name!r}{suggestion(name, known)}")
+        return known[name]
+
+    def to_pyerrors(self, name: str) -> Any:
+        """A `pyerrors.Obs` of the physical distribution, with the replicas kept apart."""
+        try:
+            import pyerrors
+        except ImportError as error:
+            raise InputError("to_pyerrors needs the package pyerrors; install it") from error
+
+        def observable(values: Array) -> Any:
+            ensemble = self.path.resolve().name.replace("|", "_")
+            return pyerrors.Obs(
+                list(np.array(values)), [f"{ensemble}|r{n:04d}" for n in range(len(values))]
+            )
+
+        if self.recipe.algorithm != "metad":
+            return observable(self.series(name))
+        weights = normalised_weights(self.series("log_weight"))
+        return observable(weights * self.series(name)) / observable(weights)

@@ -1,0 +1,89 @@
+"""The progress of a run, on a terminal or in a log."""
+
+import sys
+import time
+from datetime import timedelta
+
+from rich import progress
+from rich.console import Console
+
+from torchlat.report._watching import Monitor, Progress
+
+SECONDS_BETWEEN_LINES = 30
+
+
+class ProgressBar:
+    """A bar for each phase on a terminal, and a line now and then in a log."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, console = monitor, Console(stderr=True)
+        columns = (
+            progress.BarColumn(20),
+            progress.MofNCompleteColumn(),
+            progress.TextColumn("{task.fields[note]}"),
+        )
+        self.bar = progress.Progress(
+            "{task.description:12}", *columns, console=console, refresh_per_second=2
+        )
+        self.live, self.phase, self.shown, self.warned = console.is_terminal, "", 0.0, 0
+        self.sums: dict[str, float] = {}
+        self.samples = 0
+
+    def on_run_start(self, simulation: Progress) -> None:
+        self.warned = len(simulation.warnings)
+        if self.live:
+            self.bar.start()
+
+    def on_step_end(self, simulation: Progress) -> None:
+        for warning in simulation.warnings[self.warned :]:
+            print(f"torchlat: warning: {warning}", file=sys.stderr)
+        self.warned, now = len(simulation.warnings), time.monotonic()
+        if simulation.phase != self.phase:
+            self.phase, self.shown = simulation.phase, 0.0
+            self.task = self.bar.add_task(self.phase, total=simulation.planned, note="")
+        for name in ("accepted_biased", "accepted", "flow_accepted", "swapped"):
+            if name in simulation.row:
+                self.sums[name] = self.sums.get(name, 0.0) + float(simulation.row[name].mean())
+        self.samples += bool(simulation.row)
+        pause = 0.25 if self.live else SECONDS_BETWEEN_LINES
+        if now - self.shown < pause and simulation.step != simulation.planned:
+            return
+        self.shown, note = now, self._note(simulation)
+        if self.live:
+            self.bar.update(self.task, completed=simulation.step, note=note)
+        else:
+            print(
+                f"{self.phase} {simulation.step}/{simulation.planned or '?'}  {note}",
+                file=sys.stderr,
+            )
+
+    def close(self) -> None:
+        if self.live:
+            self.bar.stop()
+
+    def _note(self, simulation: Progress) -> str:
+        seconds = simulation.seconds[self.phase] / simulation.step
+        parts = [f"{1 / seconds:.3g} steps/s"]
+        if simulation.planned:
+            left = timedelta(seconds=round(seconds * (simulation.planned - simulation.step)))
+            parts.append(f"{'at most ' * (self.phase == 'build')}{left} left")
+        if self.phase == "build":
+            status = simulation.status()["build"]
+            if "heights" in status:
+                parts.append("barriers " + " ".join(f"{h:.1f}" for h in status["heights"]))
+            parts.append(f"error {status['error']:.2g}")
+        rates = {
+            "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),
+            "flow": self.sums.get("flow_accepted"),
+            "swap": self.sums.get("swapped"),
+        }
+        parts += [
+            f"{name} {total / self.samples:.0%}"
+            for name, total in rates.items()
+            if total is not None
+        ]
+        if self.phase == "measure":
+            health = self.monitor.health
+            parts += [f"{health.visits} visits to the barrier"] * (health.visits is not None)
+            parts.append(f"{health.sectors.changes} changes of sector")
+        return ", ".join(parts)

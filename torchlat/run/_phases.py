@@ -1,0 +1,233 @@
+"""The phases of a run. To add one, write its class and put it in `PHASES`."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat.bias._grid import GridBias
+from torchlat.building._build import Build
+from torchlat.recipe._parts import BiasTerm
+from torchlat.run._measuring import measure_step
+from torchlat.run._simulation import Simulation
+from torchlat.samplers._hmc import HMC
+from torchlat.samplers._metropolis import Metropolis
+from torchlat.samplers._state import State
+from torchlat.samplers._tempering import TemperingInfo
+from torchlat.samplers._tuning import StepTuner
+
+_BARRIER_ACCEPTANCE = 0.75  # of the worst third of the walkers
+
+
+class Phase(ABC):
+    """It is made when its turn comes, and then either begins or loads its state."""
+
+    name: str
+
+    def __init__(self, run: Simulation) -> None:
+        self.run, self.recipe, self.parts = run, run.recipe, run.parts
+
+    @property
+    def planned(self) -> int | None:
+        """Its steps, where that is known."""
+        return None
+
+    @property
+    def done(self) -> bool:
+        return self.run.step >= (self.planned or 0)
+
+    @property
+    def build(self) -> Build:
+        assert self.run.build is not None
+        return self.run.build
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    def begin(self) -> None: ...
+
+    def end(self) -> None: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class Thermalise(Phase):
+    name = "thermalise"
+
+    @property
+    def planned(self) -> int:
+        return self.recipe.thermalisation
+
+    def step(self) -> None:
+        run, sampler = self.run, self.parts.thermaliser()
+        state, info = sampler.step(run.states[0], run.random)
+        run.states, target = [state] * len(run.states), self.recipe.metropolis.target_acceptance
+        if isinstance(sampler, Metropolis) and target is not None:
+            accepted = math.fsum(run.gather(info["accepted"]).tolist())
+            sampler.tune(accepted / self.recipe.replicas, target)
+            self.parts.width = sampler.width
+
+
+class Settle(Phase):
+    name = "settle"
+
+    @property
+    def planned(self) -> int:
+        return self.build.plan.settling if self.run.build else 0
+
+    def begin(self) -> None:
+        if self.recipe.builds_bias:
+            self.run.build = self.parts.start_build(self.run.ranks)
+
+    def step(self) -> None:
+        self.build.settle(self.planned - self.run.step)
+
+
+class Learn(Phase):
+    name = "build"
+
+    @property
+    def planned(self) -> int:
+        return self.recipe.build.budget if self.run.build else 0
+
+    @property
+    def done(self) -> bool:
+        return super().done or self.recipe.build.finish or self.build.converged
+
+    def step(self) -> None:
+        self.build.step()
+
+
+class Tune(Phase):
+    """Trial trajectories choose the steps of each stream's HMC."""
+
+    name = "tune"
+
+    def __init__(self, run: Simulation) -> None:
+        super().__init__(run)
+        self.tuners: dict[str, StepTuner] = {}
+
+    @property
+    def done(self) -> bool:
+        return not self.tuners
+
+    def begin(self) -> None:
+        target = self.recipe.hmc.target_acceptance
+        for kind, (bias, _) in self._streams().items() if target else ():
+            # The fields at hand need not be on a barrier, where the bias force is stiffest.
+            hmc, may_lower = self.parts.hmc(bias), bias is None
+            self.tuners[kind] = StepTuner.starting_from(hmc, target or 0, may_lower)
+
+    def step(self) -> None:
+        kind, tuner = next(iter(self.tuners.items()))
+        hmc, delta_h = self._trial(kind, tuner)
+        tuner.observe(hmc, delta_h)
+        if tuner.done:
+            self.parts.hmc_steps[kind] = [level.steps for level in tuner.levels(hmc)]
+            del self.tuners[kind]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"tuners": {kind: asdict(tuner) for kind, tuner in self.tuners.items()}}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.tuners = {kind: StepTuner(**tuner) for kind, tuner in state["tuners"].items()}
+
+    def _streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
+        run = self.run
+        biased = self.parts.term(run.bias), run.states[-1]
+        streams = {"update": (None, run.states[0]), "biased_update": biased}
+        return {k: streams[k] for k, names in self.recipe.samplers.items() if "hmc" in names}
+
+    def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
+        bias, state = self._streams()[kind]
+        hmc = self.parts.hmc(bias)
+        return hmc, self.run.gather(tuner.trial(hmc, state, self.run.random))
+
+
+class Pretune(Tune):
+    """The same for the walkers, before they learn."""
+
+    name = "pretune"
+
+    def _streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
+        streams = super()._streams() if self.run.build else {}
+        return {kind: pair for kind, pair in streams.items() if kind == "biased_update"}
+
+
+class Retune(Tune):
+    """The walkers stand all over the barrier, where the bias force is stiffest. Then they go."""
+
+    name = "retune"
+
+    def begin(self) -> None:
+        if self.run.build and "hmc" in self.recipe.biased_update:
+            self.parts.hmc_steps.pop("biased_update", None)  # those were for their springs
+            hmc = self.parts.hmc(self.build.walkers()[0])
+            tuner = StepTuner.starting_from(hmc, _BARRIER_ACCEPTANCE, may_lower=False)
+            self.tuners["biased_update"] = replace(tuner, depth=0)
+
+    def end(self) -> None:
+        if build := self.run.build:
+            self.run.warnings += [] if build.converged else [build.shortfall()]
+            self.parts.bias, self.run.built_bias = build.result()
+            self.run.build_record, self.run.build = self.run.status()["build"], None
+
+    def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
+        (bias, batches), count = self.build.walkers(), self.recipe.build.walkers
+        hmc = self.parts.hmc(bias)
+        trials = torch.cat([tuner.trial(hmc, *batch) for batch in batches])
+        sizes = self.run.ranks.gather(trials, count).nan_to_num(math.inf).abs()
+        return hmc, sizes.topk(math.ceil(count / 3)).values
+
+
+class Equilibrate(Phase):
+    name = "equilibrate"
+
+    def __init__(self, run: Simulation) -> None:
+        super().__init__(run)
+        self.tempering = self.parts.tempering()
+        streams = self.tempering.streams if self.recipe.parity_flip else []
+        self.flips = [self.parts.parity_flip(stream.bias) for stream in streams]
+
+    @property
+    def planned(self) -> int:
+        return self.recipe.equilibration
+
+    def step(self) -> None:
+        run, parts, keys = self.run, self.parts, self.recipe.bias
+        run.states, info = self.tempering.step(run.states, run.random)
+        run.labels = run.labels.gather(1, info.origin)
+        for k, flip in enumerate(self.flips):
+            run.states[k] = flip.step(run.states[k], run.random)[0]
+        self._measure(info)
+        if keys.grow and isinstance(parts.bias, GridBias):
+            path = info.streams[-1].get("cv_path") if keys.along_trajectory else None
+            cvs = run.states[-1].value(parts.cv)[:, None] if path is None else path
+            parts.growth.deposit(parts.bias, run.gather(cvs))
+
+    def _measure(self, info: TemperingInfo) -> None: ...
+
+
+class Measure(Equilibrate):
+    name = "measure"
+
+    @property
+    def planned(self) -> int:
+        return self.recipe.steps
+
+    def _measure(self, info: TemperingInfo) -> None:
+        run = self.run
+        row = measure_step(self.parts, run.states, info)
+        if len(run.states) > 1:
+            row["field"] = run.labels[:, 0]
+        table = run.gather(torch.stack([value.double() for value in row.values()], 1)).cpu()
+        run.row = dict(zip(row, table.unbind(1), strict=True))
+
+
+PHASES: list[type[Phase]] = [Thermalise, Settle, Pretune, Learn, Retune, Equilibrate, Tune, Measure]
