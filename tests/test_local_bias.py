@@ -110,9 +110,9 @@ def test_a_sweep_backwards_undoes_one_forwards(backend, device, kind):
     chosen = np.random.default_rng(0).random(start.shape[1:6]) < 0.3
     turns, links = chosen_turns(chosen, True, start.device), start.clone()
     draw = tl.RandomStream(0, device=device)._draw()
-    sweep_part(links, action, kind, turns, False, draw)
+    sweep_part(links, action, [kind], turns, False, draw)
     assert np.array_equal((links != start).any(-1).any(-1)[0].cpu(), chosen)
-    sweep_part(links, action, kind, turns, True, draw)
+    sweep_part(links, action, [kind], turns, True, draw)
     assert_close(links, start, 1e-9)
 
 

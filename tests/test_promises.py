@@ -7,8 +7,9 @@ import promises
 import pytest
 from helpers import DATA
 
+from torchlat._shipped import shipped_bias
 from torchlat.cli import _parser
-from torchlat.recipe._reading import load_recipe, shipped_bias
+from torchlat.recipe._reading import load_recipe
 from torchlat.recipe._schema import Recipe
 
 

@@ -4,10 +4,11 @@ from helpers import ROOT, mutations
 from hypothesis import given, settings
 
 import torchlat as tl
+from torchlat._shipped import shipped_recipes
 from torchlat.cli import main
 from torchlat.recipe._biases import Biases
 from torchlat.recipe._coerce import all_keys
-from torchlat.recipe._reading import load_recipe, shipped_recipes, to_yaml
+from torchlat.recipe._reading import load_recipe, to_yaml
 from torchlat.recipe._validate import validate
 
 CLEAN = "lattice: [4, 4, 4, 4]\nbeta: 1.25\naction: dbw2\nsteps: 100000\nhmc:\n  steps: 7\n"

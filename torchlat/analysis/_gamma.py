@@ -56,7 +56,7 @@ def as_replicas(series: Series) -> Array:
 
 
 def autocorrelation(series: Series) -> Array:
-    """Gamma(t) up to half the length of a replica, about the mean of all replicas."""
+    """The autocovariance up to half the length of a replica, about the mean of all replicas."""
     values = as_replicas(series)
     replicas, length = values.shape
     size, lags = fft.next_fast_len(2 * length, real=True), np.arange(length // 2 + 1)

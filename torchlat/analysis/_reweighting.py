@@ -18,7 +18,10 @@ def normalised_weights(log_weights: Series) -> Array:
 
 
 def effective_sample_size(log_weights: Series) -> float:
-    """(sum w)^2 / sum w^2 of section V B, as a fraction of the number of samples."""
+    """The fraction of the samples that still counts once they are weighted by exp(`log_weights`).
+
+    It is (sum w)^2 / sum w^2 over their number, as in the paper's section V B.
+    """
     return float(1 / np.mean(normalised_weights(log_weights) ** 2))
 
 
@@ -34,7 +37,10 @@ def log_mean_weight(log_weights: Series) -> Estimate:
 
 
 def reweighted_mean(series: Series, log_weights: Series, *, slow_window: int = 0) -> Estimate:
-    """<O w> / <w>. The error and tau_int are those of the ratio, by the Gamma method."""
+    """The physical mean of a series that was sampled under a bias, <O w> / <w>.
+
+    The error and tau_int are those of the ratio, by the Gamma method.
+    """
     values, weights = as_replicas(series), normalised_weights(log_weights)
     if values.shape != weights.shape:
         raise InputError(f"{values.shape} values do not match {weights.shape} weights")

@@ -50,7 +50,10 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
 
 @dataclass(frozen=True)
 class ScaleFit:
-    """ln(t0 / a^2) = 8 pi^2 / 33 beta (1 + d1 / beta + d2 / beta^2) / (1 + d3 / beta)."""
+    """The flow scale as a function of the coupling.
+
+    ln(t0 / a^2) = 8 pi^2 / 33 beta (1 + d1 / beta + d2 / beta^2) / (1 + d3 / beta).
+    """
 
     d1: float
     d2: float
@@ -63,7 +66,7 @@ class ScaleFit:
 
 
 def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
-    """The rational fit of section IV B to t0 / a^2 with errors."""
+    """Fit a rational function of beta to ln(t0 / a^2), as in the paper's section IV B."""
     beta, values, sigma = _fit_data(betas, t0, errors, 3)
 
     def residuals(d: Array) -> Array:
@@ -94,7 +97,7 @@ def lattice_spacing(beta: float, action: str = "wilson") -> float:
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """tau_int = c (r0 / a)^z."""
+    """A fit of critical slowing down: tau_int = c (r0 / a)^z."""
 
     c: float
     z: float
@@ -103,7 +106,7 @@ class PowerLaw:
 
 
 def fit_power_law(inverse_spacings: ArrayLike, tau_int: ArrayLike, errors: ArrayLike) -> PowerLaw:
-    """The dynamical exponent z of section IV A, by weighted least squares on logarithms."""
+    """Fit how autocorrelation times grow with the inverse spacing (the paper's section IV A)."""
     x, tau, sigma = _fit_data(inverse_spacings, tau_int, errors, 2)
     (z, log_c), covariance = np.polyfit(np.log(x), np.log(tau), 1, w=tau / sigma, cov="unscaled")
     chi2 = np.sum(((log_c + z * np.log(x) - np.log(tau)) * tau / sigma) ** 2)

@@ -27,11 +27,11 @@ class SectorTally:
     """`sector_changes` of a series that arrives in pieces."""
 
     def __init__(self, replicas: int, fields: int) -> None:
-        self.changes, self._last = 0, np.full((replicas, fields), np.nan)
+        self.changes, self.last = 0, np.full((replicas, fields), np.nan)
 
     def add(self, charges: Array, fields: Array | None) -> None:
-        names = np.indices(self._last.shape)[1]
-        values = np.concatenate([self._last, charges], 1)
+        names = np.indices(self.last.shape)[1]
+        values = np.concatenate([self.last, charges], 1)
         labels = np.concatenate([names, np.zeros_like(charges) if fields is None else fields], 1)
         settled = np.abs(values - values.round()) < _SETTLED
         # 0.5 is in no sector, like the NaN that it stands for.
@@ -39,4 +39,4 @@ class SectorTally:
         for name in names[0]:
             seen = settled & (labels == name)
             latest = values[np.arange(len(values)), -1 - seen[:, ::-1].argmax(1)]
-            self._last[:, name] = np.where(seen.any(1), latest, np.nan)
+            self.last[:, name] = np.where(seen.any(1), latest, np.nan)

@@ -17,7 +17,7 @@ INTERPOLATIONS = ("linear", "cubic")
 
 
 class GridBias(nn.Module):
-    """V(CV) from `bins + 1` values between `cv_min` and `cv_max`.
+    """A potential on a CV, interpolated from `bins + 1` values between `cv_min` and `cv_max`.
 
     Outside, V is the outermost value plus `wall` times the squared distance. `interpolation` is the
     paper's "linear", or "cubic", whose force is continuous everywhere. `built_for` records the

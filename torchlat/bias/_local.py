@@ -24,11 +24,12 @@ _ORDINARY_WEIGHT = 0.25  # of a site whose lump weighs about as much as the phys
 def lingering(log_weights: Array, blocks: float) -> Array:
     """The weights of marks in the course of an excursion, from those at its ends.
 
-    An excursion ends after a block with a chance that is the ratio of the two. That is 1 for an
-    ordinary lump, and 1 / `blocks` for one that far outweighs the physical ensemble.
+    An excursion ends after a block with a chance that is the ratio of the two. That is
+    1 / `blocks` for a lump that far outweighs the physical ensemble, and four times as much for an
+    ordinary one.
     """
     ordinary = expit(math.log(_ORDINARY_WEIGHT) - log_weights)
-    return np.asarray(log_weights - np.log(1 / blocks + (1 - 1 / blocks) * ordinary))
+    return np.asarray(log_weights - np.log((1 + (min(blocks, 4) - 1) * ordinary) / blocks))
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ log_densities = cache(LogDensities)
 
 
 class LocalBias(nn.Module):
-    """V(U) = -ln(1 + the sum over scales n and sites x of exp(-v_n(ln p_n(x)))).
+    """A bias that favours fields with one large lump of action, wherever it lies.
+
+    V(U) = -ln(1 + the sum over scales n and sites x of exp(-v_n(ln p_n(x)))).
 
     p_n is `plaquette_density` after n stout steps, and `potentials` maps each n to its v_n, which
     is any function that works entry by entry. The 1 is the physical ensemble, and each other term

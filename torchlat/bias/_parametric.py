@@ -14,7 +14,7 @@ from torchlat.bias._grid import GridBias
 
 
 class ParametricBias(nn.Module):
-    """V(Q) = a Q^2 + sum_i b_i sin^2(pi f_i Q)."""
+    """A parabola with periodic barriers on it: V(Q) = a Q^2 + sum_i b_i sin^2(pi f_i Q)."""
 
     def __init__(self, a: float, b: Sequence[float], f: Sequence[float]) -> None:
         super().__init__()

@@ -24,7 +24,10 @@ class SmearedCharge:
 
 @dataclass(frozen=True, eq=False)
 class BiasAction:
-    """V(CV(links)). Samplers see the two parts, so they can remember the CV while V changes."""
+    """A potential on a collective variable, as a term of the action: V(CV(links)).
+
+    Samplers see the two parts, so they can remember the CV while V changes.
+    """
 
     cv: Functional
     potential: Potential

@@ -50,7 +50,7 @@ class Plan:
     detrend: str = "piecewise"
     local_steps: Sequence[int] = ()
     rho: float = 0.12
-    blocks: int = 16
+    blocks: int = 24
     settling: int = 50
     rounds: int = 1
     """Steps of the sampler in a step of the build."""

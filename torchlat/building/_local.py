@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat.analysis._sectors import SectorTally
 from torchlat.bias._local import LocalBias
+from torchlat.bias._term import SmearedCharge
 from torchlat.building._build import Build, Fields, Plan, Team
 from torchlat.building._lumps import LumpBuilder
 from torchlat.lattice._random import RandomStream
@@ -14,8 +16,9 @@ from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._state import State
 
-DEFAULTS = {"walkers": 2, "extent": 16, "round": 5, "budget": 600, "tolerance": 0.4}
+DEFAULTS = {"walkers": 2, "extent": 16, "round": 2, "budget": 200, "tolerance": 0.4}
 _ORDINARY_SAMPLES = 8
+_FEWEST_CHANGES = 4  # lumps are commoner in fields with a charge, so the sectors must mix
 
 
 class LocalBuild(Build):
@@ -31,15 +34,19 @@ class LocalBuild(Build):
         self.stages = [plan.start(lattice, [n % 2 for n in self.numbers]) for lattice in lattices]
         scales = (plan.local_steps, plan.rho, plan.blocks)
         self.builder = LumpBuilder(*scales, math.prod(small), plan.built_for, plan.device)
+        self.charge = SmearedCharge(plan.rho, max(*plan.local_steps, 8))
+        self.sectors = SectorTally(plan.walkers, 1)
         self._follow_builder()
 
     @property
     def converged(self) -> bool:
-        return len(self.stages) == 1 and super().converged
+        mixed = self.sectors.changes >= _FEWEST_CHANGES
+        return len(self.stages) == 1 and mixed and super().converged
 
     def progress(self) -> dict[str, Any]:
         names = ("steps", "error", "heights", "crossings")
-        return {name: getattr(self.builder, name) for name in names}
+        found = {name: getattr(self.builder, name) for name in names}
+        return found | {"sector_changes": self.sectors.changes}
 
     def walkers(self) -> tuple[LocalBias, list[tuple[State, RandomStream]]]:
         return self.bias, [(self.stages[0], self.random)]
@@ -57,12 +64,14 @@ class LocalBuild(Build):
         builder, plan = self.builder, self.plan
         self.stages[0], info = self.sampler.step(self.stages[0], self.random)
         builder.observe(self._site_histograms(), self.team.gather(info["marks"], plan.walkers))
+        self._count_changes(info["marked"] == 0)
         if builder.steps % plan.round == 0:
             builder.end_round()
             ready = builder.error < plan.tolerance or builder.steps >= plan.budget / 2
             if ready and len(self.stages) > 1:
                 del self.stages[0]
                 builder.move_to(math.prod(plan.lattice))
+                self.sectors = SectorTally(plan.walkers, 1)
             self._follow_builder()
 
     def result(self) -> tuple[LocalBias, LocalBias]:
@@ -77,16 +86,25 @@ class LocalBuild(Build):
 
     def state_dict(self) -> dict[str, Any]:
         place = {"position": self.random.position, "stages": len(self.stages)}
-        return place | {"builder": self.builder.state_dict()}
+        sectors = {"changes": self.sectors.changes, "sectors": self.sectors.last.tolist()}
+        return place | sectors | {"builder": self.builder.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any], fields: Fields) -> None:
         self.random.position, device = state["position"], self.plan.device
         self.builder.load_state_dict(state["builder"])
+        self.sectors.changes = state.get("changes", 0)
+        self.sectors.last[:] = state.get("sectors", math.nan)
         self._follow_builder()
         self.stages = [
             State(torch.stack([fields(f"walker{k}/{n}") for n in self.numbers]).to(device))
             for k in range(state["stages"], 0, -1)
         ]
+
+    def _count_changes(self, physical: Tensor) -> None:
+        charges = torch.full_like(physical, math.nan, dtype=torch.float64)
+        if physical.any():
+            charges[physical] = self.charge(self.stages[0].links[physical])
+        self.sectors.add(self.team.gather(charges[:, None], self.plan.walkers).cpu().numpy(), None)
 
     def _follow_builder(self) -> None:
         self.bias = self.builder.bias

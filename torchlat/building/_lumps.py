@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,14 +18,25 @@ from torchlat.building._density import Array, fit_log_tail
 _GRID = np.linspace(-7.0, 1.6, 216)  # of ln p
 _SPACING = _GRID[1] - _GRID[0]
 
+
+class _Role(NamedTuple):
+    top: float
+    """The highest p."""
+    ordinary: float
+    """The sites of a field that lie above the lowest p."""
+    share: float
+    """Blocks of moves for each step of a physical field."""
+    tilt: float
+    """The marks' density in ln p is p^-tilt. A larger instanton is slower, and gets more time."""
+
+
 # An instanton's p peaks near 2.8 as smearing takes it through the lattice, whatever the coupling.
 # The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
-_TOPS = (2.8, FLIP)
-_SHARES = (6.0, 4.0)  # blocks of moves at the finest scale and at each other, for a physical step
+_FINEST, _COARSER = _Role(2.8, 0.2, 12.0, 0.0), _Role(FLIP, 0.5, 13.0, 1.0)
 _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
-_ORDINARY = 0.2  # sites in a field, above the p at which the flat part begins
 
+_SEEN = 1e-3  # samples
 _SITES_PER_SAMPLE = 200  # since neighbours and successive fields are alike
 _MARKS_PER_SAMPLE = 8
 _PARTS = 6  # of the data, each left out in turn for the error
@@ -53,7 +64,8 @@ class LumpBuilder:
         self._steps, self._rho, self._built_for, self._device = steps, rho, built_for, device
         self._volume, self.steps, self._errors = volume, 0, [math.inf]
         self._blocks = blocks
-        self._tops = np.log([_TOPS[scale > 0] for scale in range(len(steps))])
+        self._roles = [_FINEST] + [_COARSER] * (len(steps) - 1)
+        self._tops = np.log([role.top for role in self._roles])
         # Each round is (3, scales, grid): the lingering potential, and the histograms of the marks
         # and of all sites.
         self._rounds: list[Array] = []
@@ -156,8 +168,10 @@ class LumpBuilder:
     def _bottoms(self) -> Array:
         """About the largest ln p of an ordinary field, at each scale."""
         above = np.cumsum(np.exp(self._log_density[:, ::-1]), 1)[:, ::-1] * _SPACING
-        rare = math.log(self._volume / _ORDINARY)
-        found = [np.interp(rare, -np.log(row.clip(1e-300)), _GRID) for row in above]
+        found = [
+            np.interp(math.log(self._volume / role.ordinary), -np.log(row.clip(1e-300)), _GRID)
+            for role, row in zip(self._roles, above, strict=True)
+        ]
         return np.asarray(np.minimum(found, self._tops - 0.4))
 
     def _heights(self, log_density: Array, bottoms: Array) -> Array:
@@ -165,22 +179,22 @@ class LumpBuilder:
         return np.array([-np.diff(np.interp([low, top], _GRID, row))[0] for low, top, row in ends])
 
     def _flattening(self) -> Array:
-        """Potentials under which the mark's ln p is flat from the bottom to the top.
+        """Potentials under which the mark's ln p is spread from the bottom to the top.
 
         Both edges are soft, or moves across them would be rejected.
         """
-        rows, seen = [], np.sum(self._rounds, 0)[1:].sum(0) > 0
+        rows, seen = [], np.sum(self._rounds, 0)[1:].sum(0) > _SEEN
         # Far past the samples the fit is a guess, and too strong a bias would pile up instantons.
         tops = np.minimum(self._tops, np.where(seen, _GRID, _GRID[0]).max(1) + _REACH)
         for scale, (bottom, top) in enumerate(zip(self._bottoms(), tops, strict=True)):
-            log_density = self._log_density[scale]
-            slope = np.gradient(log_density, _SPACING)
+            log_density, role = self._log_density[scale], self._roles[scale]
+            slope = np.gradient(log_density, _SPACING) + role.tilt
             edge = np.interp(bottom, _GRID, slope)
             slope = np.where(bottom > _GRID, edge - 15 * (bottom - _GRID).clip(max=1), slope)
             slope += ((_GRID - top) / 0.15).clip(0, 2) * np.maximum(-slope, 8)
             potential = cumulative_trapezoid(slope, _GRID, initial=0)
             weight = logsumexp(log_density - potential) + math.log(_SPACING * self._volume)
-            rows.append(potential + weight - math.log(_SHARES[scale > 0]))
+            rows.append(potential + weight - math.log(role.share))
         return np.array(rows)
 
     def _count_crossings(self, name: str, scale: int, path: list[float], bottoms: Array) -> None:

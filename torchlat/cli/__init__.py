@@ -9,6 +9,9 @@ from typing import Any, NoReturn
 
 from torchlat import __version__
 from torchlat._errors import BuildError, InputError
+from torchlat.cli import _help
+
+_DEFAULT = "default: %(default)s"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,22 +53,31 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="torchlat", description="Parallel Tempered Metadynamics for lattice gauge theory."
+        prog="torchlat",
+        description="Parallel Tempered Metadynamics for lattice gauge theory.",
+        epilog=_help.epilog("torchlat"),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"torchlat {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(group: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
-        added: argparse.ArgumentParser = group.add_parser(name, help=summary, description=summary)
+        added: argparse.ArgumentParser = group.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=_help.epilog(handler.partition(":")[2]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         added.set_defaults(handler=handler)
         return added
 
     run = command(commands, "run", "_runs:run", "run a recipe in a new directory")
     run.add_argument("recipe", help="a shipped name or a YAML file")
     resume = command(commands, "resume", "_runs:resume", "continue a run from its last checkpoint")
-    resume.add_argument("directory")
+    resume.add_argument("directory", help="that of the run")
     for each in (run, resume):
-        each.add_argument("overrides", nargs="*", metavar="key=value")
+        each.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the recipe")
     recipes = command(
         commands, "recipes", "_runs:recipes", "list the shipped recipes, or print one"
     )
@@ -78,15 +90,19 @@ def _parser() -> argparse.ArgumentParser:
 
     measure = command(commands, "measure", "_fields:measure", "measure gauge files")
     measure.add_argument("files", nargs="+", metavar="FILE")
-    measure.add_argument("--observables", default="plaquette,q,energy,polyakov_re,polyakov_im")
+    measure.add_argument(
+        "--observables", default="plaquette,q,energy,polyakov_re,polyakov_im", help=_DEFAULT
+    )
     measure.add_argument("--smearing", default="0", help="numbers of stout steps, such as 0,30")
-    measure.add_argument("--rho", default="0.12")
+    measure.add_argument("--rho", default="0.12", help=f"of the stout steps; {_DEFAULT}")
     measure.add_argument("--flow", default="", metavar="TIMES", help="flow times, such as 0.5,1")
-    measure.add_argument("--flow-step", default="0.025")
-    measure.add_argument("--device", default="cpu")
+    measure.add_argument("--flow-step", default="0.025", help=_DEFAULT)
+    measure.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     style = measure.add_mutually_exclusive_group()
     for name in ("csv", "json"):
-        style.add_argument(f"--{name}", dest="style", action="store_const", const=name)
+        style.add_argument(
+            f"--{name}", dest="style", action="store_const", const=name, help="in place of a table"
+        )
     convert = command(
         commands, "convert", "_fields:convert", "write a gauge file in another format"
     )
@@ -100,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
             "--lattice", metavar="T,X,Y,Z", help="for files that do not state their extents"
         )
 
-    actions = commands.add_parser("bias", help="show, plot, fit or detrend a bias")
+    actions = command(commands, "bias", ":bias", "show, plot, fit or detrend a bias")
     group = actions.add_subparsers(required=True, metavar="ACTION")
     show = command(group, "show", "_bias:show", "print a bias's range, barriers and origin")
     plot = command(group, "plot", "_bias:plot", "draw a bias")
@@ -112,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     plot.add_argument("target", metavar="OUT", help="a .png, .pdf or .svg file")
     fit.add_argument("target", metavar="OUT", nargs="?", help="a file for the fitted curve")
-    fit.add_argument("--terms", type=int, default=3)
+    fit.add_argument("--terms", type=int, default=3, help=f"of the sum; {_DEFAULT}")
     detrend.add_argument("target", metavar="OUT", help="a .json or .csv file")
     detrend.add_argument(
         "--method", default="parabola", help="parabola (default), ssa or piecewise"
@@ -121,11 +137,11 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--force", action="store_true", help="replace OUT if it exists")
 
     bench = command(commands, "bench", "_bench:bench", "time the hot operations")
-    bench.add_argument("--lattice", default="16,16,16,16", metavar="T,X,Y,Z")
-    bench.add_argument("--replicas", default="1")
-    bench.add_argument("--threads")
-    bench.add_argument("--device", default="cpu")
+    bench.add_argument("--lattice", default="16,16,16,16", metavar="T,X,Y,Z", help=_DEFAULT)
+    bench.add_argument("--replicas", default="1", help=_DEFAULT)
+    bench.add_argument("--threads", help="default: those of torch")
+    bench.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     bench.add_argument("--only", default="", metavar="NAMES", help="such as stout,bias_force")
-    bench.add_argument("--json", dest="as_json", action="store_true")
+    bench.add_argument("--json", dest="as_json", action="store_true", help="in place of a table")
     command(commands, "doctor", "_doctor:doctor", "say which kernels are in use, and why")
     return parser

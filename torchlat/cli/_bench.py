@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 import torchlat as tl
+from torchlat.cli._help import BENCHMARKS
 from torchlat.cli._options import option
 from torchlat.gauge._derivative import Functional
 from torchlat.kernels._backend import fused
@@ -23,24 +24,13 @@ from torchlat.report._display import print_table
 from torchlat.run._measuring import measure_step
 
 Work = Callable[[], object]
-DESCRIPTIONS = {
-    "stout": "one stout step",
-    "bias_force": "the bias force through 4 stout steps, by torch.autograd",
-    "gauge_force": "the DBW2 force, by torch.autograd",
-    "sweep_dbw2": "1HB+4OR, DBW2",
-    "sweep_wilson": "1HB+4OR, Wilson at beta 6",
-    "paper_trajectory": "MetaD-HMC, OMF4 with 5 steps, all in double precision",
-    "default_trajectory": "MetaD-HMC with the integrator of su3_ptmetad",
-    "ptmetad_step": "a step of su3_ptmetad: trajectory, 10 sweeps, swap, measurements",
-    "u1_sweeps": "1000 U(1) sweeps under a bias, 32^2, 8 replicas a thread",
-}
 _SECONDS_EACH, _MOST_REPEATS = 2.0, 20
 
 
 def bench(
     lattice: str, replicas: str, threads: str | None, device: str, only: str, as_json: bool
 ) -> None:
-    names = option("only", only, list[str], choices=tuple(DESCRIPTIONS)) or list(DESCRIPTIONS)
+    names = option("only", only, list[str], choices=tuple(BENCHMARKS)) or list(BENCHMARKS)
     recipe = load_recipe(
         "su3_ptmetad", {"lattice": lattice, "replicas": replicas, "device": device}
     )
@@ -74,7 +64,7 @@ def bench(
         return
     print(", ".join(f"{name} {value}" for name, value in result.items()))
     print_table(
-        [["name", "seconds", ""], *([n, f"{s:.4g}", DESCRIPTIONS[n]] for n, s in seconds.items())]
+        [["name", "seconds", ""], *([n, f"{s:.4g}", BENCHMARKS[n]] for n, s in seconds.items())]
     )
 
 

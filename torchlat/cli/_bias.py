@@ -6,11 +6,11 @@ from pathlib import Path
 from torchlat import bias as biases
 from torchlat._errors import InputError, about
 from torchlat._files import atomic_write
+from torchlat._shipped import shipped_bias
 from torchlat.bias._detrend import maxima
 from torchlat.bias._local import StoredBias
 from torchlat.cli._options import check_target
 from torchlat.io import load_bias, save_bias
-from torchlat.recipe._reading import shipped_bias
 from torchlat.report._figures import bias_curves, bias_figure
 from torchlat.run._directory import RunDirectory
 

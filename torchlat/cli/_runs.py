@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable
 
 from torchlat._errors import InputError, suggestion
-from torchlat.recipe._reading import SHIPPED, load_recipe, shipped_recipes
+from torchlat._shipped import SHIPPED, shipped_recipes
+from torchlat.recipe._reading import load_recipe
 from torchlat.report._display import headline, print_table, result_rows
 from torchlat.run import Run, _session, write_report
 

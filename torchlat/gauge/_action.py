@@ -18,7 +18,9 @@ C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 
 @dataclass(frozen=True, init=False)
 class GaugeAction:
-    """S = beta / N [c0 sum_plaquettes (N - Re tr) + c1 sum_rectangles (N - Re tr)], c0 = 1 - 8 c1.
+    """The gauge action of plaquettes and 2 x 1 rectangles.
+
+    S = beta / N [c0 sum_plaquettes (N - Re tr) + c1 sum_rectangles (N - Re tr)], c0 = 1 - 8 c1.
 
     `c1` is a number or a name in `C1`. Calling the action gives (B,) in float64, which is zero on
     a cold field.

@@ -47,9 +47,10 @@ def add_derivative(momenta: Tensor | None, step: float, links: Tensor, by_links:
 
 
 def link_derivative(function: Functional, links: Tensor, *, create_graph: bool = False) -> Tensor:
-    """T^a d^a f of appendix A at every link, for any differentiable `links -> (B,)`.
+    """The gradient of any `links -> (B,)` along the group, as an algebra element at every link.
 
-    The force is its negative. With `create_graph` the result can be differentiated again.
+    The force is its negative. With `create_graph` the result can be differentiated again. This is
+    T^a d^a f of the paper's appendix A.
     """
     check_links(links)
     by_links = gradient(function, links, create_graph)

@@ -80,7 +80,11 @@ def _clover_sum(links: Tensor, kind: int) -> Tensor:
 
 
 def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
-    """Q_c of section III B for SU(3). F keeps its trace unless `traceless` is set. (B,)"""
+    """The SU(3) topological charge, with the field strength F from four plaquettes a plane. (B,)
+
+    It is near an integer only on a smoothed field. F keeps its trace unless `traceless` is set.
+    This is Q_c of the paper's section III B.
+    """
     check_links(links, 4)
     kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
     return _clover_sum(links, kind) / (64 * math.pi**2)
@@ -98,7 +102,11 @@ def clover_energy_density(links: Tensor) -> Tensor:
 
 
 def plaquette_charge(links: Tensor) -> Tensor:
-    """Q_p of section III B for SU(3), and the field-theoretic Q_meta of V B for U(1). (B,)"""
+    """The topological charge with the field strength from one plaquette a plane. (B,)
+
+    For U(1) that is the sum of the sines of the plaquette angles over 2 pi. These are Q_p of the
+    paper's section III B, and Q_meta of V B.
+    """
     check_links(links)
     if fused_u1(links):
         return _u1.u1_loops(links, 1, 1)[:, 1] / (2 * math.pi)
@@ -117,7 +125,11 @@ def geometric_charge(links: Tensor) -> Tensor:
 
 
 def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
-    """E of section IV B, from the traceless clover or as 2 sum Re tr(1 - P) a site. (B,)"""
+    """The mean Yang-Mills action density, which sets the scale along the gradient flow. (B,)
+
+    It comes from the traceless clover, or for `kind="plaquette"` is 2 sum Re tr(1 - P) a site. This
+    is E of the paper's section IV B.
+    """
     check_links(links, 4)
     if kind == "plaquette":
         return 36 * (1 - plaquette(links))

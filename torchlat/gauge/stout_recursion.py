@@ -27,7 +27,7 @@ class _Exponential(NamedTuple):
 
 @torch.no_grad()
 def charge_derivative(links: Tensor, rho: float = 0.12, steps: int = 4) -> Tensor:
-    """T^a d^a of the clover charge after `steps` stout steps, at every unsmeared link."""
+    """The `link_derivative` of the clover charge after `steps` stout steps, with no autograd."""
     check_links(links, 4)
     levels = [links]
     for _ in range(steps):
@@ -47,7 +47,7 @@ def smear(links: Tensor, rho: float) -> Tensor:
 
 @torch.no_grad()
 def clover_derivative(links: Tensor) -> Tensor:
-    """Appendix B: T^a d^a Q_c = P(A) / (512 pi^2)."""
+    """The `link_derivative` of the unsmeared clover charge (the paper's appendix B)."""
     a = torch.zeros_like(links)
     for order in itertools.permutations(range(4)):
         alpha, nu, rho, sigma = order
@@ -65,7 +65,7 @@ def clover_derivative(links: Tensor) -> Tensor:
 
 @torch.no_grad()
 def unsmear_force(force: Tensor, links: Tensor, rho: float) -> Tensor:
-    """Appendix C: the force on `links`, given the force on the links one stout step later."""
+    """The force on `links`, given that on the links one stout step later (appendix C)."""
     c = rho * _staples(links)
     q = -1j * project_algebra(c @ dagger(links))
     f, b1, b2 = _cayley_hamilton(q)

@@ -60,6 +60,11 @@ def cuda_command(architectures: Sequence[int]) -> list[str]:
     return [nvcc, *fixed.split(), *targets, str(SOURCES / "cuda.cu")]
 
 
+def compile_command(architectures: Sequence[int] = ()) -> list[str]:
+    """What compiles the kernels, short of `-o`: for this CPU, or for GPUs such as [80, 90]."""
+    return cuda_command(architectures) if architectures else cpu_command()
+
+
 def build(command: list[str]) -> Path:
     """The library that `command` makes, from the cache if it is there.
 

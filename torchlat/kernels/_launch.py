@@ -2,7 +2,10 @@
 
 import ctypes
 import re
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,6 +16,8 @@ from torch import Tensor
 
 from torchlat.kernels._sites import Sites
 from torchlat.lattice._geometry import extents
+
+_timings: ContextVar[dict[str, list[float]] | None] = ContextVar("timings", default=None)
 
 
 class _Call(ctypes.Structure):
@@ -105,7 +110,7 @@ class Library:
                 kind, slot = slots[argument]
                 getattr(call, kind)[slot] = unwrap(value).data_ptr() if kind == "data" else value
                 call.packed |= (first.folded and isinstance(value, Packed)) << slot
-        function = getattr(self._functions, name)
+        function, start = getattr(self._functions, name), time.perf_counter()
         function.restype = ctypes.c_char_p
         # The context puts the caller's device back after the kernel has set its own.
         with torch.cuda.device(field.device.index if on_gpu else -1):
@@ -116,6 +121,8 @@ class Library:
                     call.integer[slots[argument][1]] = value
                 if failure := function(ctypes.byref(call)):
                     raise RuntimeError(f"kernel {name} failed: {failure.decode()}")
+        if (found := _timings.get()) is not None and not on_gpu:
+            found.setdefault(name, []).append(time.perf_counter() - start)
 
     def _read_slots(self, name: str) -> dict[str, tuple[str, int]]:
         """The array of `_Call` that holds each argument, and its place there."""
@@ -127,3 +134,14 @@ class Library:
             for kind, names in zip(("data", "real", "integer"), lists, strict=True)
             for slot, argument in enumerate(re.findall(r"\w+", names))
         }
+
+
+@contextmanager
+def timings() -> Iterator[dict[str, list[float]]]:
+    """Collect the seconds of each call of each CPU kernel inside the block, by its name."""
+    found: dict[str, list[float]] = {}
+    token = _timings.set(found)
+    try:
+        yield found
+    finally:
+        _timings.reset(token)

@@ -352,25 +352,31 @@ def sweeps(
     replicas: Tensor,
 ) -> Tensor:
     """The links after a sweep of each of `kinds`, which number the entries of `SWEEPS`."""
-    turns = sweep_sites(extents(links), c1 != 0, lanes(links), links.device)
-    whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
-    packed, updated = _pack(links, whole, must_copy=True), empty_field(links)
-    for sweep, kind in enumerate(kinds):
-        sweep_in_place(packed, beta, c1, kind, turns, False, Draw(key, number + sweep, replicas))
-    launch("Copy", whole, source=packed, target=updated)
+    updated, turns = empty_field(links), whole_sweep(links, c1)
+    sweep_turns(links, updated, beta, c1, kinds, turns, False, Draw(key, number, replicas))
     return updated
 
 
-def sweep_in_place(
-    links: Tensor | Packed,
+def whole_sweep(links: Tensor, c1: float) -> list[tuple[int, Sites]]:
+    return sweep_sites(extents(links), c1 != 0, lanes(links), links.device)
+
+
+def sweep_turns(
+    links: Tensor,
+    updated: Tensor,
     beta: float,
     c1: float,
-    kind: int,
+    kinds: Sequence[int],
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
     draw: Draw,
 ) -> None:
+    """Sweep only these turns. `updated` may be `links` itself."""
+    whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
+    work = _pack(links, whole, must_copy=updated is not links)
     passes = [(sites, {"mu": mu}) for mu, sites in turns]
-    launch_passes(
-        SWEEPS[kind], passes, links=links, beta=beta, c1=c1, backwards=backwards, draw=draw
-    )
+    for count, kind in enumerate(kinds):
+        settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
+        launch_passes(SWEEPS[kind], passes, links=work, **settings)
+    if work.tensor is not updated:
+        launch("Copy", whole, source=work, target=updated)

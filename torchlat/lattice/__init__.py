@@ -3,6 +3,7 @@
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import shift
 from torchlat.lattice._groups import dagger, project_algebra, reunitarize
+from torchlat.lattice._instanton import small_instanton
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import cold_start, from_angles, hot_start, instanton, to_angles
 
@@ -17,5 +18,6 @@ __all__ = [
     "project_algebra",
     "reunitarize",
     "shift",
+    "small_instanton",
     "to_angles",
 ]

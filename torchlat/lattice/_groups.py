@@ -9,6 +9,7 @@ from torchlat.lattice._geometry import is_u1
 
 
 def dagger(matrix: Tensor) -> Tensor:
+    """The conjugate transpose of each matrix."""
     return matrix.mH
 
 

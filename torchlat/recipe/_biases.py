@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from torchlat._errors import InputError, about
+from torchlat._shipped import shipped_bias
 from torchlat.bias._local import LocalBias, StoredBias
 from torchlat.io._bias import load_bias, save_bias
-from torchlat.recipe._reading import shipped_bias
 from torchlat.recipe._schema import Recipe
 
 

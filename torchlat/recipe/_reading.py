@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
+from torchlat._shipped import SHIPPED, shipped_bias, shipped_recipes
 from torchlat.recipe import _yaml
 from torchlat.recipe._coerce import coerce
 from torchlat.recipe._schema import Recipe
@@ -19,19 +20,8 @@ from torchlat.recipe._schema import Recipe
 Overrides = Iterable[str] | Mapping[str, Any]
 STARTS = ("cold", "hot", "sectors")
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries the recipes inside the package. In a checkout they lie beside it.
-SHIPPED = _PACKAGE / "_recipes" if (_PACKAGE / "_recipes").is_dir() else _PACKAGE.parent / "recipes"
 _MOST_BASES = 4
 _MOST_INTERPOLATIONS = 12
-
-
-def shipped_recipes() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
-
-
-def shipped_bias(name: str) -> Path | None:
-    return next((path for path in SHIPPED.glob("biases/*.json") if path.stem == name), None)
 
 
 def load_recipe(source: PathLike, overrides: Overrides = ()) -> Recipe:

@@ -41,7 +41,7 @@ class HeatBathKeys:
 
 @dataclass
 class LocalKeys:
-    blocks: int = key(16, least=1, most=1000)
+    blocks: int = key(24, least=1, most=1000)
 
 
 @dataclass

@@ -71,6 +71,7 @@ class ProgressBar:
             status = simulation.status()["build"]
             if "heights" in status:
                 parts.append("barriers " + " ".join(f"{h:.1f}" for h in status["heights"]))
+                parts.append(f"{status['sector_changes']} changes of sector")
             parts.append(f"error {status['error']:.2g}")
         rates = {
             "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),

@@ -15,7 +15,7 @@ from torchlat.lattice._random import RandomStream, complex_normal
 
 
 def draw_momenta(links: Tensor, random: RandomStream) -> Tensor:
-    """P = p^a T^a with standard normal p^a and tr(T^a T^b) = -1/2."""
+    """Gaussian momenta for HMC: p^a T^a with standard normal p^a and tr(T^a T^b) = -1/2."""
     if is_u1(links):
         p = complex_normal(random._draw(links).grid(*links.shape[1:])).real
         return (1j / math.sqrt(2) * p).to(links.dtype)
@@ -32,7 +32,7 @@ def draw_momenta(links: Tensor, random: RandomStream) -> Tensor:
 
 
 def kinetic_energy(momenta: Tensor) -> Tensor:
-    """-sum tr P^2 in float64. (B,)"""
+    """The kinetic energy of HMC, -sum tr P^2, in float64. (B,)"""
     if fused(momenta):
         return _su3.kinetic_energy(momenta)
     wide = momenta.to(torch.complex128)

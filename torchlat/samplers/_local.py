@@ -29,7 +29,7 @@ class LocalUpdates:
     A step draws the marked site of the bias, or none. With none, the field is physical and gets
     five whole sweeps. Otherwise it goes on an excursion: the links around the mark get blocks of
     Metropolis moves, judged on a cut-out of the lattice, and one last accept step corrects for the
-    cut. An excursion ends soon if the lump is ordinary, and after a mean of `blocks` if it is not.
+    cut. An excursion lasts a mean of `blocks`, or a quarter of that if the lump is ordinary.
 
     The record has `marked`, `accepted` (the share of moves, or 0 if the last accept step failed),
     and `marks` (B, samples, scales): ln p of the marked site along the way, and NaN after the end
@@ -38,7 +38,7 @@ class LocalUpdates:
 
     action: GaugeAction
     bias: LocalBias
-    blocks: int = 16
+    blocks: int = 24
 
     def __post_init__(self) -> None:
         if not isinstance(self.action, GaugeAction):

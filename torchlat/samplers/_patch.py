@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ from torch import Tensor
 from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._plaquettes import PLANES, smeared_deficits
-from torchlat.kernels._memory import empty_field
+from torchlat.kernels._memory import copy_field, empty_field
 from torchlat.kernels._sites import Sites, chosen_turns
 from torchlat.lattice._geometry import extents
 from torchlat.lattice._random import Draw
-from torchlat.samplers._sweeps import Sweep, sweep_part
+from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part
 
 NEAR = np.indices((3,) * 4).reshape(4, -1) - 1
 """The steps from the anchor to the sites that may hold the mark."""
@@ -28,7 +28,9 @@ ANCHORING = np.log([0.2, 0.6, 0.2])[NEAR + 1].sum(0)
 # These follow from the reach of the smearing, not from the coupling. For n stout steps:
 _RADIUS = 1.9  # of the core, over the root of n
 _WHOLE_SWEEPS_FROM = 8  # below, a whole sweep would change the bias too much, so n / 8 of one
-_BLOCK = 64  # moves times n, so that blocks cost about the same at every scale
+_STEPS_A_SWEEP = 5  # reflections in one order carry long waves further, but are accepted less often
+_BLOCK = 384  # moves times n^2, which goes as the volume of the core
+_WHOLE_LATTICE_FROM = 0.22  # of its links in the core; a whole sweep is four times as fast a link
 
 
 class _Move(NamedTuple):
@@ -37,24 +39,21 @@ class _Move(NamedTuple):
     inner: float
     outer: float
     """The distances between which links are swept, in radii of the core."""
-    sweeps: int
-    """In one order, which carries long waves further than as many sweeps in different orders."""
 
 
 # An instanton's field has a long tail, and frozen links around the core would pin its size.
 _MOVES = (
-    _Move(23 / 32, Sweep.REFLECTION, 0.0, 1.0, 1),
-    _Move(4 / 32, Sweep.HEAT_BATH, 0.0, 1.0, 1),
-    _Move(4 / 32, Sweep.REFLECTION, 0.7, 1.4, 2),
-    _Move(1 / 32, Sweep.REFLECTION, 1.0, 2.0, 4),
+    _Move(17 / 24, Sweep.REFLECTION, 0.0, 1.0),
+    _Move(3 / 24, Sweep.HEAT_BATH, 0.0, 1.0),
+    _Move(3 / 24, Sweep.REFLECTION, 0.7, 1.4),
+    _Move(1 / 24, Sweep.REFLECTION, 1.0, 2.0),
 )
 _LIMITS = np.cumsum([move.chance for move in _MOVES])
 
 
 @dataclass(frozen=True)
 class _Region:
-    turns: list[list[tuple[int, Sites]]]
-    """Those of each direction."""
+    turns: list[tuple[int, Sites]]
     links: Tensor
     """Their numbers in the flattened field."""
 
@@ -73,7 +72,15 @@ def log_sum(logs: np.ndarray) -> float:
 
 def most_sweeps(bias: LocalBias) -> int:
     """In one block."""
-    return (_BLOCK // min(bias.potentials) + 4) * max(move.sweeps for move in _MOVES)
+    return max(
+        (_BLOCK // n**2 + 4) * max(_sweeps(move, n) for move in _MOVES) for n in bias.potentials
+    )
+
+
+def _sweeps(move: _Move, steps: int) -> int:
+    if move.kind == Sweep.HEAT_BATH:
+        return 1
+    return max(round(steps / _STEPS_A_SWEEP), 2 if move.inner else 1)
 
 
 class Patch:
@@ -116,40 +123,50 @@ class Patch:
 
     def wander(self, scale: int, blocks: float) -> None:
         """Metropolis moves on the weight of one scale. Each proposal keeps detailed balance."""
-        flat, steps = self.links.view(-1, 9), self.steps[scale]
-        for _ in range(math.ceil(blocks * _BLOCK / steps)):
+        steps = self.steps[scale]
+        for _ in range(math.ceil(blocks * _BLOCK / steps**2)):
             before = log_sum(self.seen(scale).lingering)
             move = _MOVES[np.searchsorted(_LIMITS, self.choices.random())]
-            radii = (_RADIUS * math.sqrt(steps) * size for size in (move.inner, move.outer))
-            region = _region(self.lattice, self.action.c1 != 0, flat.device, *radii)
-            kept = flat.index_select(0, region.links)
-            self._sweep(move, region, 1 if move.inner else steps / _WHOLE_SWEEPS_FROM)
+            undo = self._propose(move, steps)
             found = self._look(scale)
             self.tried += 1
             if -self.choices.exponential() <= log_sum(found.lingering) - before:
                 self._seen, self.accepted = {scale: found}, self.accepted + 1
             else:
-                flat.index_copy_(0, region.links, kept)
+                undo()
 
-    def _sweep(self, move: _Move, region: _Region, share: float) -> None:
+    def _propose(self, move: _Move, steps: int) -> Callable[[], object]:
+        """Sweep in place, and return what takes that back."""
+        flat, radius = self.links.view(-1, 9), _RADIUS * math.sqrt(steps)
+        region = partial(_region, self.lattice, self.action.c1 != 0, flat.device)
+        if len(region(0.0, radius).links) > _WHOLE_LATTICE_FROM * len(flat):
+            kept = copy_field(flat)
+            self._sweep(move._replace(inner=0.0), all_turns(self.links, self.action), steps)
+            return partial(flat.copy_, kept)
+        part = region(radius * move.inner, radius * move.outer)
+        kept = flat.index_select(0, part.links)
+        self._sweep(move, part.turns, steps)
+        return partial(flat.index_copy_, 0, part.links, kept)
+
+    def _sweep(self, move: _Move, turns: list[tuple[int, Sites]], steps: int) -> None:
         """Every order is as likely as its reverse."""
-        signs = 1 - 2 * self.choices.integers(2, size=len(region.turns))
+        signs = 1 - 2 * self.choices.integers(2, size=4)
         turns = [
             turn
-            for mu in self.choices.permutation(len(region.turns))
-            for turn in region.turns[mu][:: signs[mu]]
+            for mu in self.choices.permutation(4)
+            for turn in turns[:: signs[mu]]
+            if turn[0] == mu
         ]
-        if share < 1:
+        if (share := steps / _WHOLE_SWEEPS_FROM) < 1 and not move.inner:
             chosen = self.choices.permutation(len(turns))[: math.ceil(share * len(turns))]
             turns = [turns[number] for number in chosen]
-        backwards = bool(self.choices.integers(2))
-        for _ in range(move.sweeps):
-            draw, self.swept = self.draw.later(self.swept), self.swept + 1
-            sweep_part(self.links, self.action, move.kind, turns, backwards, draw)
+        kinds, backwards = [move.kind] * _sweeps(move, steps), bool(self.choices.integers(2))
+        sweep_part(self.links, self.action, kinds, turns, backwards, self.draw.later(self.swept))
+        self.swept += len(kinds)
 
     def _look(self, scale: int) -> Sight:
         steps, rho = self.steps[scale], self.bias.rho
-        half = math.ceil(1.6 + 1.7 * math.sqrt(2 * rho * steps))  # the spread of the smearing
+        half = round(1.6 + 1.7 * math.sqrt(2 * rho * steps))  # the spread of the smearing
         sides = [slice(max(n // 2 - half, 0), n // 2 + half) for n in self.lattice]
         cut = self.links[:, :, *sides]
         cut = empty_field(cut).copy_(cut)
@@ -187,9 +204,8 @@ def _region(
     if not chosen.any():  # the lattice ends before the shell begins
         chosen = distances <= outer
     turns = chosen_turns(chosen, rectangles, device)
-    by_direction = [[turn for turn in turns if turn[0] == mu] for mu in range(4)]
     with torch.inference_mode(False):  # the cache outlives the caller's mode
-        return _Region(by_direction, torch.tensor(np.flatnonzero(chosen), device=device))
+        return _Region(turns, torch.tensor(np.flatnonzero(chosen), device=device))
 
 
 @lru_cache(maxsize=32)

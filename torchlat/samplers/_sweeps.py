@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlat.gauge._action import GaugeAction
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import fused
-from torchlat.kernels._sites import Sites
+from torchlat.kernels._sites import Sites, sweep_sites
 from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, volume
 from torchlat.lattice._groups import dagger, inner, product, reunitarize
@@ -43,10 +43,16 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     return links
 
 
+def all_turns(links: Tensor, action: GaugeAction) -> list[tuple[int, Sites]]:
+    if fused(links):
+        return _su3.whole_sweep(links, action.c1)
+    return sweep_sites(extents(links), action.c1 != 0, 1, links.device)
+
+
 def sweep_part(
     links: Tensor,
     action: GaugeAction,
-    kind: Sweep,
+    kinds: Sequence[Sweep],
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
     draw: Draw,
@@ -57,10 +63,11 @@ def sweep_part(
     """
     ordered = turns[::-1] if backwards else turns
     if fused(links):
-        _su3.sweep_in_place(links, action.beta, action.c1, kind, ordered, backwards, draw)
-    else:
-        listed = ((mu, sites.coordinates) for mu, sites in ordered)
-        _plain_sweep(links, action, kind, listed, backwards, draw)
+        _su3.sweep_turns(links, links, action.beta, action.c1, kinds, ordered, backwards, draw)
+        return
+    listed = [(mu, sites.coordinates) for mu, sites in ordered]
+    for count, kind in enumerate(kinds):
+        _plain_sweep(links, action, kind, listed, backwards, draw.later(count))
 
 
 def _plain_sweep(

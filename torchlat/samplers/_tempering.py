@@ -26,6 +26,8 @@ class Stream:
 
 
 class TemperingInfo(NamedTuple):
+    """What happened in a step of `ParallelTempering`."""
+
     streams: list[Info]
     """Each sampler's record."""
     swapped: Tensor

@@ -1,4 +1,4 @@
-"""The tables of docs/performance.md: python tools/performance.py [kernels scaling barrier cuda]"""
+"""The tables of docs/performance.md: python tools/studies/performance.py [PART ...]"""
 
 import ctypes
 import json
@@ -8,24 +8,16 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import torch
-from _common import write_table
+from _common import best_time, nested_hmc, write_table
 
 import torchlat as tl
-from torchlat.cli._bench import best_time
-from torchlat.kernels import _build
-from torchlat.kernels._launch import Library
-from torchlat.lattice._instanton import small_instanton
-from torchlat.recipe._reading import load_recipe
-from torchlat.recipe._parts import Streams
 
-PAGE, CPU = "performance.md", torch.device("cpu")
+PAGE = "performance.md"
 # For each link: 3x3 products of 216 operations, and fields read or written. The exponential's
 # series, projections and random numbers are not counted, so the shares are lower bounds.
 WORK = {
@@ -45,37 +37,25 @@ WORK = {
 
 
 def kernels() -> None:
-    spin = ctypes.CDLL(
-        str(
-            _build.build(
-                [*_build.cpu_command()[:-1], str(Path(__file__).with_name("fma_peak.cpp"))]
-            )
-        )
-    ).spin
+    with tempfile.TemporaryDirectory() as scratch:
+        source, built = Path(__file__).with_name("fma_peak.cpp"), f"{scratch}/peak.so"
+        subprocess.run([*tl.kernels.compile_command()[:-1], source, "-o", built], check=True)
+        spin = ctypes.CDLL(built).spin
     spin.restype, spin.argtypes, threads = (
         ctypes.c_double,
         [ctypes.c_double],
         torch.get_num_threads(),
     )
     with ThreadPoolExecutor(threads) as pool:
-        peak = threads * spin(0.5) / best_time(lambda: list(pool.map(spin, [0.5] * threads)), CPU)
+        peak = threads * spin(0.5) / best_time(lambda: list(pool.map(spin, [0.5] * threads)))
     a, b = torch.ones(2, 1 << 26)
-    bandwidth = 3 * a.nbytes / best_time(lambda: a.add_(b), CPU)
+    bandwidth = 3 * a.nbytes / best_time(lambda: a.add_(b))
 
     action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)
     state = tl.HeatBath(action, 4).step(tl.State(tl.cold_start([16] * 4)), random)[0]
-    times, launch = defaultdict(list), Library.launch
-
-    def timed(self: Library, name: str, *rest: Any) -> None:
-        start = time.perf_counter()
-        launch(self, name, *rest)
-        times[name].append(time.perf_counter() - start)
-
-    Library.launch = timed
-    tl.Chain(tl.HMC([action, tl.SmearedCharge()], "omf4", 1), tl.HeatBath(action, 3, 3)).step(
-        state, random
-    )
-    Library.launch = launch
+    with tl.kernels.timings() as times:
+        tl.HMC([action, tl.SmearedCharge()], "omf4", 1).step(state, random)
+        tl.HeatBath(action, 3, 3).step(state, random)
     rows = [["Kernel", "ms", f"Of {peak / 1e9:.0f} GFLOP/s", f"Of {bandwidth / 1e9:.0f} GB/s"]]
     for name, (products, fields) in WORK.items():
         seconds, links = statistics.median(times[name]), 4 * 16**4
@@ -124,17 +104,18 @@ def barrier() -> None:
 
     From Q = 0 the spring only stretches the noise of the CV, so a small instanton is put in.
     """
-    streams, random = Streams(load_recipe("su3_ptmetad"), {}, CPU), tl.RandomStream(0)
-    hmc = streams.hmc(tl.BiasAction(streams.cv, lambda cv: 300 * (cv - 0.4) ** 2))
-    links, records = small_instanton([16] * 4, 1.4), []
+    charge, random = tl.SmearedCharge(), tl.RandomStream(0)
+    spring = tl.BiasAction(charge, lambda cv: 300 * (cv - 0.4) ** 2)
+    hmc = nested_hmc(tl.GaugeAction(1.25, "dbw2"), spring, 1.0, 5)
+    links, records = tl.lattice.small_instanton([16] * 4, 1.4), []
     for _ in range(10):  # with no accept step, which would refuse to heat a smooth field
-        print(streams.cv(links).item(), tl.plaquette(links).item(), file=sys.stderr)
+        print(charge(links).item(), tl.plaquette(links).item(), file=sys.stderr)
         links = hmc.trajectory(links, tl.samplers.draw_momenta(links, random))[0]
     state = tl.State(links)
     for _ in range(45):
         state, info = hmc.step(state, random)
         records.append(
-            [state.value(streams.cv).item(), info["delta_h"].item(), info["accepted"].item()]
+            [state.value(charge).item(), info["delta_h"].item(), info["accepted"].item()]
         )
         print(records[-1], file=sys.stderr)
     cv, delta_h, accepted = torch.tensor(records[5:]).T
@@ -155,7 +136,13 @@ def barrier() -> None:
 
 def cuda() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        command = [*_build.cuda_command([80, 90]), "-Xptxas", "-v", "-o", f"{scratch}/cuda.so"]
+        command = [
+            *tl.kernels.compile_command([80, 90]),
+            "-Xptxas",
+            "-v",
+            "-o",
+            f"{scratch}/cuda.so",
+        ]
         report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     entry = r"on_deviceINS_\d+([A-Za-z]+?)(ILb[01]EE)?E([df])EEv\w+' for 'sm_(\d+)'"
     entry += r".*?(\d+) bytes spill stores.*?Used (\d+) reg"

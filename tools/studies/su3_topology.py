@@ -1,4 +1,4 @@
-"""Changes of sector in docs/su3.md: python tools/su3_topology.py [WORK_DIRECTORY RUN ...]
+"""Changes of sector in docs/su3.md: python tools/studies/su3_topology.py [WORK_DIRECTORY RUN ...]
 
 Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The table and the
 figure are then made from whatever series are there.
@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _common import DOCS, finished_run, save_figure, write_table
+from _common import DOCS, finished_run, new_figure, save_figure, write_table
 
 import torchlat as tl
-from torchlat.report._display import with_error
-from torchlat.report._figures import new_figure
+from torchlat.report import with_error
 
 DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")

@@ -1,4 +1,4 @@
-"""The tables of docs/flows.md: python tools/flow_study.py WORK_DIRECTORY"""
+"""The tables of docs/flows.md: python tools/studies/flow_study.py WORK_DIRECTORY"""
 
 import math
 import sys
@@ -9,9 +9,8 @@ from _common import finished_run, write_table
 
 import torchlat as tl
 from torchlat.flows import HaarPrior, importance_sample
+from torchlat.report import samples_per_hour, with_error
 from torchlat.run import Run
-from torchlat.report._display import with_error
-from torchlat.run._report import samples_per_hour
 
 SAMPLES = 1e5
 

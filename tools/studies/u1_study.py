@@ -1,17 +1,16 @@
-"""The tables and figures of docs/u1.md: python tools/u1_study.py WORK_DIRECTORY"""
+"""The tables and figures of docs/u1.md: python tools/studies/u1_study.py WORK_DIRECTORY"""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
 import torch
-from _common import finished_run, save_figure, tau, write_table
+from _common import finished_run, new_figure, save_figure, tau, write_table
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
+from torchlat.report import with_error
 from torchlat.run import Run
-from torchlat.report._display import with_error
-from torchlat.report._figures import new_figure
 
 BETAS = {16: 3.2, 20: 5.0, 24: 7.2, 28: 9.8, 32: 12.8}
 REPLICAS = 32

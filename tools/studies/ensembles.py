@@ -1,4 +1,4 @@
-"""The table of plaquettes in docs/concepts.md: python tools/ensembles.py WORK_DIRECTORY"""
+"""The table of plaquettes in docs/concepts.md: python tools/studies/ensembles.py WORK_DIRECTORY"""
 
 import math
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from _common import finished_run, write_table
 
-from torchlat.report._display import with_error
+from torchlat.report import with_error
 
 KNOWN = [("wilson", 6.0, 16, 400, 0.593678, 24e-6), ("dbw2", 0.95, 8, 2500, 0.70218, 3e-5)]
 

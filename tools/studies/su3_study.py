@@ -1,26 +1,21 @@
-"""Scales and slowing down in docs/su3.md: python tools/su3_study.py WORK_DIRECTORY [PART ...]
+"""Scales and slowing down: python tools/studies/su3_study.py WORK_DIRECTORY [PART ...]
 
 The parts are scale, slowing and costs. The last is a timing, so run it on an idle machine.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from _common import finished_run, save_figure, tau, write_table
+from _common import best_time, finished_run, new_figure, save_figure, tau, write_table
 
 import torchlat as tl
 from torchlat import analysis
-from torchlat.cli._bench import best_time
-from torchlat.report._display import with_error
-from torchlat.report._figures import new_figure
-from torchlat.run._measuring import flow_name, flow_times
-from torchlat.recipe._reading import load_recipe
-from torchlat.recipe._parts import Streams
+from torchlat.report import with_error
 
-PAGE, CPU = "su3.md", torch.device("cpu")
+PAGE = "su3.md"
 # The table of t0 / a^2 from the clover E in arXiv:2307.04742.
 BETAS = [1.04, 1.10, 1.15, 1.16, 1.17, 1.18, 1.19, 1.20, 1.21, 1.22, 1.23, 1.24, 1.25]
 T0 = [3.647, 4.684, 5.751, 5.962, 6.234, 6.470, 6.726, 7.000, 7.248, 7.588, 7.844, 8.165, 8.515]
@@ -51,12 +46,12 @@ def scale(work: Path) -> None:
     write_table(PAGE, "t0", rows)
 
     figure, (left, right) = new_figure(1, 2)
-    betas, times = np.linspace(1.03, 1.26), flow_times(run.recipe.measure.gradient_flow)
+    betas, times = np.linspace(1.03, 1.26), np.arange(10) / 2
     left.errorbar(BETAS, T0, T0_ERRORS, fmt=".", label="the paper's table")
     left.plot(betas, fit.t0(betas), label="fit")
     left.set(xlabel=r"$\beta$", ylabel="$t_0 / a^2$")
     left.legend()
-    right.plot(times, [t**2 * run.series(flow_name("energy", t)).mean() for t in times], ".-")
+    right.plot(times, [t**2 * run.series(f"energy_flow{t:g}").mean() for t in times], ".-")
     right.plot(3.647, 0.3, "k+", markersize=10, label="the paper's $t_0$")
     right.set(xlabel="$t / a^2$", ylabel=r"$t^2 \langle E \rangle$")
     right.legend()
@@ -94,26 +89,16 @@ def slowing(work: Path) -> None:
 def costs(work: Path) -> None:
     """On one thread and a thermalised field."""
     torch.set_num_threads(1)
-    wilson = {"lattice": [14] * 4, "beta": 6.0938}
-    schemes = {
-        "1HB": {"heatbath.overrelaxation": 0},
-        "5HB": {"heatbath": {"sweeps": 5, "overrelaxation": 0}},
-        "1HB+4OR": {},
-        "1HMC": {"update": "hmc"},
-    }
-    seconds = {name: update_seconds(wilson | keys) for name, keys in schemes.items()}
+    action, random = tl.GaugeAction(6.0938), tl.RandomStream(0)
+    state = tl.HeatBath(action, 5, 5).step(tl.State(tl.cold_start([14] * 4)), random)[0]
+    schemes = {"1HB": tl.HeatBath(action), "5HB": tl.HeatBath(action, 5)}
+    schemes |= {"1HB+4OR": tl.HeatBath(action, 1, 4), "1HMC": tl.HMC(action)}
+    seconds = {name: best_time(partial(s.step, state, random)) for name, s in schemes.items()}
     rows = [
         ["Scheme", *schemes],
         ["torchlat", *(f"{s / seconds['1HB']:.2f}" for s in seconds.values())],
     ]
     write_table(PAGE, "schemes", [*rows, ["paper", "1.00", "4.99", "2.02", "6.98"]])
-
-
-def update_seconds(keys: dict[str, Any]) -> float:
-    recipe, random = load_recipe("su3_wilson_scaling", keys), tl.RandomStream(0)
-    streams, state = Streams(recipe, {}, CPU), tl.State(tl.cold_start(recipe.lattice))
-    state = tl.HeatBath(streams.action, 5, 5).step(state, random)[0]
-    return best_time(lambda: streams.stream(None).sampler.step(state, random), CPU)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,19 @@
 """What the scripts that write the tables and figures of docs/ share."""
 
 import re
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torchlat as tl
-from torchlat.run import Run
-from torchlat.report._display import with_error
+import torch
+from matplotlib.figure import Figure
 
-DOCS = Path(__file__).parents[1] / "docs"
+import torchlat as tl
+from torchlat.report import with_error
+from torchlat.run import Run
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def finished_run(out: Path, recipe: str, **keys: Any) -> Run:
@@ -40,6 +45,20 @@ def write_table(page: str, name: str, rows: list[list[Any]]) -> None:
     path, start = DOCS / page, f"<!-- {name} -->"
     block = re.compile(f"{start}.*?<!-- end -->", re.DOTALL)
     path.write_text(block.sub(lambda _: f"{start}\n{table}\n<!-- end -->", path.read_text()))
+
+
+def best_time(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=5))
+
+
+def new_figure(rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any) -> Any:
+    figure = Figure((8, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def nested_hmc(action: tl.GaugeAction, bias: tl.BiasAction, length: float, steps: int) -> tl.HMC:
+    levels = [tl.Level([bias], "leapfrog", steps), tl.Level([action], "omf4", 1)]
+    return tl.HMC(levels, length=length, force_dtype=torch.complex64)
 
 
 def save_figure(figure: Any, name: str) -> None:

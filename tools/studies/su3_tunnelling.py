@@ -1,4 +1,4 @@
-"""The paper's bias in docs/su3.md: python tools/su3_tunnelling.py WORK_DIRECTORY [PART ...]
+"""The paper's bias in docs/su3.md: python tools/studies/su3_tunnelling.py WORK_DIRECTORY [PART ...]
 
 The parts are biases and exactness. Every run uses one thread.
 """
@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from _common import DOCS, finished_run, save_figure, write_table
+from _common import DOCS, finished_run, new_figure, save_figure, write_table
 from scipy.ndimage import gaussian_filter1d
 
 import torchlat as tl
-from torchlat.building._density import fit_log_density
 from torchlat.bias._detrend import keep_barriers, maxima
+from torchlat.building._density import fit_log_density
 from torchlat.building._umbrella import sector_noise
+from torchlat.report import with_error
 from torchlat.run import Run
-from torchlat.report._display import with_error
-from torchlat.report._figures import new_figure
 
 PAGE = "su3.md"
 FINE = {12: 1.1, 16: 1.25}

@@ -1,6 +1,6 @@
 """kill -9 runs at random moments and compare them with unbroken ones.
 
-python tools/kill_test.py WORK_DIRECTORY [KILLS]
+python tools/studies/kill_test.py WORK_DIRECTORY [KILLS]
 
 Each run builds a bias and writes a checkpoint after every step. The first kills fall into the
 compiling of kernels, and every fifth hits one rank of two.

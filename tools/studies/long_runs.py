@@ -1,16 +1,16 @@
-"""The tables of docs/runs.md: python tools/long_runs.py WORK_DIRECTORY [flat ranks]"""
+"""The tables of docs/runs.md: python tools/studies/long_runs.py WORK_DIRECTORY [flat ranks]"""
 
 import math
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import psutil
 from _common import write_table
 
 import torchlat as tl
-from torchlat.run._simulation import Simulation
 
 
 class Gauge:
@@ -19,7 +19,7 @@ class Gauge:
     def __init__(self) -> None:
         self.marks: list[tuple[int, float, int]] = []
 
-    def on_step_end(self, simulation: Simulation) -> None:
+    def on_step_end(self, simulation: Any) -> None:
         if simulation.phase == "measure" and simulation.step % (simulation.recipe.steps // 10) == 0:
             memory = psutil.Process().memory_info().rss
             self.marks.append((simulation.step, time.perf_counter(), memory))

@@ -1,0 +1,47 @@
+"""Building a bias from parts."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchlat as tl
+from torchlat.analysis import exact_u1
+
+
+def test_one_call_finds_the_exact_distribution_of_the_cv():
+    lattice, beta = [12, 12], 5.0
+    bias = tl.build_bias(tl.GaugeAction(beta), lattice, detrend="none", tolerance=0.1)
+    cv = np.linspace(-1.5, 1.5, 61)
+    exact = np.asarray(exact_u1.cv_log_density(lattice, beta, cv))
+    assert np.ptp(exact) > 3
+    assert np.std(bias(torch.from_numpy(cv)).numpy() - exact) < 0.15
+
+
+def test_a_recipe_builds_the_same_bias_as_the_call(tmp_path):
+    point, effort = {"lattice": [4, 4, 4, 4], "beta": 0.7}, {"budget": 3, "round": 1}
+    keys = point | {"bias.file": None, "steps": 0, "equilibration": 0, "thermalisation": 16}
+    keys |= {"cv.local_steps": [8], "local.blocks": 2, "build": effort, "out": tmp_path}
+    options = effort | {"local_steps": [8], "blocks": 2, "settling": 16, "dtype": torch.complex64}
+    with pytest.warns(tl.TorchlatWarning, match="not converged"):
+        bias = tl.build_bias(tl.GaugeAction(0.7, "dbw2"), point["lattice"], **options)
+    stored = tl.run_recipe("su3_topology", keys).bias
+    assert torch.equal(bias.potentials[8].values, stored.potentials[8].values)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "options", "cause"),
+    [
+        ([4, 4, 4], {}, "extents"),
+        ([4, 4], {"budgett": 3}, "did you mean budget"),
+        ([4, 4], {"budget": 0}, "budget"),
+        ([4, 4], {"tolerance": -1}, "tolerance"),
+        ([4, 4], {"method": "opes"}, "method"),
+        ([4, 4], {"local_steps": [3]}, r"SU\(3\)"),
+        ([4, 4], {"cv": tl.plaquette}, "cv_max"),
+        ([4] * 4, {"walkers": 2}, "walkers"),
+        ([4] * 4, {"local_steps": [8, 3]}, "increase"),
+    ],
+)
+def test_a_bad_option_is_named(lattice, options, cause):
+    with pytest.raises(tl.InputError, match=cause):
+        tl.build_bias(tl.GaugeAction(1.0), lattice, **options)
