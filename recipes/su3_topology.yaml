@@ -11,7 +11,7 @@ steps: 1000
 thermalisation: 40
 equilibration: 5
 rounds: 3
-heatbath: {sweeps: 1, overrelaxation: 0, reflections: 2}
+heatbath: {sweeps: 1, overrelaxation: 0, reflections: 4}
 biased_update: [local]
 cv: {rho: 0.12, local_steps: [3, 8]}
 bias: {file: dbw2_local_beta1.25}

@@ -8,7 +8,6 @@ from scipy.special import logsumexp, softmax
 Array = NDArray[np.float64]
 _ROUGHNESS = 0.7  # the prior's standard deviation for third differences from knot to knot
 _TAIL_KNOTS, _TAIL_ROUGHNESS = 0.2, 0.4  # the latter for second differences
-_TAIL_FROM, _TAIL_SLOPE = -1.5, 5.0  # one loop gives 2.75, and lattice artefacts add to that
 
 
 def fit_log_density(cv: Array, counts: Array, potentials: Array, knot_spacing: float) -> Array:
@@ -26,17 +25,12 @@ def fit_log_density(cv: Array, counts: Array, potentials: Array, knot_spacing: f
 
 
 def fit_log_tail(cv: Array, counts: Array, potentials: Array) -> Array:
-    """The same for the density of ln p, the plaquette density of a site, which need not be even.
-
-    Where there are no samples, it falls about as the density of instantons does.
-    """
+    """The same for a spline that need not be even, and goes straight on past the last samples."""
     pieces = round(np.ptp(cv) / _TAIL_KNOTS) + 1
     knots = cv[0] + np.arange(-3, pieces + 4) * _TAIL_KNOTS
-    bends = np.diff(np.eye(pieces + 3), 2, axis=0) / _TAIL_ROUGHNESS
-    slopes = np.diff(np.eye(pieces + 3), axis=0)[knots[2:-3] > _TAIL_FROM] / _TAIL_KNOTS
-    prior, usual = np.concatenate([bends, slopes / _TAIL_SLOPE]), -_TAIL_SLOPE * cv
+    differences = np.diff(np.eye(pieces + 3), 2, axis=0) / _TAIL_ROUGHNESS
     basis = BSpline.design_matrix(cv, knots, 3).toarray()
-    return usual + _most_likely(basis, prior, counts, potentials - usual, ridge=1e-9)
+    return _most_likely(basis, differences, counts, potentials, ridge=1e-9)
 
 
 def _most_likely(

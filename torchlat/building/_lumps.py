@@ -33,7 +33,7 @@ class _Role(NamedTuple):
 # An instanton's p peaks near 2.8 as smearing takes it through the lattice, whatever the coupling.
 # The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
-_FINEST, _COARSER = _Role(2.8, 0.2, 12.0, 0.0), _Role(FLIP, 0.5, 13.0, 1.0)
+_FINEST, _COARSER = _Role(2.8, 0.15, 16.0, 0.0), _Role(FLIP, 0.5, 14.0, 0.8)
 _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
 
 _SEEN = 1e-3  # samples
@@ -190,7 +190,8 @@ class LumpBuilder:
             log_density, role = self._log_density[scale], self._roles[scale]
             slope = np.gradient(log_density, _SPACING) + role.tilt
             edge = np.interp(bottom, _GRID, slope)
-            slope = np.where(bottom > _GRID, edge - 15 * (bottom - _GRID).clip(max=1), slope)
+            wall = np.minimum(slope, edge) - 30 * (bottom - _GRID).clip(max=0.5)
+            slope = np.where(bottom > _GRID, wall, slope)
             slope += ((_GRID - top) / 0.15).clip(0, 2) * np.maximum(-slope, 8)
             potential = cumulative_trapezoid(slope, _GRID, initial=0)
             weight = logsumexp(log_density - potential) + math.log(_SPACING * self._volume)
