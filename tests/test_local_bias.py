@@ -163,6 +163,7 @@ def soft_step(edge, width):
 @pytest.fixture
 def short_blocks(monkeypatch):
     monkeypatch.setattr(_patch, "_BLOCK", 1)
+    monkeypatch.setattr(_patch, "_WHOLE_LATTICE_FROM", 0.5)  # a ball at one scale, and all at the other
 
 
 def pulls_of_local_updates(device, steps):
@@ -199,7 +200,7 @@ def test_the_last_accept_step_makes_up_for_a_poor_cut_out(device, short_blocks, 
     """Here the cut-out feels no bias at all, so its marks say nothing, but the fields are right."""
     bias, state, (total, *_) = physical(device)
     monkeypatch.setattr(_patch.Patch, "_look", lambda *_: _patch.Sight(*[_patch.ANCHORING] * 3))
-    monkeypatch.setattr(_patch, "_MOVES", [_patch._Move(1, Sweep.HEAT_BATH, 0, 1, 1)] * 4)
+    monkeypatch.setattr(_patch, "_MOVES", [_patch._Move(1, Sweep.HEAT_BATH, 0, 1)] * 4)
     sampler, random = tl.LocalUpdates(ACTION, bias, 1), tl.RandomStream(3, 32, device=device)
     (chance,) = history(sampler, state, random, 135, lambda s, _: [bias(s.links).exp()])[..., 15:]
     assert pull(tl.gamma_method(chance), ratio(1 + 0 * total, total)) < 3.5
