@@ -23,7 +23,6 @@ build:
   walkers: 12
   extent: 8
   length: 4.0
-  bottleneck_share: 0.5
   round: 2
   budget: 100
   tolerance: 0.5

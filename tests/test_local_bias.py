@@ -163,7 +163,6 @@ def soft_step(edge, width):
 @pytest.fixture
 def short_blocks(monkeypatch):
     monkeypatch.setattr(_patch, "_BLOCK", 1)
-    monkeypatch.setattr(_patch, "_WHOLE_LATTICE_FROM", 0.5)  # a ball at one scale, and all at the other
 
 
 def pulls_of_local_updates(device, steps):

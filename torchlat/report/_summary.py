@@ -146,13 +146,15 @@ def _invalid(recipe: Recipe, columns: Columns) -> int:
 def _warnings(
     recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: StoredBias | None
 ) -> Iterator[str]:
+    stalled = dict(stalls(recipe, columns))
     for name, values in columns.items():
-        if name.startswith("accepted") and (stuck := np.count_nonzero(~values.any(1))):
+        stuck = np.count_nonzero(~values.any(1))
+        if name.startswith("accepted") and stuck and name not in stalled:
             stream = name.partition("_")[2] or "measured"
             yield f"the {stream} stream accepted nothing in {stuck} replicas: take smaller steps"
-        if name.startswith("flow_accepted") and (stuck := np.count_nonzero(~values.any(1))):
+        if name.startswith("flow_accepted") and stuck:
             yield f"{name}: no field of the flow was accepted in {stuck} replicas"
-    yield from (text for _, text in stalls(recipe, columns))
+    yield from stalled.values()
     if summary["invalid_trajectories"]:
         yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
