@@ -10,10 +10,10 @@ precision: single
 steps: 1000
 thermalisation: 40
 equilibration: 5
-rounds: 3
-heatbath: {sweeps: 1, overrelaxation: 0, reflections: 4}
+rounds: 4
+heatbath: {sweeps: 1, overrelaxation: 0, reflections: 7}
 biased_update: [local]
 cv: {rho: 0.12, local_steps: [3, 8]}
 bias: {file: dbw2_local_beta1.25}
-build: {walkers: 2, extent: 16, round: 2, budget: 200, tolerance: 0.4}
+build: {walkers: 2, extent: 16, round: 4, budget: 400, tolerance: 0.4}
 measure: {precision: single, charge_smearing: 20}

@@ -8,9 +8,11 @@ import torchlat as tl
 from torchlat.analysis import exact_u1
 
 
-def test_one_call_finds_the_exact_distribution_of_the_cv():
-    lattice, beta = [12, 12], 5.0
-    bias = tl.build_bias(tl.GaugeAction(beta), lattice, detrend="none", tolerance=0.1)
+@pytest.mark.parametrize("method", ["walkers", "opes", "ves"])
+def test_one_call_finds_the_exact_distribution_of_the_cv(method):
+    lattice, beta = [8, 8], 4.0
+    options = {"method": method, "cv_max": 1.6, "round": 150, "tolerance": 0.1}
+    bias = tl.build_bias(tl.GaugeAction(beta), lattice, detrend="none", **options)
     cv = np.linspace(-1.5, 1.5, 61)
     exact = np.asarray(exact_u1.cv_log_density(lattice, beta, cv))
     assert np.ptp(exact) > 3
@@ -35,7 +37,7 @@ def test_a_recipe_builds_the_same_bias_as_the_call(tmp_path):
         ([4, 4], {"budgett": 3}, "did you mean budget"),
         ([4, 4], {"budget": 0}, "budget"),
         ([4, 4], {"tolerance": -1}, "tolerance"),
-        ([4, 4], {"method": "opes"}, "method"),
+        ([4, 4], {"method": "abf"}, "method"),
         ([4, 4], {"local_steps": [3]}, r"SU\(3\)"),
         ([4, 4], {"cv": tl.plaquette}, "cv_max"),
         ([4] * 4, {"walkers": 2}, "walkers"),

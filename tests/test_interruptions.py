@@ -16,7 +16,7 @@ from helpers import same_measurements
 from small_runs import SMALL_RUNS, U1, logged
 
 import torchlat as tl
-from torchlat.bias._local import stored_values
+from torchlat.bias._stored import stored_values
 from torchlat.cli import main
 from torchlat.run._directory import RunDirectory
 

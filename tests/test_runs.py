@@ -9,7 +9,7 @@ from small_runs import SU3, U1, logged
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
-from torchlat.bias._local import stored_values
+from torchlat.bias._stored import stored_values
 from torchlat.cli import main
 
 OWN_CODE = """

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchlat.bias import (
         BiasAction,
         GridBias,
+        GridBiasND,
         LocalBias,
         Metadynamics,
         ParametricBias,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
         clover_energy_density,
         energy_density,
         geometric_charge,
+        improved_charge,
         link_derivative,
         measure,
         plaquette,
@@ -58,7 +60,7 @@ if TYPE_CHECKING:
         instanton,
         to_angles,
     )
-    from torchlat.run import load_run, resume, run_recipe
+    from torchlat.run import load_run, resume, run_recipe, run_scan
     from torchlat.samplers import (
         HMC,
         Chain,
@@ -81,6 +83,7 @@ __all__ = [
     "Estimate",
     "GaugeAction",
     "GridBias",
+    "GridBiasND",
     "HeatBath",
     "InputError",
     "Level",
@@ -114,6 +117,7 @@ __all__ = [
     "gauge",
     "geometric_charge",
     "hot_start",
+    "improved_charge",
     "instanton",
     "io",
     "kernels",
@@ -132,6 +136,7 @@ __all__ = [
     "reweighted_mean",
     "run",
     "run_recipe",
+    "run_scan",
     "samplers",
     "save",
     "save_bias",

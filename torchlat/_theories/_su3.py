@@ -1,6 +1,7 @@
 """SU(3) in four dimensions."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -8,11 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat._errors import InputError
 from torchlat._theories._theory import Theory
+from torchlat.analysis._scale import SCALES, lattice_spacing
 from torchlat.bias._term import BiasAction, SmearedCharge
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import C1, GaugeAction
 from torchlat.gauge._derivative import Functional
-from torchlat.io._gauge import load, save
+from torchlat.gauge._topology import charge_density, clover_energy_density
+from torchlat.io._gauge import save
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
@@ -22,7 +26,7 @@ class SU3(Theory):
     name, dimensions, least_extent, bytes_per_site = "SU(3)", 4, 3, 576
     has_rectangles = has_instantons = True
     link_update, biased_update, tunnelling_recipe = "heatbath", "hmc", "su3_topology"
-    cv_keys, flow, flow_keys = ("rho", "steps", "traceless"), "SU3Flow", ()
+    cv_keys, flow, flow_keys = ("rho", "steps", "traceless", "improved"), "SU3Flow", ()
     build_defaults = MappingProxyType(
         {"method": "umbrella", "walkers": 12, "extent": 8, "round": 2}
         | {"budget": 100, "tolerance": 0.5}
@@ -44,11 +48,21 @@ class SU3(Theory):
         levels = [Level([bias], "leapfrog", 20), Level([action], "omf4", 1)]
         return HMC(levels, length=4.0, force_dtype=torch.complex64)
 
-    def load(self, path: str, lattice: Sequence[int]) -> Tensor:
-        return load(path, lattice)
+    def densities(self, links: Tensor) -> tuple[Tensor, Tensor]:
+        return charge_density(links), clover_energy_density(links)
+
+    def sector(self, links: Tensor) -> Tensor:
+        return SmearedCharge(steps=30, improved=True)(links).round()
 
     def save(self, stem: Path, links: Tensor, format: str) -> None:
         save(stem.with_suffix(f".{format}"), links, format)
 
     def can_save(self, lattice: Sequence[int], format: str) -> bool:
         return format != "openqcd" or not any(extent % 2 for extent in lattice)
+
+    def spacing(self, beta: float, c1: float) -> tuple[float, str] | None:
+        for name, scale in SCALES.items():
+            if c1 == C1[name]:
+                with suppress(InputError):  # beta is outside the range of the fit
+                    return lattice_spacing(beta, name), scale
+        return None

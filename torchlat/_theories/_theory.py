@@ -49,7 +49,12 @@ class Theory(ABC):
     def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> Sampler: ...
 
     @abstractmethod
-    def load(self, path: str, lattice: Sequence[int]) -> Tensor: ...
+    def densities(self, links: Tensor) -> tuple[Tensor, Tensor]:
+        """The charge and the action of each site."""
+
+    @abstractmethod
+    def sector(self, links: Tensor) -> Tensor:
+        """The integer charge."""
 
     @abstractmethod
     def save(self, stem: Path, links: Tensor, format: str) -> None:
@@ -60,4 +65,8 @@ class Theory(ABC):
 
     def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
         """The mean of an entry of the summary, where it is known."""
+        return None
+
+    def spacing(self, beta: float, c1: float) -> tuple[float, str] | None:
+        """The lattice spacing in fm and the scale that sets it, where that is known."""
         return None

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlat._errors import InputError
 from torchlat._files import atomic_write
 from torchlat._theories._theory import Theory
 from torchlat.analysis import exact_u1
 from torchlat.bias._term import BiasAction
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._derivative import Functional
-from torchlat.gauge._topology import plaquette_charge
+from torchlat.gauge._loops import plaquette_field
+from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.samplers._metropolis import Metropolis
 
 _COSTLIEST_SECTOR = 40.0
@@ -42,7 +42,7 @@ class U1(Theory):
         """One barrier for windows. For walkers three, unless those sectors have no weight."""
         if method == "umbrella":
             return 1.15
-        classical = 2 * math.pi**2 * max(action.beta, 1e-9) / math.prod(lattice)  # S / Q^2
+        classical = 2 * math.pi**2 * max(couplings(action)[0], 1e-9) / math.prod(lattice)  # S / Q^2
         reachable = 0.1 * math.prod(lattice)  # |Q_meta| is at most V / 2 pi
         return min(max(math.sqrt(_COSTLIEST_SECTOR / classical), 1.3), 3.4, reachable)
 
@@ -52,8 +52,12 @@ class U1(Theory):
     def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> Metropolis:
         return Metropolis(action, bias, _width(action), sweeps=10)
 
-    def load(self, path: str, lattice: Sequence[int]) -> Tensor:
-        raise InputError("for U(1), must be cold, hot or sectors")
+    def densities(self, links: Tensor) -> tuple[Tensor, Tensor]:
+        plaquettes = plaquette_field(links, 0, 1)[..., 0, 0]
+        return plaquettes.imag / (2 * math.pi), 1 - plaquettes.real
+
+    def sector(self, links: Tensor) -> Tensor:
+        return geometric_charge(links)
 
     def save(self, stem: Path, links: Tensor, format: str) -> None:
         """U(1) has no standard format."""
@@ -63,8 +67,11 @@ class U1(Theory):
     def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
         if name == "log_z":
             return exact_u1.log_partition(lattice, beta)
-        if name in ("q", "q2"):
-            return exact_u1.charge_squared(lattice, beta) if name == "q2" else 0.0
+        if name in ("q2", "q2_integer", "susceptibility"):
+            volume = math.prod(lattice) if name == "susceptibility" else 1
+            return exact_u1.charge_squared(lattice, beta) / volume
+        if name == "q":
+            return 0.0
         sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
         if sides is None or max(map(int, sides.groups())) > min(lattice):
             return None
@@ -73,4 +80,4 @@ class U1(Theory):
 
 def _width(action: GaugeAction) -> float:
     """About half of these turns are accepted."""
-    return min(2.1 / math.sqrt(max(action.beta, 1e-9)), math.pi)
+    return min(2.1 / math.sqrt(max(couplings(action)[0], 1e-9)), math.pi)

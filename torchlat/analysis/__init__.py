@@ -11,7 +11,7 @@ from torchlat.analysis._scale import (
     flow_scale,
     lattice_spacing,
 )
-from torchlat.analysis._sectors import sector_changes
+from torchlat.analysis._sectors import integer_charges, sector_changes
 
 __all__ = [
     "Estimate",
@@ -24,6 +24,7 @@ __all__ = [
     "fit_scale",
     "flow_scale",
     "gamma_method",
+    "integer_charges",
     "lattice_spacing",
     "reweighted_mean",
     "sector_changes",

@@ -12,7 +12,11 @@ from torchlat._errors import InputError
 from torchlat.analysis._gamma import Array, Estimate, gamma_method
 
 _REFERENCE = 0.3
-_SQRT_T0_FM, _R0_FM = 0.1638, 0.49
+SQRT_T0_FM, _R0_FM = 0.1638, 0.49
+SCALES = {
+    "wilson": f"r0 = {_R0_FM} fm, with r0 / a from hep-lat/0612021",
+    "dbw2": f"sqrt(t0) = {SQRT_T0_FM} fm, with t0 / a^2 from arXiv:2307.04742",
+}
 
 
 def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") -> Estimate:
@@ -21,6 +25,12 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
     t^2 <E> is interpolated by a cubic spline. The error comes from the Gamma method on the linear
     response of the scale to each field's E(t).
     """
+    value, shifts = scale_and_shifts(times, energies, kind)
+    return replace(gamma_method(shifts), mean=value)
+
+
+def scale_and_shifts(times: Sequence[float], energies: ArrayLike, kind: str) -> tuple[float, Array]:
+    """The scale, and how far each field alone would move it, to first order."""
     if kind not in ("t0", "w0"):
         raise InputError(f"the flow scale is 't0' or 'w0', not {kind!r}")
     t, values = np.asarray(times, np.float64), np.asarray(energies, np.float64)
@@ -42,10 +52,8 @@ def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") ->
     start, end = float(t[crossings[-1]]), float(t[crossings[-1] + 1])
     root = optimize.brentq(lambda time: float(condition(mean, time)), start, end, xtol=1e-12)
     slope = mean(root, 1) + (0 if kind == "t0" else root * mean(root, 2))
-    estimate = gamma_method(condition(each, root) / slope)
-    if kind == "t0":
-        return replace(estimate, mean=root)
-    return replace(estimate, mean=math.sqrt(root), error=estimate.error / (2 * math.sqrt(root)))
+    shifts = -condition(each, root) / slope
+    return (root, shifts) if kind == "t0" else (math.sqrt(root), shifts / (2 * math.sqrt(root)))
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,7 @@ def lattice_spacing(beta: float, action: str = "wilson") -> float:
     if not low <= beta <= high:
         raise InputError(f"the {action} scale holds for {low} <= beta <= {high}, not at {beta}")
     if action.lower() == "dbw2":
-        return _SQRT_T0_FM / math.sqrt(ScaleFit(1.0351, -1.3763, 0.4058).t0(beta))
+        return SQRT_T0_FM / math.sqrt(ScaleFit(1.0351, -1.3763, 0.4058).t0(beta))
     ratio = (1 - 8.2384 / beta + 15.310 / beta**2) / (1 - 2.7395 / beta - 11.526 / beta**2)
     return _R0_FM / math.exp(4 * math.pi**2 / 33 * beta * ratio)
 

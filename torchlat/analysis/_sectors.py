@@ -40,3 +40,16 @@ class SectorTally:
             seen = settled & (labels == name)
             latest = values[np.arange(len(values)), -1 - seen[:, ::-1].argmax(1)]
             self.last[:, name] = np.where(seen.any(1), latest, np.nan)
+
+
+def integer_charges(charges: Series) -> Array:
+    """The sector of each smoothed charge. (replicas, n)
+
+    Lattice artefacts leave a clover charge short of its integer. So the charges are first scaled,
+    by the factor from 1 to 1.3 that brings them nearest to integers, and then rounded.
+    """
+    values, factors = as_replicas(charges), np.linspace(1, 1.3, 31)
+    if np.array_equal(values, values.round()):
+        return values
+    misses = [np.mean((values - (f * values).round() / f) ** 2) for f in factors]
+    return np.asarray((factors[np.argmin(misses)] * values).round())

@@ -3,6 +3,7 @@
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._detrend import detrend, repeat_barriers
 from torchlat.bias._grid import GridBias
+from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._parametric import ParametricBias
 from torchlat.bias._term import BiasAction, SmearedCharge
@@ -10,6 +11,7 @@ from torchlat.bias._term import BiasAction, SmearedCharge
 __all__ = [
     "BiasAction",
     "GridBias",
+    "GridBiasND",
     "LocalBias",
     "Metadynamics",
     "ParametricBias",

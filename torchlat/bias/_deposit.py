@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
+from torchlat.bias._grid_nd import GridBiasND
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,10 @@ class Metadynamics:
                 raise InputError(f"{name} must be positive and finite, got {value}")
 
     @torch.no_grad()
-    def deposit(self, bias: GridBias, cvs: Tensor) -> None:
+    def deposit(self, bias: GridBias | GridBiasND, cvs: Tensor) -> None:
         """Deposit in place at all of `cvs` at once: the walkers, or the points of a trajectory."""
+        if isinstance(bias, GridBiasND):
+            return self._deposit_nd(bias, cvs)
         centres = cvs.to(bias.values).flatten().nan_to_num(math.inf)
         if self.symmetric:
             centres = torch.cat([centres, -centres])
@@ -44,14 +47,29 @@ class Metadynamics:
             heights = heights * torch.exp(-bias(centres) / self.well_tempered)
         bias.values += gaussians(bias, centres, heights, self.width or bias.spacing)
 
-    def log_weight(self, bias: GridBias, cv: Tensor) -> Tensor:
+    def log_weight(self, bias: GridBias | GridBiasND, cv: Tensor) -> Tensor:
         """V(CV) - c(t), the log of the weight of a field sampled while the bias grows.
 
         c(t) is the offset of Tiwary and Parrinello (J. Phys. Chem. B 119, 736), which makes weights
         from different times comparable. It takes the bias as it stands to be near its limit.
         """
-        tempered = bias.values / (self.well_tempered or math.inf)
-        return bias(cv) - (bias.values + tempered).logsumexp(0) + tempered.logsumexp(0)
+        values = bias.values.flatten()
+        tempered = values / (self.well_tempered or math.inf)
+        return bias(cv) - (values + tempered).logsumexp(0) + tempered.logsumexp(0)
+
+    def _deposit_nd(self, bias: GridBiasND, cvs: Tensor) -> None:
+        """A Gaussian is the product of one for each axis, reflected at its ends."""
+        centres = cvs.to(bias.values).flatten(0, -2)
+        centres = (torch.cat([centres, -centres]) if self.symmetric else centres).nan_to_num(1e100)
+        shapes = self.height * torch.exp(-bias(centres) / (self.well_tempered or math.inf))[:, None]
+        factors = []
+        for centre, grid in zip(centres.unbind(1), bias.grids, strict=True):
+            images = torch.stack([centre, 2 * grid[0] - centre, 2 * grid[-1] - centre])[..., None]
+            bells = torch.exp(-0.5 * ((grid - images) / (self.width or grid[1] - grid[0])) ** 2)
+            factors.append(bells.sum(0) * ((grid[0] <= centre) & (centre <= grid[-1]))[:, None])
+        for factor in factors[:-1]:
+            shapes = (shapes[:, :, None] * factor[:, None]).flatten(1)
+        bias.values += (shapes.T @ factors[-1]).view_as(bias.values)
 
 
 def gaussians(bias: GridBias, centres: Tensor, heights: Tensor, width: float) -> Tensor:

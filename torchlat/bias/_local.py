@@ -18,7 +18,7 @@ from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum
 
 LEAST_DENSITY = 1e-6  # below which rounding could make it negative
-_ORDINARY_WEIGHT = 0.25  # of a site whose lump weighs about as much as the physical ensemble
+_ORDINARY_WEIGHT = 0.5  # of a site whose lump weighs about as much as the physical ensemble
 
 
 def lingering(log_weights: Array, blocks: float) -> Array:
@@ -113,16 +113,3 @@ class LocalBias(nn.Module):
         largest = logs.detach().flatten(1).amax(1).clamp(min=0)
         marked = site_sum((logs - per_replica(largest, logs)).exp())
         return -largest - ((-largest).exp() + marked).log()
-
-
-StoredBias = GridBias | LocalBias
-
-
-def stored_values(bias: object) -> Tensor | None:
-    """The numbers that a file of this bias would hold, or None if it has no file format."""
-    if isinstance(bias, GridBias):
-        return bias.values
-    if not isinstance(bias, LocalBias):
-        return None
-    grids = [v.values for v in bias.potentials.values() if isinstance(v, GridBias)]
-    return torch.cat(grids) if len(grids) == len(bias.potentials) else None

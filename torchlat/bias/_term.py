@@ -5,32 +5,43 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchlat.bias._grid import Potential
-from torchlat.gauge._derivative import Functional
+from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.gauge._smearing import stout
-from torchlat.gauge._topology import clover_charge
+from torchlat.gauge._topology import clover_charge, improved_charge
 
 
 @dataclass(frozen=True)
 class SmearedCharge:
-    """The paper's CV for SU(3): the clover charge after `steps` stout steps."""
+    """The paper's CV for SU(3): the clover charge after `steps` stout steps.
 
-    rho: float = 0.12
+    With `improved` it is `improved_charge`. `rho` may be a scalar tensor, to be learned. Switch its
+    gradient off for sampling, which otherwise cannot use the kernels.
+    """
+
+    rho: float | Tensor = 0.12
     steps: int = 4
     traceless: bool = False
+    improved: bool = False
 
     def __call__(self, links: Tensor) -> Tensor:
-        return clover_charge(stout(links, self.rho, self.steps), self.traceless)
+        charge = improved_charge if self.improved else clover_charge
+        return charge(stout(links, self.rho, self.steps), self.traceless)
+
+    def parameters(self) -> list[Tensor]:
+        """`rho` if it is a tensor, for an optimizer."""
+        return [self.rho] if isinstance(self.rho, Tensor) else []
 
 
 @dataclass(frozen=True, eq=False)
 class BiasAction:
     """A potential on a collective variable, as a term of the action: V(CV(links)).
 
-    Samplers see the two parts, so they can remember the CV while V changes.
+    Samplers see the two parts, so they can remember the CV while V changes. The CV gives (B,), or
+    (B, n) for a potential on several components.
     """
 
     cv: Functional
     potential: Potential
 
     def __call__(self, links: Tensor) -> Tensor:
-        return self.potential(self.cv(links))
+        return evaluate(self.potential, components(self.cv, links).double())

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlat._theories._theory import Theory
-from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import StoredBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
@@ -19,6 +20,7 @@ from torchlat.lattice._starts import instanton
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._state import Sampler, State
 
+METHODS = ("walkers", "umbrella", "opes", "ves")
 Fields = Callable[[str], Tensor]
 """Finds a stored field by its name."""
 
@@ -47,10 +49,12 @@ class Plan:
     length: float | None = None
     bottleneck_share: float = 0.0
     height: float = 0.2
+    barrier: float = 45.0
+    rate: float = 0.5
     detrend: str = "piecewise"
     local_steps: Sequence[int] = ()
     rho: float = 0.12
-    blocks: int = 24
+    blocks: int = 16
     settling: int = 50
     rounds: int = 1
     """Steps of the sampler in a step of the build."""

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat._errors import InputError
 from torchlat.bias._detrend import keep_barriers
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
@@ -17,13 +18,14 @@ from torchlat.building._builder import Builder
 from torchlat.building._seeding import BarrierSeeds
 from torchlat.building._small_lattice import CROWDING, SmallLattice, uses_small_lattice
 from torchlat.building._umbrella import UmbrellaBuilder, Windows
-from torchlat.building._walkers import WalkerBuilder
+from torchlat.building._walkers import OpesBuilder, VariationalBuilder, WalkerBuilder
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import spread_charges
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._state import Chain, Sampler, State
 from torchlat.samplers._tempering import ParallelTempering, Stream
 
+SEVERAL_COMPONENTS = "a bias on several components cannot be built, but it can grow"
 _SITES_AT_ONCE = 1 << 16
 _SPREAD_SAMPLES = 8
 _MOST_STRETCH = 8
@@ -78,6 +80,8 @@ class GlobalBuild(Build):
             self.small.settle()
         if steps_left <= _SPREAD_SAMPLES:
             cvs = self._gather([group.state.value(self.plan.cv) for group in self.groups])
+            if cvs.ndim > 1:
+                raise InputError(SEVERAL_COMPONENTS)
             self.recent.append(cvs.cpu()[~self.barrier.held])
         if steps_left == 1:
             builder = self._begin(float(torch.stack(self.recent).var(0).median().sqrt()))
@@ -152,6 +156,10 @@ class GlobalBuild(Build):
                 guess = self.small.guess(guess, bias.grid, resolution)
             bias.values.copy_(guess)
             self.builder = UmbrellaBuilder(bias, self.windows, resolution, plan.round)
+        elif plan.method == "opes":
+            self.builder = OpesBuilder(bias, plan.barrier, resolution, plan.round)
+        elif plan.method == "ves":
+            self.builder = VariationalBuilder(bias, plan.rate, resolution, plan.round)
         else:
             self.builder = WalkerBuilder(bias, plan.height, 0.7 * resolution, plan.round)
         return self.builder

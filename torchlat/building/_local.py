@@ -16,7 +16,7 @@ from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._state import State
 
-DEFAULTS = {"walkers": 2, "extent": 16, "round": 2, "budget": 200, "tolerance": 0.4}
+DEFAULTS = {"walkers": 2, "extent": 16, "round": 4, "budget": 400, "tolerance": 0.4}
 _ORDINARY_SAMPLES = 8
 _FEWEST_CHANGES = 4  # lumps are commoner in fields with a charge, so the sectors must mix
 

@@ -33,7 +33,7 @@ class _Role(NamedTuple):
 # An instanton's p peaks near 2.8 as smearing takes it through the lattice, whatever the coupling.
 # The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
-_FINEST, _COARSER = _Role(2.8, 0.15, 16.0, 0.0), _Role(FLIP, 0.5, 14.0, 0.8)
+_FINEST, _COARSER = _Role(2.8, 0.15, 4.5, 0.0), _Role(FLIP, 0.5, 3.0, 0.8)
 _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
 
 _SEEN = 1e-3  # samples

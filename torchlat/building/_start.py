@@ -11,7 +11,7 @@ import torch
 
 from torchlat._errors import InputError, TorchlatWarning, suggestion
 from torchlat._theories import theory_of
-from torchlat.building._build import Alone, Build, Plan, Team
+from torchlat.building._build import METHODS, Alone, Build, Plan, Team
 from torchlat.building._global import GlobalBuild
 from torchlat.building._local import DEFAULTS, LocalBuild
 from torchlat.gauge._action import GaugeAction
@@ -38,8 +38,8 @@ def build_bias(
             HMC for SU(3), and Metropolis for U(1).
         settling (int): Steps with no bias, before the learning begins.
         method (str): This, `walkers`, `cv_max`, `extent`, `length`, `bottleneck_share`, `height`,
-            `round`, `budget`, `tolerance` and `detrend` are the `build` keys of a recipe, with the
-            defaults of `su3_ptmetad`, `su3_topology` or `u1_ptmetad`.
+            `barrier`, `rate`, `round`, `budget`, `tolerance` and `detrend` are the `build` keys of
+            a recipe, with the defaults of `su3_ptmetad`, `su3_topology` or `u1_ptmetad`.
         seed (int): This, `dtype` and `device` are those of the walkers.
 
     Returns:
@@ -83,10 +83,11 @@ def _check(plan: Plan) -> None:
     for name, limit in (least | {"settling": FEWEST_SETTLING_STEPS}).items():
         if not isinstance(value := getattr(plan, name), int) or value < limit:
             raise InputError(f"{name} must be a whole number from {limit}, not {value!r}")
-    if not 0 < plan.tolerance < math.inf:
-        raise InputError(f"tolerance must be positive, not {plan.tolerance}")
-    if plan.method not in ("walkers", "umbrella"):
-        raise InputError(f"method must be walkers or umbrella, not {plan.method!r}")
+    for name in ("tolerance", "height", "barrier", "rate"):
+        if not 0 < getattr(plan, name) < math.inf:
+            raise InputError(f"{name} must be positive, not {getattr(plan, name)}")
+    if plan.method not in METHODS:
+        raise InputError(f"unknown method {plan.method!r}{suggestion(str(plan.method), METHODS)}")
     if steps and not (plan.theory.has_instantons and steps == sorted(set(steps))):
         raise InputError(f"local_steps are for SU(3), and must increase, not {steps}")
     if not (steps or plan.is_charge or plan.cv_max):

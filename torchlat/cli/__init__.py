@@ -73,11 +73,19 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     run = command(commands, "run", "_runs:run", "run a recipe in a new directory")
-    run.add_argument("recipe", help="a shipped name or a YAML file")
+    estimate = command(commands, "estimate", "_runs:estimate", "say how long a recipe would take")
+    estimate.add_argument("--json", dest="as_json", action="store_true", help="in place of a table")
+    for each in (run, estimate):
+        each.add_argument("recipe", help="a shipped name or a YAML file")
     resume = command(commands, "resume", "_runs:resume", "continue a run from its last checkpoint")
-    resume.add_argument("directory", help="that of the run")
-    for each in (run, resume):
-        each.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the recipe")
+    resume.add_argument("directory", help="that of the run or scan")
+    for each in (run, estimate, resume):
+        each.add_argument(
+            "overrides",
+            nargs="*",
+            metavar="key=value",
+            help="changes to the recipe; key=[a,b] makes a scan",
+        )
     recipes = command(
         commands, "recipes", "_runs:recipes", "list the shipped recipes, or print one"
     )
@@ -87,13 +95,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("directories", nargs="+", metavar="DIR")
     report.add_argument("--out", help="default: report.html in the first directory")
+    report.add_argument(
+        "--figures", choices=("svg", "pdf", "png"), help="also write each to a file"
+    )
 
     measure = command(commands, "measure", "_fields:measure", "measure gauge files")
-    measure.add_argument("files", nargs="+", metavar="FILE")
     measure.add_argument(
-        "--observables", default="plaquette,q,energy,polyakov_re,polyakov_im", help=_DEFAULT
+        "files", nargs="+", metavar="FILE", help="or a run's directory, for its saved fields"
     )
-    measure.add_argument("--smearing", default="0", help="numbers of stout steps, such as 0,30")
+    measure.add_argument(
+        "--observables", help="default: plaquette,q,polyakov_re,polyakov_im, and energy for SU(3)"
+    )
+    measure.add_argument(
+        "--smearing", default="0", help="numbers of stout steps; default: 0. A run's SU(3) q has 30"
+    )
     measure.add_argument("--rho", default="0.12", help=f"of the stout steps; {_DEFAULT}")
     measure.add_argument("--flow", default="", metavar="TIMES", help="flow times, such as 0.5,1")
     measure.add_argument("--flow-step", default="0.025", help=_DEFAULT)

@@ -2,11 +2,9 @@
 
 import json
 import math
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,7 +19,8 @@ from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import load_recipe
 from torchlat.recipe._validate import check_machine, validate
 from torchlat.report._display import print_table
-from torchlat.run._measuring import measure_step
+from torchlat.run._estimate import peak_bytes
+from torchlat.run._measuring import Measurer
 
 Work = Callable[[], object]
 _SECONDS_EACH, _MOST_REPEATS = 2.0, 20
@@ -42,7 +41,7 @@ def bench(
         option("threads", threads, int, least=1, most=4096) or torch.get_num_threads()
     )
     parts = Parts(recipe, {}, torch.device(device))
-    seconds, start_bytes = {}, _peak_bytes(parts.device)
+    seconds, start_bytes = {}, peak_bytes(parts.device)
     for name, work in operations(parts):
         if name in names:
             print(f"timing {name}", file=sys.stderr)
@@ -57,7 +56,7 @@ def bench(
         "threads": torch.get_num_threads(),
         "backend": "native" if uses_kernels else "torch",
         "start_bytes": start_bytes,
-        "peak_bytes": _peak_bytes(parts.device),
+        "peak_bytes": peak_bytes(parts.device),
     }
     if as_json:
         print(json.dumps(result | {"seconds": seconds}, indent=2))
@@ -87,7 +86,7 @@ def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     yield "default_trajectory", lambda: parts.hmc(bias).step(state, random)
     yield (
         "ptmetad_step",
-        lambda: measure_step(parts, *parts.tempering().step([state] * 2, random)),
+        lambda: Measurer(parts).row(*parts.tempering().step([state] * 2, random), 0),
     )
 
     count = 8 * torch.get_num_threads()
@@ -106,12 +105,3 @@ def best_time(work: Work, device: torch.device) -> float:
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - start)
     return min(times)
-
-
-def _peak_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device)
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux getrusage includes the peak of the parent process.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

@@ -8,10 +8,10 @@ from torchlat._errors import InputError, about
 from torchlat._files import atomic_write
 from torchlat._shipped import shipped_bias
 from torchlat.bias._detrend import maxima
-from torchlat.bias._local import StoredBias
+from torchlat.bias._stored import StoredBias
 from torchlat.cli._options import check_target
 from torchlat.io import load_bias, save_bias
-from torchlat.report._figures import bias_curves, bias_figure
+from torchlat.report._figures import bias_curves, bias_figure, surface_figure
 from torchlat.run._directory import RunDirectory
 
 
@@ -21,6 +21,10 @@ def show(source: str) -> None:
         print(f"local, on the plaquette density after stout steps of {bias.rho:g}")
         for label, density, values in bias_curves("v", bias):
             print(f"{label}: down to {values.min():.2f} at p = {density[values.argmin()]:.2f}")
+    elif isinstance(bias, biases.GridBiasND):
+        for axis, (low, high, bins) in enumerate(bias.axes):
+            print(f"CV[{axis}] from {low:.6g} to {high:.6g} in {bins} bins")
+        print(f"V from {bias.values.min():.6g} to {bias.values.max():.6g}")
     else:
         _show_grid(bias)
     if bias.built_for:
@@ -45,7 +49,10 @@ def plot(source: str, target: str, force: bool) -> None:
     kind = Path(target).suffix.lower()[1:]
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"{target}: a plot must end in .png, .pdf or .svg")
-    figure = bias_figure({"bias": _load(source)})
+    bias = _load(source)
+    figure = (
+        surface_figure(bias) if isinstance(bias, biases.GridBiasND) else bias_figure({"bias": bias})
+    )
     with atomic_write(target) as file:
         figure.savefig(file, format=kind, dpi=150)
 
@@ -84,5 +91,5 @@ def _load(source: str) -> StoredBias:
 def _load_grid(source: str) -> biases.GridBias:
     bias = _load(source)
     if not isinstance(bias, biases.GridBias):
-        raise InputError(f"{source}: a local bias has no sectors or trend to fit")
+        raise InputError(f"{source}: only a bias on one number has sectors and a trend to fit")
     return bias

@@ -23,10 +23,12 @@ OBSERVABLES: tuple[str, ...] = (
     "q",
     "q_plaquette",
 )
-OBSERVABLES += ("q_traceless", "energy", "energy_plaquette")
+OBSERVABLES += ("q_traceless", "energy", "energy_plaquette", "polyakov_abs", "q_improved")
+OBSERVABLES += ("q_slices", "energy_slices")
 _EXAMPLES = {
     "torchlat": "run su3_quickstart",
     "run": "run su3_topology lattice=24^4 steps=500 out=runs/a",
+    "estimate": "estimate su3_topology lattice=24^4 steps=500",
     "resume": "resume runs/a steps=2000",
     "recipes": "recipes su3_topology",
     "report": "report runs/a runs/b --out both.html",
@@ -44,7 +46,7 @@ _EXAMPLES = {
 
 def epilog(command: str) -> str:
     choices = {
-        ("run", "recipes"): ("shipped recipes", shipped_recipes()),
+        ("run", "estimate", "recipes"): ("shipped recipes", shipped_recipes()),
         ("bias", "show", "plot", "fit", "detrend"): ("shipped biases", shipped_biases()),
         ("measure",): ("observables", OBSERVABLES),
         ("bench",): ("names", BENCHMARKS),

@@ -14,6 +14,7 @@ from torchlat.gauge._topology import (
     clover_energy_density,
     energy_density,
     geometric_charge,
+    improved_charge,
     plaquette_charge,
 )
 
@@ -26,6 +27,7 @@ __all__ = [
     "energy_density",
     "flow_measurements",
     "geometric_charge",
+    "improved_charge",
     "link_derivative",
     "measure",
     "plaquette",

@@ -23,13 +23,14 @@ class GaugeAction:
     S = beta / N [c0 sum_plaquettes (N - Re tr) + c1 sum_rectangles (N - Re tr)], c0 = 1 - 8 c1.
 
     `c1` is a number or a name in `C1`. Calling the action gives (B,) in float64, which is zero on
-    a cold field.
+    a cold field. `beta` and `c1` may be scalar tensors, such as `nn.Parameter`s, to be learned.
+    Samplers take the values that they have at each step.
     """
 
-    beta: float
-    c1: float
+    beta: float | Tensor
+    c1: float | Tensor
 
-    def __init__(self, beta: float, c1: float | str = 0.0) -> None:
+    def __init__(self, beta: float | Tensor, c1: float | str | Tensor = 0.0) -> None:
         if isinstance(c1, str) and c1.lower() not in C1:
             raise InputError(f"unknown action {c1!r}: give c1 or one of {', '.join(C1)}")
         object.__setattr__(self, "beta", beta)
@@ -40,13 +41,19 @@ class GaugeAction:
             raise InputError(f"c1 must be finite and below 1/8, so that c0 > 0, got {c1}")
 
     @property
-    def c0(self) -> float:
+    def c0(self) -> float | Tensor:
         return 1 - 8 * self.c1
 
     def __call__(self, links: Tensor) -> Tensor:
         check_links(links)
-        plaquettes, rectangles = action_deficits(links, self.c1 != 0).unbind(1)
+        plaquettes, rectangles = action_deficits(
+            links, isinstance(self.c1, Tensor) or self.c1 != 0
+        ).unbind(1)
         return self.beta / links.shape[-1] * (self.c0 * plaquettes + self.c1 * rectangles)
+
+    def parameters(self) -> list[Tensor]:
+        """Those of `beta` and `c1` that are tensors, for an optimizer."""
+        return [value for value in (self.beta, self.c1) if isinstance(value, Tensor)]
 
     def log_prob(self, links: Tensor) -> Tensor:
         """-S: the log-density relative to the Haar measure, short of ln Z."""
@@ -56,9 +63,16 @@ class GaugeAction:
         """What autograd gives. The kernel gets there without computing the action first."""
         if not fused(links):
             return gradient(self, links)
-        weights = links.new_full((len(links), 2), self.beta / 3 * self.c0, dtype=torch.float64)
-        weights[:, 1] = self.beta / 3 * self.c1
-        return _su3.action_gradient(links.detach(), weights, self.c1 != 0)
+        beta, c1 = couplings(self)
+        weights = links.new_full((len(links), 2), beta / 3 * (1 - 8 * c1), dtype=torch.float64)
+        weights[:, 1] = beta / 3 * c1
+        return _su3.action_gradient(links.detach(), weights, c1 != 0)
+
+
+def couplings(action: GaugeAction) -> tuple[float, float]:
+    """beta and c1 as plain numbers."""
+    beta, c1 = (x.item() if isinstance(x, Tensor) else x for x in (action.beta, action.c1))
+    return beta, c1
 
 
 @checked_at_first_use("action")

@@ -1,5 +1,6 @@
 """Derivatives along the group, from torch.autograd."""
 
+import re
 from collections.abc import Callable
 
 import torch
@@ -14,17 +15,41 @@ from torchlat.lattice._groups import dagger, product, project_algebra
 Functional = Callable[[Tensor], Tensor]
 """An action or a collective variable: links -> (B,), one real number for each field."""
 
+_OTHER_PRECISION = {torch.complex128: torch.complex64, torch.float64: torch.float32}
+_OTHER_PRECISION |= {single: double for double, single in _OTHER_PRECISION.items()}
+
 
 def tracked(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
-def evaluate(function: Functional, links: Tensor) -> Tensor:
-    value = function(links)
-    if not isinstance(value, Tensor) or value.shape != links.shape[:1] or value.is_complex():
+def evaluate(function: Functional, fields: Tensor) -> Tensor:
+    """One number for each field, from its links or its CV."""
+    return _checked(function, fields, 1, "one real number")
+
+
+def components(function: Functional, links: Tensor) -> Tensor:
+    """(B,) or (B, n)"""
+    return _checked(function, links, 2, "one real number, or a row of them,")
+
+
+def _checked(function: Functional, fields: Tensor, most_axes: int, wanted: str) -> Tensor:
+    value = _in_its_precision(function, fields)
+    fits = isinstance(value, Tensor) and value.shape[:1] == fields.shape[:1] and value.numel()
+    if not fits or value.ndim > most_axes or value.is_complex():
         got = f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
-        raise InputError(f"{function} must return one real number for each field, got {got}")
+        raise InputError(f"{function} must return {wanted} for each field, got {got}")
     return value
+
+
+def _in_its_precision(function: Functional, fields: Tensor) -> Tensor:
+    """A network takes only the precision of its weights. Any function of rounded links is exact."""
+    try:
+        return function(fields)
+    except RuntimeError as error:
+        if not re.search(r"(?i)float.*double|double.*float", str(error)):
+            raise
+    return function(fields.to(_OTHER_PRECISION[fields.dtype]))
 
 
 def gradient(function: Functional, links: Tensor, create_graph: bool = False) -> Tensor:

@@ -58,13 +58,13 @@ def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tens
 
 
 def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
-    """The links after `steps` stout steps. A tensor `rho` can be learned, on plain torch."""
+    """The links after `steps` stout steps. A `rho` that needs a gradient takes plain torch."""
     check_links(links)
     if steps < 0 or not (isinstance(rho, Tensor) or math.isfinite(rho)):
         raise InputError(f"stout needs steps >= 0 and a finite rho, got {steps} and {rho}")
-    if isinstance(rho, Tensor):
+    if isinstance(rho, Tensor) and (tracked(rho) or not fused(links, rho)):
         return _plain_stages(links, [rho] * steps, [0.0] * steps)
-    return stages(links, [rho] * steps, [0.0] * steps)
+    return stages(links, [rho.item() if isinstance(rho, Tensor) else rho] * steps, [0.0] * steps)
 
 
 @checked_at_first_use("stout")

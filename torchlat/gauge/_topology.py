@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
-from torchlat.gauge._loops import fused_u1, plaquette, plaquette_field
+from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field
 from torchlat.kernels import _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
@@ -17,14 +17,14 @@ from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volu
 from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
 
 
-def clover_leaves(links: Tensor, mu: int, nu: int) -> Tensor:
-    """C_{mu nu}: the four plaquettes around each site, all starting there."""
-    a, b = links[:, mu], links[:, nu]
-    right, top = shift(b, mu), shift(a, nu)
+def clover_leaves(links: Tensor, mu: int, nu: int, n: int = 1, m: int = 1) -> Tensor:
+    """C_{mu nu}: the four n x m loops around each site, all starting there."""
+    a, b = line(links, mu, n), line(links, nu, m)
+    right, top = shift(b, mu, n), shift(a, nu, m)
     first = product(a, right, dagger(top), dagger(b))
-    second = shift(product(right, dagger(top), dagger(b), a), mu, -1)
-    third = shift(shift(product(dagger(top), dagger(b), a, right), mu, -1), nu, -1)
-    fourth = shift(product(dagger(b), a, right, dagger(top)), nu, -1)
+    second = shift(product(right, dagger(top), dagger(b), a), mu, -n)
+    third = shift(shift(product(dagger(top), dagger(b), a, right), mu, -n), nu, -m)
+    fourth = shift(product(dagger(b), a, right, dagger(top)), nu, -m)
     return first + second + third + fourth
 
 
@@ -53,6 +53,19 @@ def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
     return site_sum(_plain_clover_density(links, kind))
 
 
+def _plain_rectangle_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
+    def strength(mu: int, nu: int) -> Tensor:
+        leaves = clover_leaves(links, mu, nu, 2, 1) + clover_leaves(links, mu, nu, 1, 2)
+        return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
+
+    return site_sum(_dual_product(strength))
+
+
+register_backward(
+    _su3.rectangle_clover,
+    _plain_rectangle_sum,
+    lambda weights, links, kept, *_: _su3.rectangle_clover_backward(weights, *kept),
+)
 register_backward(
     _su3.clover,
     _plain_clover_sum,
@@ -88,6 +101,20 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
     check_links(links, 4)
     kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
     return _clover_sum(links, kind) / (64 * math.pi**2)
+
+
+def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
+    """The SU(3) topological charge without its errors of order a^2. (B,)
+
+    It is 5/3 of `clover_charge` less 2/3 of the same charge from clovers of 2 x 1 rectangles.
+    """
+    plaquettes = clover_charge(links, traceless)
+    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    if fused(links):
+        rectangles = _su3.rectangle_clover(links, kind, tracked(links))[0]
+    else:
+        rectangles = _plain_rectangle_sum(links, kind)
+    return (5 * plaquettes - 2 * rectangles / (1024 * math.pi**2)) / 3
 
 
 def charge_density(links: Tensor, traceless: bool = False) -> Tensor:
@@ -143,5 +170,5 @@ def _check(links: Tensor) -> list[Tensor]:
     def weighted(links: Tensor) -> Tensor:
         return site_sum(charge_density(links) * clover_energy_density(links))
 
-    functions = (clover_charge, energy_density, weighted)
+    functions = (clover_charge, improved_charge, energy_density, weighted)
     return [result for function in functions for result in value_and_derivative(function, links)]

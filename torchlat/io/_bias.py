@@ -10,11 +10,13 @@ import numpy as np
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike, check_format, decode, read_bytes, write_text
 from torchlat.bias._grid import GridBias
-from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.bias._grid_nd import GridBiasND
+from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import StoredBias
 from torchlat.io._table import number, two_columns
 
 FORMAT = 1
-LOCAL_FORMAT = 1
+LOCAL_FORMAT = ND_FORMAT = 1
 _GRID_KEYS = ("cv_min", "cv_max", "wall", "interpolation")
 _LARGEST_FILE = 1 << 30  # Lettuce appends a snapshot at every measurement
 _MOST_BINS = 1_000_000
@@ -23,11 +25,18 @@ _LETTUCE_END = "end_metadyn_params"
 
 def save_bias(path: PathLike, bias: StoredBias) -> None:
     """Write JSON, or just the columns CV and V if the name ends in .csv."""
+    if isinstance(bias, LocalBias | GridBiasND) and Path(path).suffix.lower() == ".csv":
+        raise InputError(f"{path}: a {type(bias).__name__} is not one curve, so it needs .json")
     if isinstance(bias, LocalBias):
         return _save_local(path, bias)
+    if isinstance(bias, GridBiasND):
+        content = bias._arguments() | {"values": bias.values.tolist()}
+        return _write_json(path, {"format": ND_FORMAT, "kind": "nd", **content})
     if not isinstance(bias, GridBias):
         kind = type(bias).__name__
-        raise InputError(f"only a GridBias or a LocalBias has a file format, not a {kind}")
+        raise InputError(
+            f"only a GridBias, GridBiasND or LocalBias has a file format, not a {kind}"
+        )
     values = bias.values.tolist()
     if Path(path).suffix.lower() == ".csv":
         rows = zip(bias.grid.tolist(), values, strict=True)
@@ -38,8 +47,6 @@ def save_bias(path: PathLike, bias: StoredBias) -> None:
 
 
 def _save_local(path: PathLike, bias: LocalBias) -> None:
-    if Path(path).suffix.lower() == ".csv":
-        raise InputError(f"{path}: a local bias has a curve for each scale, so it needs .json")
     scales = [
         {
             "steps": steps,
@@ -58,7 +65,7 @@ def _write_json(path: PathLike, content: dict[str, Any]) -> None:
 
 
 def load_bias(path: PathLike) -> Any:
-    """Read a `GridBias` or a `LocalBias`, with the format found from the content."""
+    """Read a `GridBias`, `GridBiasND` or `LocalBias`, with the format found from the content."""
     with about(path):
         text = decode(read_bytes(path, _LARGEST_FILE))
         if text.lstrip().startswith("{"):
@@ -73,6 +80,10 @@ def load_bias(path: PathLike) -> Any:
 def _from_json(text: str) -> StoredBias:
     try:
         content = json.loads(text)
+        if content.get("kind") == "nd":
+            check_format(content["format"], ND_FORMAT)
+            names = ("axes", "wall", "interpolation", "values", "built_for")
+            return GridBiasND(**{name: content[name] for name in names})
         if content.get("kind") != "local":
             check_format(content["format"], FORMAT)
             return _grid(content, content["built_for"])

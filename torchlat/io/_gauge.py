@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, atomic_write, read_bytes
-from torchlat.io import _bridge, _lime, _milc, _nersc, _openqcd
-from torchlat.lattice._geometry import check_links, extents
+from torchlat.io import _bridge, _lime, _milc, _nersc, _numpy, _openqcd
+from torchlat.lattice._geometry import check_links, extents, is_u1
 from torchlat.lattice._groups import dagger, identity
 
 WRITERS = {"nersc": _nersc.write, "ildg": _lime.write, "openqcd": _openqcd.write}
-_READERS = (_nersc, _lime, _milc, _openqcd, _bridge)
+_READERS = (_nersc, _lime, _milc, _openqcd, _numpy, _bridge)
 _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 
 
@@ -22,15 +22,19 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
 
     Reads NERSC, ILDG, SciDAC, MILC, openQCD and Bridge++ text, and verifies the checksums and
     plaquettes that they state. `lattice` is [T, X, Y, Z], for files that do not state theirs.
+    It also reads one field of either group from NumPy's .npy.
     """
     with about(path):
         expected = None if lattice is None else tuple(lattice)
-        if expected is not None and (len(expected) != 4 or min(expected) < 1):
-            raise InputError(f"lattice must be four positive extents, got {list(expected)}")
         data = memoryview(read_bytes(path))
+        any_group = _numpy.recognise(data)
+        if not (expected is None or any_group or (len(expected) == 4 and min(expected) > 0)):
+            raise InputError(f"lattice must be four positive extents, got {list(expected)}")
         reader = next((reader for reader in _READERS if reader.recognise(data)), None)
         if reader is None:
-            raise InputError("not a NERSC, ILDG, SciDAC, MILC, openQCD or Bridge++ text file")
+            raise InputError(
+                "not a NERSC, ILDG, SciDAC, MILC, openQCD, NumPy or Bridge++ text file"
+            )
         links: Tensor = reader.read(data, expected)
         if expected not in (None, extents(links)):
             raise InputError(
@@ -55,6 +59,10 @@ def save(path: PathLike, links: Tensor, format: str = "nersc") -> None:
 
 
 def _check_group(links: Tensor) -> None:
+    if is_u1(links):
+        if not (off := (links.abs() - 1).abs().max()) < _UNITARITY:
+            raise InputError(f"the links are not in U(1): they are off by {off:.2g}")
+        return
     for u in links[0]:
         determinant = (torch.linalg.cross(u[..., 0, :], u[..., 1, :]) * u[..., 2, :]).sum(-1)
         off = torch.maximum(

@@ -55,24 +55,35 @@ def fused(links: Tensor, *others: Tensor | None) -> bool:
 
 
 def kernels_accept(links: Tensor, *others: Tensor | None) -> bool:
-    choice = chosen_backend()
-    if choice == "torch" or links.device.type not in ("cpu", "cuda"):
+    if links.device.type not in ("cpu", "cuda"):
         return False
     # A registered backward serves neither forward-mode derivatives nor torch.func.
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch._C._are_functorch_transforms_active():
         return False
-    if not all(_is_ordinary(tensor) for tensor in (links, *others) if tensor is not None):
+    tensors = (tensor for tensor in (links, *others) if tensor is not None)
+    if not (torch.compiler.is_dynamo_compiling() or all(map(_is_ordinary, tensors))):
         return False
-    first_use = links.device not in _libraries
-    found = status(links.device)
+    return _in_use(links.device)
+
+
+def _in_use(device: torch.device) -> bool:
+    choice = chosen_backend()
+    if choice == "torch":
+        return False
+    first_use = device not in _libraries
+    found = status(device)
     if isinstance(found, Library):
         return True
     if choice == "native":
         raise found
     if first_use:
-        message = f"using plain torch on {links.device}, which is much slower: {found}"
-        warnings.warn(message, TorchlatWarning, stacklevel=4)
+        message = f"using plain torch on {device}, which is much slower: {found}"
+        warnings.warn(message, TorchlatWarning, stacklevel=5)
     return False
+
+
+# What torch.compiler.assume_constant_result does, less its import of the compiler.
+vars(_in_use)["_dynamo_marked_constant"] = True
 
 
 def status(device: torch.device) -> Library | BuildError:

@@ -54,7 +54,7 @@ def launch_passes(name: str, passes: Passes, **arguments: Any) -> None:
 def register_backward(
     op: Callable[..., Any], twin: Callable[..., Tensor], backward: Callable[..., Tensor]
 ) -> None:
-    """Give `op` its fused backward, and right second derivatives through its plain torch `twin`.
+    """Give `op` its fused backward. Second or batched derivatives take its plain torch `twin`.
 
     `op(links, *constants)` returns a result and a list of tensors that it keeps for
     `backward(gradient, links, kept, *constants)`. The twin returns the result alone.
@@ -70,9 +70,11 @@ def register_backward(
         links, *kept = ctx.saved_tensors
         if gradient is None:
             found = None
-        elif torch.is_grad_enabled():
-            result = twin(links, *ctx.constants)
-            (found,) = torch.autograd.grad(result, links, gradient, create_graph=True)
+        elif torch.is_grad_enabled() or _is_batched(gradient):
+            again = torch.is_grad_enabled()
+            with torch.enable_grad():
+                result = twin(links, *ctx.constants)
+            (found,) = torch.autograd.grad(result, links, gradient, create_graph=again)
         else:
             found = backward(gradient, links, kept, *ctx.constants)
         return (found, *[None] * len(ctx.constants))
@@ -80,6 +82,11 @@ def register_backward(
     torch.library.register_autograd(
         cast(Any, op), differentiate, setup_context=setup_context, lib=_LIBRARY
     )
+
+
+def _is_batched(gradient: Tensor) -> bool:
+    functorch = torch._C._functorch
+    return functorch.is_legacy_batchedtensor(gradient) or functorch.is_batchedtensor(gradient)
 
 
 def _only_traced(field: Tensor) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from torchlat.lattice._colouring import sweep_order, turns
 
@@ -29,7 +30,8 @@ class Sites:
     @classmethod
     def of(cls, coordinates: NDArray[np.int64], folds: Folds, device: torch.device) -> "Sites":
         padded = np.pad(coordinates, ((0, 0), (0, _WIDEST_VECTOR)), "edge")
-        table = torch.tensor(np.ascontiguousarray(padded, np.int32), device=device)
+        with unset_fake_temporarily():  # the caches outlive the tracing of torch.compile
+            table = torch.tensor(np.ascontiguousarray(padded, np.int32), device=device)
         return cls(table, coordinates.shape[1], folds)
 
     @property

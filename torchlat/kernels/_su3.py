@@ -86,13 +86,24 @@ def _plane_deficits(links: Packed) -> Tensor:
     return deficits
 
 
-def _clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
+def _clover(
+    links: Tensor, kind: int, for_backward: bool, rectangles: bool = False
+) -> tuple[Tensor, list[Tensor]]:
     sites, densities = _stencil(links), _densities(links)
     packed = _pack(links, sites, for_backward)
     planes = (len(links), 6, *links.shape[2:])
     kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
     by_leaves = Packed(kept[1]) if kept else None
-    launch("Clover", sites, links=packed, density=densities, by_leaves=by_leaves, kind=kind)
+    doubled = _lines(packed, 2) if rectangles else None
+    launch(
+        "Clover",
+        sites,
+        links=packed,
+        doubled=doubled,
+        density=densities,
+        by_leaves=by_leaves,
+        kind=kind,
+    )
     return densities, kept
 
 
@@ -226,6 +237,37 @@ def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tenso
         links=Packed(packed),
         by_leaves=Packed(by_leaves),
         weights=weights,
+        gradient=gradient,
+    )
+    return gradient
+
+
+@operator()
+def rectangle_clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
+    densities, kept = _clover(links, kind, for_backward, rectangles=True)
+    return site_sum(densities), kept
+
+
+@operator()
+def rectangle_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
+    sites, links, gradient = _stencil(packed), Packed(packed), empty_field(packed)
+    direct, by_doubled = _scratch(packed), _scratch(packed)
+    launch(
+        "CloverBackward",
+        sites,
+        links=links,
+        doubled=_lines(links, 2),
+        by_leaves=Packed(by_leaves),
+        weights=weights,
+        gradient=direct,
+        by_doubled=by_doubled,
+    )
+    launch(
+        "DoubleLinkBackward",
+        sites,
+        links=links,
+        by_doubled=by_doubled,
+        direct=direct,
         gradient=gradient,
     )
     return gradient

@@ -6,7 +6,8 @@ from typing import Any
 
 from torchlat._errors import InputError, about
 from torchlat._shipped import shipped_bias
-from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import StoredBias
 from torchlat.io._bias import load_bias, save_bias
 from torchlat.recipe._schema import Recipe
 
@@ -39,7 +40,9 @@ class Biases:
                 bias = load_bias(shipped_bias(source) or source)
             changed = [
                 f"{key}={value}, not {wanted[key]}"
-                for key, value in bias.built_for.items()
+                for key, value in (
+                    bias.built_for and {"cv.improved": False} | bias.built_for
+                ).items()
                 if wanted.get(key, value) != value
             ]
             if isinstance(bias, LocalBias) != bool(recipe.cv.local_steps):

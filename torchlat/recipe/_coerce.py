@@ -11,7 +11,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat.io._table import number
-from torchlat.recipe._schema import Import, Recipe
+from torchlat.recipe._schema import Import, Measurement, Recipe
 from torchlat.recipe._yaml import Quoted
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
@@ -28,13 +28,18 @@ _LIMITS = {
 def coerce(value: Any, kind: Any, name: str, limits: Mapping[str, Any]) -> Any:
     if get_origin(kind) is types.UnionType:
         return None if value is None else coerce(value, get_args(kind)[0], name, limits)
-    if kind is Import and isinstance(value, str):
+    if kind is Any:
+        return coerce(value, list[str] if isinstance(value, list) else str, name, limits)
+    if kind in (Import, Measurement) and isinstance(value, str):
         value = {"target": value}
     if dataclasses.is_dataclass(kind):
         return _section({} if value is None else value, kind, name)
     if get_origin(kind) is list:
         (entry,) = get_args(kind)
         return [coerce(item, entry, name, limits) for item in _entries(value, entry)]
+    if get_args(kind)[1:] == (Measurement,) and isinstance(value, dict):
+        given = {key: item for key, item in value.items() if item is not None}
+        return {key: coerce(item, Measurement, f"{name}.{key}", {}) for key, item in given.items()}
     with about(name):
         if get_origin(kind) is dict:
             if not isinstance(value, dict | None):
@@ -48,6 +53,23 @@ def all_keys(kind: Any = Recipe, prefix: str = "") -> Iterator[str]:
         yield prefix + name
         if dataclasses.is_dataclass(inner):
             yield from all_keys(inner, f"{prefix}{name}.")
+
+
+def scanned_keys(tree: Any, kind: Any = Recipe, prefix: str = "") -> dict[str, list[Any]]:
+    """The keys that are given a list of values where they take one."""
+    found: dict[str, list[Any]] = {}
+    for name, inner in get_type_hints(kind).items() if isinstance(tree, dict) else ():
+        value, plain = tree.get(name), (int, float, str, bool)
+        inner = get_args(inner)[0] if get_origin(inner) is types.UnionType else inner
+        entry = get_args(inner)[0] if get_origin(inner) is list else None
+        if dataclasses.is_dataclass(inner):
+            found |= scanned_keys(value, inner, f"{prefix}{name}.")
+        elif isinstance(value, list) and value:
+            lists = entry in plain and all(
+                isinstance(item, list) or len(_entries(item, entry)) > 1 for item in value
+            )
+            found |= {prefix + name: value} if lists or inner in plain else {}
+    return found
 
 
 def _section(value: Any, kind: Any, name: str) -> dict[str, Any]:

@@ -1,9 +1,17 @@
 """The names of what a recipe measures."""
 
 import math
+import re
+from collections.abc import Iterable
 
 from torchlat.gauge._observables import level_name
 from torchlat.recipe._schema import GradientFlowKeys, Recipe
+
+_STREAM_RECORDS = "q|cv|accepted|delta_h|invalid|marked|swapped|flow_accepted|flow_log_weight"
+_RESERVED = (
+    rf"({_STREAM_RECORDS})(_biased|_ladder\d+)?|\w+_flow\d\w*|log_weight|largest_lump|field"
+    r"|q2|q2_sum|q2_integer|q_integer|susceptibility|b2|t0|w0|t0sq_chi|chi_quarter_mev|log_z"
+)
 
 
 def flow_times(keys: GradientFlowKeys) -> list[float]:
@@ -24,3 +32,12 @@ def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
         for name in keys.observables
     }
     return columns | {"q": ("q", keys.charge_smearing if recipe.theory.has_instantons else 0)}
+
+
+def is_reserved(recipe: Recipe, name: str) -> bool:
+    return bool(re.fullmatch(_RESERVED, name)) or name in observable_columns(recipe)
+
+
+def components_of(name: str, columns: Iterable[str]) -> list[str]:
+    """The column of this name, or those of its components."""
+    return [column for column in columns if column.partition("[")[0] == name]

@@ -10,7 +10,7 @@ from torchlat.flows._proposal import Density, Proposal, check_scores, checked_sa
 from torchlat.flows._stored import StoredFlow
 from torchlat.lattice._random import seeded
 from torchlat.lattice._starts import field_shape
-from torchlat.recipe._imports import blaming, instantiate_seeded
+from torchlat.recipe._imports import OwnCode, blaming
 from torchlat.recipe._schema import Recipe
 
 if TYPE_CHECKING:
@@ -25,22 +25,24 @@ def new_flow(recipe: Recipe, target: Density | None) -> "TrainableFlow":
         return cast("TrainableFlow", kind(recipe.lattice, target, seed=recipe.seed, **options))
 
 
-def proposal(recipe: Recipe, stored: StoredFlow | None, device: torch.device) -> Proposal | None:
+def proposal(
+    recipe: Recipe, stored: StoredFlow | None, own: OwnCode, device: torch.device
+) -> Proposal | None:
     """What the sampler `flow` draws from. With none `stored`, torchlat's own flow is untrained."""
     if not recipe.uses_flow:
         return None
     if recipe.flow.custom:
-        return _own(recipe, device)
+        return _own(recipe, own, device)
     with about("flow.file" if recipe.flow.file else "flow"):
         flow = stored.restored(recipe.lattice) if stored else new_flow(recipe, None)
     return flow.to(device, torch.float32 if recipe.precision == "single" else torch.float64)
 
 
 @torch.no_grad()
-def _own(recipe: Recipe, device: torch.device) -> Proposal:
+def _own(recipe: Recipe, own: OwnCode, device: torch.device) -> Proposal:
     spec = recipe.flow.custom
     assert spec is not None
-    model = instantiate_seeded(spec, "flow.custom", recipe.seed, device)
+    model = own.make(spec, "flow.custom", recipe.seed, device)
     with blaming(spec, "flow.custom"), seeded(0, device):
         made: Proposal = model
         if not _draws_links(model):

@@ -1,19 +1,42 @@
-"""The user's own objects, named in a recipe by import path."""
+"""The user's own objects: named by import path or given as values, and kept with their run."""
 
+import hashlib
 import inspect
 import os
+import pickle
 import pkgutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchlat._errors import InputError
 from torchlat.lattice._random import seeded
 from torchlat.recipe._schema import Import
+
+_STORED = "stored:"
+_DUCK_METHODS = ("log_prob", "on_run_start", "on_step_end", "on_checkpoint", "on_run_end")
+# By a digest of their content, so that recipes stay plain data and runs cannot collide.
+pickles: dict[str, bytes] = {}
+
+
+def is_own_object(value: object) -> bool:
+    return callable(value) or any(hasattr(value, name) for name in _DUCK_METHODS)
+
+
+def stored_name(value: object) -> str:
+    """A name by which `resolve` gives a copy of the object as it is now."""
+    try:
+        data = cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(f"{value!r:.60} cannot be stored with the run: {error}") from error
+    name = _STORED + hashlib.sha256(data).hexdigest()[:16]
+    pickles[name] = data
+    return name
 
 
 def resolve(spec: Import, name: str) -> Any:
@@ -21,6 +44,8 @@ def resolve(spec: Import, name: str) -> Any:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     with blaming(spec, name):
+        if spec.target in pickles:
+            return pickle.loads(pickles[spec.target])
         return pkgutil.resolve_name(spec.target)
 
 
@@ -31,11 +56,25 @@ def instantiate(spec: Import, name: str) -> Any:
         return found(**spec.args) if inspect.isclass(found) or spec.args else found
 
 
-def instantiate_seeded(spec: Import, name: str, seed: int, device: torch.device) -> Any:
-    """A module with random weights is then the same on every rank and after a resume."""
-    with seeded(seed, device):
-        made = instantiate(spec, name)
-    return made.to(device).eval() if isinstance(made, nn.Module) else made
+class OwnCode:
+    """Makes the objects of one run. A module keeps the weights that it had when first made."""
+
+    def __init__(self, weights: dict[str, dict[str, Tensor]] | None = None) -> None:
+        self.weights = weights or {}
+
+    def make(self, spec: Import, name: str, seed: int, device: torch.device) -> Any:
+        with seeded(seed, device):
+            made = instantiate(spec, name)
+        if not isinstance(made, nn.Module):
+            return made
+        now = {key: value for key, value in made.state_dict().items() if torch.is_tensor(value)}
+        kept = self.weights.setdefault(name, {key: now[key].cpu().clone() for key in now})
+        if {key: now[key].shape for key in now} != {key: kept[key].shape for key in kept}:
+            raise InputError(
+                f"{name}: its weights no longer have the shapes that the run began with"
+            )
+        made.load_state_dict(kept, strict=False)
+        return made.to(device).eval()
 
 
 @contextmanager

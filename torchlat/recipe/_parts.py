@@ -7,21 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat._errors import about
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
-from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.bias._grid_nd import GridBiasND
+from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import Grid, StoredBias
 from torchlat.bias._term import BiasAction
 from torchlat.building._build import Build, Team
 from torchlat.building._start import FEWEST_SETTLING_STEPS, start_build
 from torchlat.flows._independence import IndependenceMetropolis
-from torchlat.flows._proposal import Proposal, Target
+from torchlat.flows._proposal import Target
+from torchlat.flows._stored import StoredFlow
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import cold_start, hot_start, instanton, spread_charges
 from torchlat.recipe._biases import built_for
-from torchlat.recipe._imports import instantiate_seeded
+from torchlat.recipe._flows import proposal
+from torchlat.recipe._imports import OwnCode
 from torchlat.recipe._schema import Import, LevelKeys, Recipe
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
@@ -44,20 +49,32 @@ class Parts:
         recipe: Recipe,
         grids: dict[str, StoredBias],
         device: torch.device,
-        proposal: Proposal | None = None,
+        own: OwnCode | None = None,
+        flow: StoredFlow | None = None,
     ) -> None:
-        self.recipe, self.device, self.proposal = recipe, device, proposal
+        self.recipe, self.device, self.own = recipe, device, own or OwnCode()
+        self.proposal = proposal(recipe, flow, self.own, device)
         self.action = GaugeAction(recipe.beta, recipe.c1)
-        self.terms: list[Functional] = [self._own(term, "terms") for term in recipe.terms]
+        self.terms: list[Functional] = [
+            self._own(term, f"terms[{k}]") for k, term in enumerate(recipe.terms)
+        ]
+        self.measurements: dict[str, Functional] = {
+            name: self._own(spec, f"measure.custom.{name}")
+            for name, spec in recipe.measure.custom.items()
+        }
         self.cv = self._cv()
         self.grids = {name: grid.to(device) for name, grid in grids.items()}
         for grid in self.grids.values():
-            if isinstance(grid, GridBias):
+            if isinstance(grid, Grid):
                 grid.interpolation = recipe.bias.interpolation or grid.interpolation
         keys = recipe.bias
         self.bias: Potential | None = self.grids.get("bias")
         if keys.custom:
             self.bias = self._own(keys.custom, "bias.custom")
+        elif keys.grow and self.bias is None and keys.axes:
+            with about("bias.axes"):
+                axes = [(axis.min, axis.max, axis.bins) for axis in keys.axes]
+                self.bias = GridBiasND(axes, **self._grid_options("cubic")).to(device)
         elif keys.grow and self.bias is None:
             cv_max, options = keys.cv_max or 8.0, self._grid_options("linear")
             self.bias = GridBias(-cv_max, cv_max, keys.bins, **options).to(device)
@@ -66,7 +83,7 @@ class Parts:
         self.hmc_steps: dict[str, list[int]] = {}
 
     def start(self, field: Tensor | None, random: RandomStream) -> Tensor:
-        """The first links of these replicas, which are `field` if the recipe names a file."""
+        """The first links of these replicas, which are `field` if the recipe names files."""
         recipe, device, replicas = self.recipe, self.device, random.replicas.tolist()
         if field is not None:
             links = reunitarize(field).to(device).expand(len(replicas), *field.shape[1:])
@@ -185,11 +202,11 @@ class Parts:
         return options | {"built_for": built_for(self.recipe)}
 
     def _own(self, spec: Import, name: str) -> Any:
-        return instantiate_seeded(spec, name, self.recipe.seed, self.device)
+        return self.own.make(spec, name, self.recipe.seed, self.device)
 
 
 def _scaled(potential: Potential, scale: float, grows: bool) -> Potential:
-    if isinstance(potential, GridBias) and not grows:
+    if isinstance(potential, Grid) and not grows:
         return potential.with_values(scale * potential.values)
 
     def scaled(cv: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
 """Find a recipe, apply overrides, and check it against the schema."""
 
+import itertools
+import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -14,19 +17,50 @@ from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
 from torchlat._shipped import SHIPPED, shipped_bias, shipped_recipes
 from torchlat.recipe import _yaml
-from torchlat.recipe._coerce import coerce
+from torchlat.recipe._coerce import coerce, scanned_keys
+from torchlat.recipe._imports import is_own_object, stored_name
 from torchlat.recipe._schema import Recipe
 
 Overrides = Iterable[str] | Mapping[str, Any]
+Source = PathLike | Mapping[str, Any]
 STARTS = ("cold", "hot", "sectors")
 
+_DESCRIBED = ("algorithm", "lattice", "beta", "action", "terms", "update", "biased_update")
+_MOST_POINTS = 1000
 _MOST_BASES = 4
 _MOST_INTERPOLATIONS = 12
 
 
-def load_recipe(source: PathLike, overrides: Overrides = ()) -> Recipe:
-    """A shipped name or a YAML path, changed by `key=value` strings or a mapping of dotted keys."""
-    return from_tree(with_overrides(_read(source, Path(), 0), overrides))
+def load_recipe(source: Source, overrides: Overrides = ()) -> Recipe:
+    """A shipped name, a YAML path or a mapping, changed by `key=value` strings or a mapping."""
+    tree = _changed(_read(source, Path(), 0), _override_tree(overrides))
+    for name in scanned_keys(tree):
+        raise InputError(f"{name}: needs one value; a list of them is for run_scan")
+    return from_tree(tree)
+
+
+def load_scan(source: Source, overrides: Overrides = ()) -> dict[str, Recipe]:
+    """A recipe for each combination of the listed values, by a label. With no list that is ""."""
+    tree, recipes = _changed(_read(source, Path(), 0), _override_tree(overrides)), {}
+    axes = scanned_keys(tree)
+    if math.prod(map(len, axes.values())) > _MOST_POINTS:
+        raise InputError(f"{', '.join(axes)}: a scan may have {_MOST_POINTS} points")
+    for values in itertools.product(*axes.values()):
+        point = dict(zip(axes, values, strict=True))
+        words = (
+            "x".join(map(str, v)) if isinstance(v, list) else Path(str(v)).name for v in values
+        )
+        label = ",".join(f"{name}={word}" for name, word in zip(axes, words, strict=True))
+        if label in recipes:
+            raise InputError(f"{label} is in the scan twice")
+        recipes[label] = from_tree(_merge(tree, _override_tree(point)))
+    return recipes
+
+
+def _changed(tree: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A description does not outlive what it describes."""
+    outdated = any(changes.get(name, tree.get(name)) != tree.get(name) for name in _DESCRIBED)
+    return _merge(tree | ({"description": ""} if outdated else {}), changes)
 
 
 def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
@@ -44,7 +78,7 @@ def from_tree(tree: dict[str, Any]) -> Recipe:
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
-    recipe.start = recipe.start.lower() if recipe.start.lower() in STARTS else recipe.start
+    recipe.start = recipe.start.lower() if str(recipe.start).lower() in STARTS else recipe.start
     recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
     recipe.update = recipe.update or [recipe.theory.link_update]
     recipe.biased_update = recipe.biased_update or [recipe.theory.biased_update]
@@ -83,7 +117,9 @@ def _override_tree(overrides: Overrides) -> dict[str, Any]:
     return _with_paths(tree, Path())
 
 
-def _read(source: PathLike, folder: Path, depth: int) -> dict[str, Any]:
+def _read(source: Source, folder: Path, depth: int) -> dict[str, Any]:
+    if isinstance(source, Mapping):
+        return _on_its_base(_override_tree(source), folder, depth)
     path = folder / Path(source).expanduser()
     if not os.path.isfile(path) and str(source).lower() in shipped_recipes():
         path = SHIPPED / f"{str(source).lower()}.yaml"
@@ -93,13 +129,15 @@ def _read(source: PathLike, folder: Path, depth: int) -> dict[str, Any]:
         )
     with about(path):
         tree = _normalise(_yaml.parse_document(decode(read_bytes(path, _yaml.LARGEST_FILE))))
-        tree, base = _with_paths(tree, path.parent), tree.get("base")
-        tree.pop("base", None)
-        if base is None:
-            return tree
-        if depth == _MOST_BASES or not isinstance(base, str):
-            raise InputError(f"base: must name one recipe, in a chain of at most {_MOST_BASES}")
-    return _merge(_read(base, path.parent, depth + 1), tree)
+        return _on_its_base(_with_paths(tree, path.parent), path.parent, depth)
+
+
+def _on_its_base(tree: dict[str, Any], folder: Path, depth: int) -> dict[str, Any]:
+    if (base := tree.pop("base", None)) is None:
+        return tree
+    if depth == _MOST_BASES or not isinstance(base, str | os.PathLike):
+        raise InputError(f"base: must name one recipe, in a chain of at most {_MOST_BASES}")
+    return _changed(_read(base, folder, depth + 1), tree)
 
 
 def _normalise(tree: Any) -> Any:
@@ -107,6 +145,8 @@ def _normalise(tree: Any) -> Any:
     if isinstance(tree, list | tuple):
         return [_normalise(item) for item in tree]
     if not isinstance(tree, dict):
+        if is_own_object(tree):
+            return stored_name(tree)
         return os.fspath(tree) if isinstance(tree, os.PathLike) else tree
     result: dict[str, Any] = {}
     for written, value in tree.items():
@@ -114,7 +154,8 @@ def _normalise(tree: Any) -> Any:
             raise InputError(f"{written:.60}: nested deeper than {_yaml.DEEPEST_NESTING} levels")
         name, _, rest = written.strip().partition(".")
         name, value = name.lower(), {rest: value} if rest else value
-        value = value if name == "args" else _normalise(value)
+        with about(name) if is_own_object(value) else nullcontext():
+            value = value if name == "args" else _normalise(value)
         if name in result and not (isinstance(value, dict) and isinstance(result[name], dict)):
             raise InputError(f"{name} is given twice")
         result = _merge(result, {name: value})
@@ -124,16 +165,16 @@ def _normalise(tree: Any) -> Any:
 def _with_paths(tree: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make input paths absolute: a recipe's files are relative to the recipe."""
 
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return [absolute(item) for item in value]
+        if not (isinstance(value, str) and value) or value.lower() in STARTS or shipped_bias(value):
+            return value
+        return os.path.abspath(folder / os.path.expanduser(value))
+
     def anchor(section: Any, name: str) -> None:
-        value = section.get(name) if isinstance(section, dict) else None
-        if (
-            not isinstance(value, str)
-            or not value
-            or value.lower() in STARTS
-            or shipped_bias(value)
-        ):
-            return
-        section[name] = os.path.abspath(folder / os.path.expanduser(value))
+        if isinstance(section, dict) and name in section:
+            section[name] = absolute(section[name])
 
     anchor(tree, "start")
     anchor(tree.get("flow"), "file")

@@ -8,6 +8,7 @@ from torchlat._theories import theory_of
 from torchlat._theories._theory import Theory
 from torchlat.bias._detrend import METHODS
 from torchlat.bias._grid import INTERPOLATIONS
+from torchlat.building._build import METHODS as BUILD_METHODS
 from torchlat.building._seeding import SMALLEST_EXTENT
 from torchlat.gauge._action import C1
 from torchlat.io._gauge import WRITERS
@@ -32,6 +33,11 @@ class Import:
 
 
 @dataclass
+class Measurement(Import):
+    every: int = key(1, least=1)
+
+
+@dataclass
 class HeatBathKeys:
     sweeps: int = key(1, least=0, most=10**4)
     overrelaxation: int = key(4, least=0, most=10**4)
@@ -41,7 +47,7 @@ class HeatBathKeys:
 
 @dataclass
 class LocalKeys:
-    blocks: int = key(24, least=1, most=1000)
+    blocks: int = key(16, least=1, most=1000)
 
 
 @dataclass
@@ -86,6 +92,7 @@ class CVKeys:
     rho: float = key(0.12, least=0)
     steps: int = key(4, least=0, most=1000)
     traceless: bool = False
+    improved: bool = False
     local_steps: list[int] = key([], least=1, most=100)
     custom: Import | None = None
 
@@ -97,12 +104,20 @@ class RungKeys:
 
 
 @dataclass
+class AxisKeys:
+    min: float = -8.0
+    max: float = 8.0
+    bins: int = key(100, least=2, most=10**4)
+
+
+@dataclass
 class BiasKeys:
     file: str | None = None
     custom: Import | None = None
     grow: bool = False
     cv_max: float | None = key(None, above=0, most=1e4)
     bins: int = key(800, least=2, most=10**6)
+    axes: list[AxisKeys] = key([])
     wall: float = key(1000.0, least=0)
     interpolation: str | None = key(None, choices=INTERPOLATIONS)
     height: float = key(0.05, above=0)
@@ -115,13 +130,15 @@ class BiasKeys:
 
 @dataclass
 class BuildKeys:
-    method: str = key("walkers", choices=("walkers", "umbrella"))
+    method: str = key("walkers", choices=BUILD_METHODS)
     walkers: int = key(16, least=1, most=10**5)
     cv_max: float | None = key(None, least=0.5, most=64)
     extent: int | None = key(None, least=SMALLEST_EXTENT, most=2**15)
     length: float | None = key(None, above=0, most=100)
     bottleneck_share: float = key(0.0, least=0, most=0.9)
     height: float = key(0.2, above=0)
+    barrier: float = key(45.0, above=0, most=300)
+    rate: float = key(0.5, above=0, most=2)
     round: int = key(400, least=1)
     budget: int = key(20000, least=1)
     tolerance: float = key(0.15, above=0)
@@ -134,6 +151,7 @@ class GradientFlowKeys:
     time: float = key(0.0, least=0, most=1000)
     interval: float = key(0.25, least=1e-3)
     step: float = key(0.025, least=1e-4, most=0.15)
+    every: int = key(1, least=1)
 
 
 @dataclass
@@ -143,6 +161,7 @@ class MeasureKeys:
     charge_smearing: int = key(30, least=0, most=10**4)
     rho: float = key(0.12, least=0)
     precision: str = key("double", choices=_PRECISIONS)
+    custom: dict[str, Measurement] = key({})
     gradient_flow: GradientFlowKeys = field(default_factory=GradientFlowKeys)
 
 
@@ -167,7 +186,7 @@ class Recipe:
     seed: int = key(0, least=0)
     precision: str = key("double", choices=_PRECISIONS)
 
-    start: str = "cold"
+    start: Any = "cold"  # or a list of files
     thermalisation: int = key(50, least=0)
     equilibration: int = key(0, least=0)
     update: list[str] = key([], choices=SAMPLERS)

@@ -10,6 +10,7 @@ from torchlat._errors import InputError, about, suggestion
 from torchlat.gauge._action import C1, GaugeAction
 from torchlat.gauge._observables import observable
 from torchlat.io._table import number
+from torchlat.recipe._columns import is_reserved
 from torchlat.recipe._schema import Recipe
 
 _MOST_FLOW_TIMES = 400
@@ -133,6 +134,8 @@ def _check_bias(recipe: Recipe) -> None:
     _require(
         not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow"
     )
+    from_zero = bias.grow and not bias.file
+    _require(from_zero or not bias.axes, "bias.axes", "is for a bias that grows from zero")
     _require(
         not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad"
     )
@@ -170,6 +173,10 @@ def _check_output(recipe: Recipe) -> None:
     with about("measure.observables"):
         for name in recipe.measure.observables:
             observable(name, len(recipe.lattice))
+    for name in recipe.measure.custom:
+        key, plain = f"measure.custom.{name}", re.fullmatch(r"[a-z]\w*", name, re.ASCII)
+        _require(plain, key, "a name has letters, digits and underscores, and starts with a letter")
+        _require(not is_reserved(recipe, name), key, "torchlat uses that name; choose another")
     flow = recipe.measure.gradient_flow
     _require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES

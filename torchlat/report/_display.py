@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-_RATES = {"swap_rate": "swap rate", "ess": "ESS", "acceptance": "acceptance"}
+from torchlat.recipe._schema import Recipe
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -44,14 +44,27 @@ def headline(summary: dict[str, Any]) -> str:
     parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
     if summary["seconds_per_step"]:
         parts.append(f"{summary['seconds_per_step']:.3g} s a step")
+    ess = f"{summary['ess_of']}'s ESS"
+    rates = {"swap_rate": "swap rate", "ess": ess, "acceptance": "acceptance"}
     parts += [
-        f"{label} {summary[key]:.1%}" for key, label in _RATES.items() if summary[key] is not None
+        f"{label} {summary[key]:.1%}" for key, label in rates.items() if summary[key] is not None
     ]
     if summary["flow_ess"] not in (None, summary["ess"]):
         parts.append(f"flow's ESS {summary['flow_ess']:.1%}")
     if summary["barrier_visits"] is not None:
         parts.append(f"{summary['barrier_visits']} visits to the barrier")
     return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
+
+
+def footnotes(recipe: Recipe, summary: dict[str, Any]) -> list[str]:
+    """What the names in the table of results do not say."""
+    smeared = f"q is the clover charge after {recipe.measure.charge_smearing} stout steps"
+    notes = {
+        f"{smeared}. q2 is not rounded, and lies below q2_integer.": recipe.theory.has_instantons,
+        f"MeV are from {summary['scale']}.": summary["scale"],
+        "The measured stream needs no reweighting.": recipe.algorithm == "ptmetad",
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 def print_table(rows: list[list[str]]) -> None:

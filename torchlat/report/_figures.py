@@ -1,17 +1,24 @@
 """The figures of a run. They never touch pyplot, so they work without a display."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from torchlat.analysis._gamma import Array, autocorrelation, gamma_method
 from torchlat.analysis._reweighting import normalised_weights
 from torchlat.bias._grid import GridBias
-from torchlat.bias._local import LocalBias, StoredBias
+from torchlat.bias._grid_nd import GridBiasND
+from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import StoredBias
+from torchlat.gauge._smearing import stout
+from torchlat.recipe._columns import components_of
+from torchlat.recipe._schema import Recipe
+from torchlat.report._estimates import topological_series
 from torchlat.report._health import Columns
-from torchlat.report._summary import topological_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +38,15 @@ def new_figure(
 
 
 def bias_curves(label: str, bias: StoredBias) -> Iterator[tuple[str, Array, Array]]:
-    """A local bias has one for each scale, over p, cut where it is of no account."""
+    """A local bias has one for each scale, over p, cut where it is of no account.
+
+    A grid of several dimensions has one for each axis, with the others summed out of exp(V).
+    """
+    if isinstance(bias, GridBiasND):
+        for axis, points in enumerate(bias.grids):
+            summed = bias.values.movedim(axis, 0).flatten(1).logsumexp(1)
+            yield f"{label}, component {axis}", points.cpu().numpy(), summed.cpu().numpy()
+        return
     if isinstance(bias, GridBias):
         yield label, bias.grid.cpu().numpy(), bias.values.cpu().numpy()
         return
@@ -42,10 +57,15 @@ def bias_curves(label: str, bias: StoredBias) -> Iterator[tuple[str, Array, Arra
         yield f"{label}, {steps} stout steps", np.exp(cv[shown]), values[shown]
 
 
-def bias_figure(biases: Mapping[str, StoredBias]) -> "Figure":
+def bias_figure(biases: Mapping[str, StoredBias], visited: Array | None = None) -> "Figure":
+    """A `GridBias` is cut to the `visited` CVs and a margin."""
     figure, (axes,) = new_figure()
     for name, bias in biases.items():
         for label, cv, values in bias_curves(name, bias):
+            if visited is not None and isinstance(bias, GridBias):
+                margin = max(0.1 * np.ptp(visited), 0.5)
+                shown = (visited.min() - margin <= cv) & (cv <= visited.max() + margin)
+                cv, values = cv[shown], values[shown]
             axes.plot(cv, values, label=label.replace("$", r"\$"))
         if isinstance(bias, LocalBias):
             axes.set(xlabel="$p$, the plaquette density at a site", ylabel="$v$", xscale="log")
@@ -53,6 +73,50 @@ def bias_figure(biases: Mapping[str, StoredBias]) -> "Figure":
             axes.set(xlabel="CV", ylabel="V")
     if len(axes.lines) > 1:
         axes.legend()
+    return figure
+
+
+def surface_figure(bias: GridBiasND) -> "Figure":
+    """Each pair of axes, with any third summed out of exp(V)."""
+    pairs = list(itertools.combinations(range(len(bias.axes)), 2))
+    figure, panels = new_figure(1, len(pairs), height=4 if len(pairs) == 1 else 2.6)
+    for axes, (a, b) in zip(panels, pairs, strict=True):
+        values = bias.values[..., None].movedim((b, a), (0, 1)).flatten(2).logsumexp(2).cpu()
+        arrays = (part.cpu().numpy() for part in (bias.grids[a], bias.grids[b], values))
+        image = axes.pcolormesh(*arrays, rasterized=True)
+        axes.set(xlabel=f"CV[{a}]", ylabel=f"CV[{b}]")
+        figure.colorbar(image, label="V")
+    return figure
+
+
+def density_figure(recipe: Recipe, links: Tensor) -> "Figure":
+    """The plane of t and x through the largest charge density."""
+    steps = recipe.measure.charge_smearing if recipe.theory.has_instantons else 0
+    density = recipe.theory.densities(stout(links, recipe.measure.rho, steps))[0][0].numpy()
+    peak = np.unravel_index(np.abs(density).argmax(), density.shape)
+    figure, (axes,) = new_figure(height=4)
+    limit = abs(density[peak]) or 1
+    image = axes.imshow(density[:, :, *peak[2:]], "RdBu_r", vmin=-limit, vmax=limit, origin="lower")
+    axes.set(xlabel="$x / a$", ylabel="$t / a$")
+    figure.colorbar(image, label=f"charge a site, after {steps} stout steps")
+    return figure
+
+
+def custom_figure(recipe: Recipe, columns: Columns) -> "Figure":
+    """The first replica's series, or for several components their plain means."""
+    custom = recipe.measure.custom
+    figure, panels = new_figure(len(custom), height=0.6 + 1.8 * len(custom))
+    for axes, (name, keys) in zip(panels, custom.items(), strict=True):
+        if name in columns:
+            stride = keys.every * -(-columns[name].shape[1] // (keys.every * _MOST_POINTS))
+            steps = np.arange(0, columns[name].shape[1], stride)
+            axes.plot(steps + 1, columns[name][0, steps], linewidth=0.7)
+        else:
+            means = [
+                columns[part][:, :: keys.every].mean() for part in components_of(name, columns)
+            ]
+            axes.plot(means, "o-")
+        axes.set(xlabel="step" if name in columns else "component", ylabel=name)
     return figure
 
 
@@ -109,12 +173,27 @@ def autocorrelation_figure(columns: Columns) -> "Figure":
     for name, values in series.items():
         gamma = autocorrelation(values)[:longest]
         if gamma[0] > 0:
-            axes.plot(gamma / gamma[0], label=_LABELS[name])
+            rho, lags = gamma / gamma[0], np.arange(len(gamma))
+            error = _autocorrelation_error(rho, gamma_method(values).window, values.size)
+            (line,) = axes.plot(rho, label=_LABELS[name])
+            axes.fill_between(lags, rho - error, rho + error, color=line.get_color(), alpha=0.2)
     axes.axhline(0, color="grey", linewidth=0.5, label="_zero")
     axes.set(xlabel="steps", ylabel="autocorrelation")
     if len(axes.lines) > 1:
         axes.legend()
     return figure
+
+
+def _autocorrelation_error(rho: Array, window: int, samples: int) -> Array:
+    """Bartlett's formula, for a function that vanishes beyond the window."""
+    from scipy import signal  # slow to import
+
+    both = np.concatenate([rho[min(window, len(rho) - 1) : 0 : -1], rho[: window + 1]])
+    sums = np.zeros(2 * len(rho) + len(both))  # of rho(k) rho(k + t) over k
+    sums[: len(both)] = signal.correlate(both, both)[len(both) - 1 :]
+    lags = np.arange(len(rho))
+    variance = sums[0] * (1 + 2 * rho**2) + sums[2 * lags] - 4 * rho * sums[lags]
+    return np.asarray(np.sqrt(variance.clip(0) / samples))
 
 
 def _running_mean(values: Array) -> Array:

@@ -2,19 +2,24 @@
 
 import base64
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from torchlat.bias._detrend import detrend
 from torchlat.bias._grid import GridBias
+from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import StoredBias
 from torchlat.recipe._reading import to_yaml
 from torchlat.report import _figures
-from torchlat.report._display import headline, result_rows, with_error
+from torchlat.report._display import footnotes, headline, result_rows, with_error
 from torchlat.report._results import Run
+from torchlat.report._scan import scan_figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +33,27 @@ img { width: 100% } pre { overflow-x: auto }
 """
 
 
-def page(runs: list[Run]) -> str:
-    parts = [*_comparison(runs), *(part for run in runs for part in _section(run))]
+def page(
+    runs: list[Run],
+    last_field: Callable[[Run], Tensor | None],
+    keep: Callable[[str, "Figure"], None],
+) -> str:
+    """`keep` is given each figure, with a name for a file."""
+
+    def shown(figures: Iterator[tuple[str, "Figure"]], prefix: str) -> Iterator[str]:
+        for title, figure in figures:
+            keep(re.sub(r"[^\w=.]+", "_", prefix + title.lower()), figure)
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=130)
+            data = base64.b64encode(image.getvalue()).decode()
+            yield f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">'
+
+    parts = [*_comparison(runs), *shown(scan_figures(runs), "")]
+    for number, run in enumerate(runs, 1):
+        prefix = f"{number} {run.path.resolve().name} " * (len(runs) > 1)
+        parts += [*_section(run), *shown(_run_figures(run, last_field(run)), prefix)]
+        text = escape(to_yaml(run.recipe))
+        parts.append(f"<details><summary>Recipe</summary><pre>{text}</pre></details>")
     title = escape(", ".join(run.path.resolve().name for run in runs))
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title>"
@@ -91,15 +115,10 @@ def _section(run: Run) -> Iterator[str]:
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     if summary["observables"]:
         yield _table(result_rows(summary))
-    for title, figure in _run_figures(run):
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=130)
-        data = base64.b64encode(image.getvalue()).decode()
-        yield f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">'
-    yield f"<details><summary>Recipe</summary><pre>{escape(to_yaml(recipe))}</pre></details>"
+        yield f"<p>{escape(' '.join(footnotes(recipe, summary)))}</p>"
 
 
-def _run_figures(run: Run) -> Iterator[tuple[str, "Figure"]]:
+def _run_figures(run: Run, field: Tensor | None) -> Iterator[tuple[str, "Figure"]]:
     columns = run.measurements
     if run.summary["steps"] >= 2 and np.isfinite(columns["q"]).all():
         yield "Topological charge of the first replica", _figures.history_figure(columns)
@@ -107,14 +126,22 @@ def _run_figures(run: Run) -> Iterator[tuple[str, "Figure"]]:
             yield "CV against Q", _figures.cv_figure(columns)
         yield "Histograms", _figures.histogram_figure(columns)
         yield "Autocorrelation functions", _figures.autocorrelation_figure(columns)
-    if run.bias is not None:
-        curves = {"in use": run.bias}
+        if run.recipe.measure.custom:
+            yield "Your measurements", _figures.custom_figure(run.recipe, columns)
+        if field is not None:
+            yield "Charge density of the last field", _figures.density_figure(run.recipe, field)
+    if isinstance(run.bias, GridBiasND):
+        yield "Bias", _figures.surface_figure(run.bias)
+    elif run.bias is not None:
+        curves: dict[str, StoredBias] = {"in use": run.bias}
         if run.built_bias is not None:
             local = isinstance(run.bias, LocalBias)
             curves["ln n" if local else "as built, before detrending"] = run.built_bias
         elif isinstance(run.bias, GridBias) and run.bias.bins > 8:
             curves["less its fitted parabola"] = detrend(run.bias)
-        yield "Bias", _figures.bias_figure(curves)
+        cvs = columns.get("cv_biased", columns.get("cv", np.zeros(0)))
+        visited = cvs[np.isfinite(cvs)]
+        yield "Bias", _figures.bias_figure(curves, visited if visited.size else None)
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -1,5 +1,6 @@
 """What a run has stored."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ import numpy as np
 from torchlat._errors import InputError, suggestion
 from torchlat.analysis._gamma import Array
 from torchlat.analysis._reweighting import normalised_weights
-from torchlat.bias._local import StoredBias
+from torchlat.analysis._sectors import integer_charges
+from torchlat.bias._stored import StoredBias
+from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe
-from torchlat.report._summary import topological_series
+from torchlat.report._estimates import topological_series
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,14 @@ class Run:
     summary: dict[str, Any]
 
     def series(self, name: str) -> Array:
-        """A measured column, or `q2` or `q2_sum`."""
+        """A measured column, `q2`, `q2_sum`, `q_integer` or `q2_integer`.
+
+        A measurement with n components gives (replicas, steps, n).
+        """
+        if name in ("q_integer", "q2_integer"):
+            return integer_charges(self.series("q")) ** (2 if name == "q2_integer" else 1)
+        if name not in self.measurements and (parts := components_of(name, self.measurements)):
+            return np.stack([self.measurements[part] for part in parts], -1)
         known = self.measurements and self.measurements | topological_series(self.measurements)
         if name not in known:
             raise InputError(f"{self.path} has no measurement {name!r}{suggestion(name, known)}")
@@ -42,10 +52,18 @@ class Run:
         except ImportError as error:
             raise InputError("to_pyerrors needs the package pyerrors; install it") from error
 
+        keys = self.recipe.measure
+        every = keys.gradient_flow.every if re.search(r"_flow\d", name) else 1
+        every = (
+            keys.custom[base].every if (base := name.partition("[")[0]) in keys.custom else every
+        )
+
         def observable(values: Array) -> Any:
             ensemble = self.path.resolve().name.replace("|", "_")
             return pyerrors.Obs(
-                list(np.array(values)), [f"{ensemble}|r{n:04d}" for n in range(len(values))]
+                list(np.array(values[:, ::every])),
+                [f"{ensemble}|r{n:04d}" for n in range(len(values))],
+                idl=[range(1, values.shape[1] + 1, every)] * len(values),
             )
 
         if self.recipe.algorithm != "metad":

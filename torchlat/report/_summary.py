@@ -1,66 +1,22 @@
 """A run's results, from its measurements."""
 
-import re
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchlat._errors import InputError
-from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
+from torchlat.analysis._gamma import Estimate
 from torchlat.analysis._reweighting import (
     effective_sample_size,
-    log_mean_weight,
     normalised_weights,
-    reweighted_mean,
 )
-from torchlat.analysis._scale import flow_scale
-from torchlat.analysis._sectors import sector_changes
 from torchlat.bias._grid import GridBias
-from torchlat.bias._local import StoredBias
-from torchlat.recipe._columns import flow_name, flow_times, observable_columns
+from torchlat.bias._stored import StoredBias
 from torchlat.recipe._schema import Recipe
+from torchlat.report._estimates import estimates, true_changes
 from torchlat.report._health import Columns, barrier_visits, stalls
 
-_FEWEST_CHANGES = 10
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
-
-
-def topological_series(columns: Columns) -> dict[str, Array]:
-    series = {"q": columns["q"], "q2": columns["q"] ** 2}
-    others = [
-        values**2 for name, values in columns.items() if re.fullmatch(r"q_(biased|ladder\d+)", name)
-    ]
-    return series | ({"q2_sum": sum(others, series["q2"])} if others else {})
-
-
-def true_changes(recipe: Recipe, columns: Columns) -> int:
-    return sector_changes(
-        np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field")
-    )
-
-
-def estimate(recipe: Recipe, columns: Columns, series: Array, slow_window: int = 0) -> Estimate:
-    """The mean in the physical distribution."""
-    if not np.isfinite(series).all():
-        return Estimate(np.nan, np.nan, np.nan, np.nan, problem="not finite")
-    if recipe.algorithm == "metad":
-        return reweighted_mean(series, columns["log_weight"], slow_window=slow_window)
-    return gamma_method(series, slow_window=slow_window)
-
-
-def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
-    """The clover charge is noisy even when frozen, so the sectors decide whether these are."""
-    found = {name: estimate(recipe, columns, s) for name, s in topological_series(columns).items()}
-    changes = true_changes(recipe, columns) if np.isfinite(columns["q"]).all() else 0
-    for name, value in found.items():
-        if changes == 0:
-            found[name] = frozen_estimate(value.mean, columns["q"].shape[1])
-        elif changes < _FEWEST_CHANGES and value.reliable:
-            found[name] = replace(value, problem="too short")
-    return found
 
 
 def summarise(
@@ -68,6 +24,8 @@ def summarise(
 ) -> dict[str, Any]:
     steps = columns["q"].shape[1] if columns else 0
     main = "_biased" if recipe.algorithm == "ptmetad" else ""
+    found, scale = estimates(recipe, columns)
+    ess_of = "flow" if "flow_log_weight" in columns else None
     summary = {
         "format": 1,
         "steps": steps,
@@ -77,15 +35,15 @@ def summarise(
         "seconds_per_step": status["seconds"]["measure"] / steps if steps and status else None,
         "swap_rate": _mean(columns, "swapped"),
         "ess": _ess(columns, "log_weight", "flow_log_weight"),
+        "ess_of": "biased stream" if "log_weight" in columns else ess_of,
         "acceptance": _mean(columns, f"accepted{main}", f"flow_accepted{main}"),
         "flow_ess": _ess(columns, "flow_log_weight", "flow_log_weight_biased"),
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
         "invalid_trajectories": _invalid(recipe, columns),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
         "barrier_visits": barrier_visits(columns, bias),
-        "observables": {
-            name: _entry(recipe, name, e) for name, e in _estimates(recipe, columns).items()
-        },
+        "observables": {name: _entry(recipe, name, e) for name, e in found.items()},
+        "scale": scale,
     }
     warnings = [
         *status.get("warnings", []),
@@ -96,29 +54,6 @@ def summarise(
         | {key: value for key, value in status.items() if key != "format"}
         | {"warnings": warnings}
     )
-
-
-def _estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
-    if not columns:
-        return {}
-    names = [name for name in observable_columns(recipe) if name != "q"]
-    topological = topological_estimates(recipe, columns)
-    slow_window = topological["q2"].window
-    found = {name: estimate(recipe, columns, columns[name], slow_window) for name in names}
-    found |= topological
-    if "flow_log_weight" in columns and recipe.algorithm != "metad":
-        found["log_z"] = log_mean_weight(columns["flow_log_weight"])
-    if times := flow_times(recipe.measure.gradient_flow):
-        energies = np.stack([columns[flow_name("energy", time)] for time in times], -1)
-        if recipe.algorithm == "metad":
-            # The fluctuations of the ratio, about the reweighted mean.
-            weights = normalised_weights(columns["log_weight"])[..., None]
-            mean = (weights * energies).mean((0, 1))
-            energies = mean + weights * (energies - mean)
-        for kind in ("t0", "w0"):
-            with suppress(InputError):  # the flow was too short to reach it
-                found[kind] = flow_scale(times, energies, kind)
-    return found
 
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from torchlat.analysis._reweighting import effective_sample_size
-from torchlat.bias._local import stored_values
+from torchlat.bias._stored import stored_values
+from torchlat.recipe._columns import components_of
+from torchlat.report._estimates import topological_estimates
 from torchlat.report._figures import bias_curves, bias_figure
-from torchlat.report._summary import topological_estimates
 from torchlat.report._watching import Monitor, Progress
 
 _ANALYSIS_EVERY = 10  # logged steps
@@ -25,6 +26,8 @@ _TRACES = {
     "delta_h": "delta_h/measured",
     "delta_h_biased": "delta_h/biased",
 }
+# Groups are listed by name, so these come first.
+_OVERVIEW = ("swap_rate", "ess", "tau_int/q2", "tau_int/q2_sum", "sector_changes")
 _RATES = {
     "swapped": "swap_rate",
     "accepted": "acceptance/measured",
@@ -59,6 +62,10 @@ class TensorBoard:
             for name, tag in _TRACES.items():
                 if name in simulation.row:
                     self._scalar(tag, float(simulation.row[name][0]), step)
+        for name, keys in simulation.recipe.measure.custom.items():
+            if (step - 1) % (keys.every * math.ceil(every / keys.every)) == 0:
+                for column in components_of(name, simulation.row):
+                    self._scalar(f"custom/{column}", float(simulation.row[column][0]), step)
         if step % (_ANALYSIS_EVERY * every) == 0 or simulation.finished:
             self._draw_bias(simulation)
             if self.phase == "measure":
@@ -91,6 +98,8 @@ class TensorBoard:
     def _scalar(self, tag: str, value: float, step: int) -> None:
         if math.isfinite(value):
             self.writer.add_scalar(tag, value, step)
+            if tag in _OVERVIEW:
+                self.writer.add_scalar(f"0_overview/{tag.replace('/', '_')}", value, step)
 
     def _draw_bias(self, simulation: Progress) -> None:
         values = stored_values(bias := simulation.bias)
@@ -121,5 +130,6 @@ class TensorBoard:
         for name, found in topological_estimates(recipe, columns).items():
             self._scalar(f"tau_int/{name}", found.tau_int, step)
         for name, tag in (("cv", "cv/measured"), ("cv_biased", "cv/biased")):
-            if name in columns and np.isfinite(columns[name]).all():
-                self.writer.add_histogram(tag, columns[name].ravel(), step, bins=100)
+            for column in components_of(name, columns):
+                if np.isfinite(values := columns[column].ravel()).all():
+                    self.writer.add_histogram(column.replace(name, tag), values, step, bins=100)

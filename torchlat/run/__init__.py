@@ -4,6 +4,15 @@ from torchlat.report._results import Run
 from torchlat.run._callbacks import Callback
 from torchlat.run._dataset import FieldDataset
 from torchlat.run._results import load_run, write_report
-from torchlat.run._session import resume, run_recipe
+from torchlat.run._session import resume, run_recipe, run_scan
 
-__all__ = ["Callback", "FieldDataset", "Run", "load_run", "resume", "run_recipe", "write_report"]
+__all__ = [
+    "Callback",
+    "FieldDataset",
+    "Run",
+    "load_run",
+    "resume",
+    "run_recipe",
+    "run_scan",
+    "write_report",
+]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from torchlat.bias._local import stored_values
+from torchlat.bias._stored import stored_values
 from torchlat.io._bias import save_bias
 from torchlat.report._health import Columns
 from torchlat.run._directory import FORMAT, RunDirectory, write_json

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlat._errors import about
+from torchlat._errors import InputError, about
 from torchlat._files import check_format
 from torchlat.io._tensors import check_sums, load_tensors, save_tensors
 from torchlat.run._ranks import Ranks
@@ -84,3 +84,12 @@ def _shard(rank: int) -> str:
 
 def _shards(checkpoint: Path, state: dict[str, Any]) -> Iterator[Path]:
     return (checkpoint / _shard(rank) for rank in range(state["ranks"]))
+
+
+def measured_fields(folder: Path) -> list[Tensor]:
+    """The measured stream's links in the newest checkpoint, for each replica."""
+    for checkpoint in newest_first(folder):
+        state = read_state(checkpoint)
+        read = field_reader(checkpoint, state)
+        return [read(f"stream0/{n}")[None] for n in range(state["recipe"]["replicas"])]
+    raise InputError(f"{folder.parent} has no checkpoint to take a field from")

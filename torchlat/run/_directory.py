@@ -103,6 +103,13 @@ class RunDirectory:
             return _yaml.parse_document(decode(read_bytes(self.recipe, _yaml.LARGEST_FILE)))
 
 
+def runs_in(path: PathLike) -> list[Path]:
+    """A run's directory, or those of a scan."""
+    directory = RunDirectory(path)
+    inside = [] if directory.recipe.exists() else directory.path.glob(f"*/{directory.recipe.name}")
+    return sorted(recipe.parent for recipe in inside) or [directory.path]
+
+
 def read_json(path: Path) -> dict[str, Any]:
     with about(path):
         try:

@@ -1,15 +1,18 @@
 """One row of measurements for each replica."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchlat.bias._grid import GridBias
+from torchlat._errors import about
 from torchlat.bias._local import LocalBias
+from torchlat.bias._stored import Grid
+from torchlat.gauge._derivative import Functional, components
 from torchlat.gauge._flow import flow_measurements
-from torchlat.gauge._observables import observable
+from torchlat.gauge._observables import by_component, observable
 from torchlat.gauge._smearing import stout
 from torchlat.kernels._memory import copy_field
 from torchlat.recipe._columns import flow_name, flow_times, observable_columns
@@ -20,38 +23,63 @@ from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import TemperingInfo
 
 
-def measure_step(parts: Parts, states: Sequence[State], info: TemperingInfo) -> dict[str, Tensor]:
-    recipe = parts.recipe
-    columns = observable_columns(recipe)
-    row = _observables(recipe, states[0].links, columns)
-    if times := flow_times(recipe.measure.gradient_flow):
-        links = _for_smoothing(recipe, states[0].links)
-        for name, values in flow_measurements(
-            links, times, recipe.measure.gradient_flow.step
-        ).items():
-            row |= {
-                flow_name(name, t): value for t, value in zip(times, values.unbind(1), strict=True)
-            }
+class Measurer:
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self.recipe, keys = parts, parts.recipe, parts.recipe.measure
+        self.columns = observable_columns(self.recipe)
+        self.costly: list[tuple[int, Callable[[Tensor], Info]]] = [
+            (keys.custom[name].every, partial(_custom, name, function))
+            for name, function in parts.measurements.items()
+        ]
+        if flow_times(keys.gradient_flow):
+            self.costly.insert(0, (keys.gradient_flow.every, self._flowed))
+        self.latest: dict[int, Info] = {}
 
-    for k, (suffix, state) in enumerate(zip(recipe.suffixes, states, strict=True)):
-        if suffix:
-            row |= _observables(recipe, state.links, {f"q{suffix}": columns["q"]})
-        if parts.bias is not None:
-            row[f"cv{suffix}"] = state.value(parts.cv)
-        row |= {name + suffix: value for name, value in info.streams[k].items() if value.ndim == 1}
-        if (logs := info.streams[k].get("flow_log_weights")) is not None:
-            row[f"flow_log_weight{suffix}"] = logs[:, -1]
-        if k + 1 < len(states):
-            row[f"swapped{suffix}"] = info.swapped[:, k]
+    def row(self, states: Sequence[State], info: TemperingInfo, step: int) -> Info:
+        """What has an interval is measured at step 0 and its multiples, and is NaN in between."""
+        recipe, parts, links = self.recipe, self.parts, states[0].links
+        row = _observables(recipe, links, self.columns)
+        for number, (every, measure) in enumerate(self.costly):
+            due = step % every == 0
+            if due or number not in self.latest:  # after a resume, to learn its shape
+                self.latest[number] = measure(links)
+            row |= {name: x if due else x * math.nan for name, x in self.latest[number].items()}
 
-    if isinstance(parts.bias, LocalBias):
-        row["log_weight"] = action_value(parts.bias, states[-1])
-        row["largest_lump"] = _largest_lump(parts.bias, states[-1], info.streams[-1])
-    elif parts.bias is not None:
-        cv = states[-1].value(parts.cv)
-        growing = parts.bias if recipe.bias.grow and isinstance(parts.bias, GridBias) else None
-        row["log_weight"] = parts.growth.log_weight(growing, cv) if growing else parts.bias(cv)
-    return row
+        for k, (suffix, state) in enumerate(zip(recipe.suffixes, states, strict=True)):
+            if suffix:
+                row |= _observables(recipe, state.links, {f"q{suffix}": self.columns["q"]})
+            if parts.bias is not None:
+                row[f"cv{suffix}"] = state.value(parts.cv)
+            record = info.streams[k]
+            row |= {name + suffix: value for name, value in record.items() if value.ndim == 1}
+            if (logs := record.get("flow_log_weights")) is not None:
+                row[f"flow_log_weight{suffix}"] = logs[:, -1]
+            if k + 1 < len(states):
+                row[f"swapped{suffix}"] = info.swapped[:, k]
+
+        if recipe.bias.grow and isinstance(parts.bias, Grid):
+            row["log_weight"] = parts.growth.log_weight(parts.bias, states[-1].value(parts.cv))
+        elif term := parts.term(parts.bias):
+            row["log_weight"] = action_value(term, states[-1])
+        if isinstance(parts.bias, LocalBias):
+            row["largest_lump"] = _largest_lump(parts.bias, states[-1], info.streams[-1])
+        return by_component(row)
+
+    def _flowed(self, links: Tensor) -> Info:
+        keys = self.recipe.measure.gradient_flow
+        times = flow_times(keys)
+        return {
+            flow_name(name, time): value
+            for name, values in flow_measurements(
+                _for_smoothing(self.recipe, links), times, keys.step
+            ).items()
+            for time, value in zip(times, values.unbind(1), strict=True)
+        }
+
+
+def _custom(name: str, function: Functional, links: Tensor) -> Info:
+    with about(f"measure.custom.{name}"):
+        return {name: components(function, links).to(links.device, torch.float64)}
 
 
 def _largest_lump(bias: LocalBias, state: State, info: Info) -> Tensor:

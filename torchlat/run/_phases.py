@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlat.bias._grid import GridBias
+from torchlat.bias._stored import Grid
 from torchlat.building._build import Build
 from torchlat.recipe._parts import BiasTerm
-from torchlat.run._measuring import measure_step
+from torchlat.run._measuring import Measurer
 from torchlat.run._simulation import Simulation
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._metropolis import Metropolis
@@ -206,7 +206,7 @@ class Equilibrate(Phase):
         for k, flip in enumerate(self.flips):
             run.states[k] = flip.step(run.states[k], run.random)[0]
         self._measure(info)
-        if keys.grow and isinstance(parts.bias, GridBias):
+        if keys.grow and isinstance(parts.bias, Grid):
             path = info.streams[-1].get("cv_path") if keys.along_trajectory else None
             cvs = run.states[-1].value(parts.cv)[:, None] if path is None else path
             parts.growth.deposit(parts.bias, run.gather(cvs))
@@ -217,13 +217,17 @@ class Equilibrate(Phase):
 class Measure(Equilibrate):
     name = "measure"
 
+    def __init__(self, run: Simulation) -> None:
+        super().__init__(run)
+        self.measurer = Measurer(self.parts)
+
     @property
     def planned(self) -> int:
         return self.recipe.steps
 
     def _measure(self, info: TemperingInfo) -> None:
         run = self.run
-        row = measure_step(self.parts, run.states, info)
+        row = self.measurer.row(run.states, info, run.step)
         if len(run.states) > 1:
             row["field"] = run.labels[:, 0]
         table = run.gather(torch.stack([value.double() for value in row.values()], 1)).cpu()

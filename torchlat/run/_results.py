@@ -2,16 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from torchlat._files import PathLike, write_text
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat._files import PathLike, atomic_write, write_text
 from torchlat.io._bias import load_bias
 from torchlat.recipe._reading import from_tree
 from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
-from torchlat.run._directory import RunDirectory, read_json, without_nan
+from torchlat.run._checkpoints import measured_fields
+from torchlat.run._directory import RunDirectory, read_json, runs_in, without_nan
 from torchlat.run._measurements import read_columns
+
+_FIGURE_FORMATS = ("svg", "pdf", "png")
 
 
 def load_run(path: PathLike) -> Run:
@@ -26,9 +34,30 @@ def load_run(path: PathLike) -> Run:
     return Run(directory.path, recipe, columns, bias, built, summary)
 
 
-def write_report(runs: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:
-    """Write one HTML page on these runs, by default report.html in the first. Returns its path."""
-    loaded = [load_run(path) for path in ([runs] if isinstance(runs, str | os.PathLike) else runs)]
-    target = Path(out or loaded[0].path / "report.html")
-    write_text(target, page(loaded))
+def write_report(
+    runs: PathLike | Sequence[PathLike], out: PathLike | None = None, *, figures: str | None = None
+) -> Path:
+    """Write one HTML page on runs or a scan, by default report.html in the first. Returns its path.
+
+    With `figures` set to "svg", "pdf" or "png", each figure also goes to a folder beside the page.
+    """
+    if figures not in (None, *_FIGURE_FORMATS):
+        raise InputError(f"figures must be one of {', '.join(_FIGURE_FORMATS)}, not {figures!r}")
+    given = [runs] if isinstance(runs, str | os.PathLike) else runs
+    loaded = [load_run(path) for each in given for path in runs_in(each)]
+    target = Path(out or RunDirectory(given[0]).path / "report.html")
+
+    def keep(name: str, figure: Any) -> None:
+        if figures:
+            (folder := target.with_name(f"{target.stem}_figures")).mkdir(exist_ok=True)
+            with atomic_write(folder / f"{name}.{figures}") as file:
+                figure.savefig(file, format=figures, dpi=200)
+
+    write_text(target, page(loaded, _last_field, keep))
     return target
+
+
+def _last_field(run: Run) -> Tensor | None:
+    with suppress(InputError, OSError):  # a run in progress may remove its checkpoint
+        return measured_fields(RunDirectory(run.path).checkpoints)[0]
+    return None

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlat.bias._grid import GridBias
-from torchlat.bias._local import LocalBias, StoredBias, stored_values
+from torchlat.bias._stored import StoredBias, from_plain_data, to_plain_data
 from torchlat.building._build import Build, Fields
 from torchlat.lattice._random import RandomStream
 from torchlat.recipe._parts import Parts
@@ -84,12 +83,7 @@ class Simulation:
             "build": self.build_record,
             "metropolis_width": self.parts.width,
             "building": self.build and self.build.state_dict(),
-            "grids": {name: g._arguments() for name, g in biases.items() if type(g) is GridBias},
-            "local_biases": {
-                name: bias._arguments()
-                for name, bias in biases.items()
-                if type(bias) is LocalBias and stored_values(bias) is not None
-            },
+            **to_plain_data(biases),
         }
 
     def load_state_dict(self, state: dict[str, Any], fields: Fields) -> None:
@@ -98,11 +92,7 @@ class Simulation:
         self.seconds, self.warnings = self.seconds | state["seconds"], state["warnings"]
         self.random.position = state["position"]
         parts.width, parts.hmc_steps = state["metropolis_width"], state["hmc_steps"]
-        biases: dict[str, StoredBias] = {
-            name: GridBias(**grid).to(device) for name, grid in state["grids"].items()
-        }
-        for name, arguments in state.get("local_biases", {}).items():
-            biases[name] = LocalBias._from_arguments(arguments).to(device)
+        biases = from_plain_data(state, device)
         parts.bias, self.built_bias = biases.get("bias", parts.bias), biases.get("estimate")
         # Some checkpoints hold walkers that have yet to take a step, and those start afresh.
         if state["building"] and state["phase"] != "thermalise":

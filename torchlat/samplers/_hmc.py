@@ -10,8 +10,9 @@ from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._derivative import Functional, add_derivative, evaluate, gradient
+from torchlat.gauge._derivative import Functional, add_derivative, components, evaluate, gradient
 from torchlat.kernels._memory import copy_field
+from torchlat.lattice._geometry import per_replica
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._dynamics import draw_momenta, drift, kinetic_energy
 from torchlat.samplers._integrators import Level, schedule
@@ -21,7 +22,7 @@ from torchlat.samplers._state import Info, State, metropolis_test
 def action_value(action: Functional, state: State) -> Tensor:
     """The action in float64. A bias takes the CV that the state remembers."""
     if isinstance(action, BiasAction):
-        return action.potential(state.value(action.cv)).double()
+        return evaluate(action.potential, state.value(action.cv)).double()
     if isinstance(action, LocalBias):
         return action._potential(state._cached(action._cv))
     return evaluate(action, state.links).double()
@@ -71,7 +72,7 @@ class HMC:
         info = {"accepted": accepted.double(), "delta_h": delta_h}
         info["invalid"] = (~delta_h.isfinite()).double()
         if path:
-            cvs = [torch.where(accepted, value, state.value(cv)) for cv, value in path]
+            cvs = [value.where(per_replica(accepted, value), state.value(cv)) for cv, value in path]
             info["cv_path"] = torch.stack(cvs, 1)
         return proposal.where(accepted, state), info
 
@@ -115,8 +116,8 @@ def _gradient(action: Functional, links: Tensor, path: list[tuple[Functional, Te
         return gradient(action, links)
 
     def recording(links: Tensor) -> Tensor:
-        cv = evaluate(action.cv, links).double()
+        cv = components(action.cv, links).double()
         path.append((action.cv, cv.detach()))
-        return action.potential(cv)
+        return evaluate(action.potential, cv)
 
     return gradient(recording, links)

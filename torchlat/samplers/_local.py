@@ -17,7 +17,7 @@ from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweep
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
 
-_FREE_SWEEPS = (Sweep.HEAT_BATH, *[Sweep.REFLECTION] * 4)
+_FREE_SWEEPS = (Sweep.HEAT_BATH, *[Sweep.REFLECTION] * 7)
 _SAMPLES_PER_BLOCK = 4
 _LONGEST = 8  # times `blocks`; an excursion that has not ended by then is rejected
 
@@ -27,7 +27,7 @@ class LocalUpdates:
     """Samples exp(-action - bias) by sweeps of small balls, with no force.
 
     A step draws the marked site of the bias, or none. With none, the field is physical and gets
-    five whole sweeps. Otherwise it goes on an excursion: the links around the mark get blocks of
+    eight whole sweeps. Otherwise it goes on an excursion: the links around the mark get blocks of
     Metropolis moves, judged on a cut-out of the lattice, and one last accept step corrects for the
     cut. An excursion lasts a mean of `blocks`, or a quarter of that if the lump is ordinary.
 
@@ -38,7 +38,7 @@ class LocalUpdates:
 
     action: GaugeAction
     bias: LocalBias
-    blocks: int = 24
+    blocks: int = 16
 
     def __post_init__(self) -> None:
         if not isinstance(self.action, GaugeAction):

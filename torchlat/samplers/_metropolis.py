@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._loops import plaquette_field, wilson_loop
 from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.kernels import _u1
@@ -119,7 +119,7 @@ def fused_rounds(
         [state.links for state in states],
         table,
         torch.cat(tables),
-        samplers[0].action.beta,
+        couplings(samplers[0].action)[0],
         rounds,
         draw.key,
         draw.number,

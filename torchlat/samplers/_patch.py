@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._plaquettes import PLANES, smeared_deficits
 from torchlat.kernels._memory import copy_field, empty_field
 from torchlat.kernels._sites import Sites, chosen_turns
@@ -138,7 +138,7 @@ class Patch:
     def _propose(self, move: _Move, steps: int) -> Callable[[], object]:
         """Sweep in place, and return what takes that back."""
         flat, radius = self.links.view(-1, 9), _RADIUS * math.sqrt(steps)
-        region = partial(_region, self.lattice, self.action.c1 != 0, flat.device)
+        region = partial(_region, self.lattice, couplings(self.action)[1] != 0, flat.device)
         if len(region(0.0, radius).links) > _WHOLE_LATTICE_FROM * len(flat):
             kept = copy_field(flat)
             self._sweep(move._replace(inner=0.0), all_turns(self.links, self.action), steps)

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchlat.gauge._derivative import Functional, evaluate
+from torchlat.gauge._derivative import Functional, components
 from torchlat.kernels._memory import empty_field
 from torchlat.lattice._geometry import check_links, per_replica
 from torchlat.lattice._random import RandomStream
@@ -31,7 +31,7 @@ class State:
 
     def value(self, function: Functional) -> Tensor:
         """`function(links)`, computed once. It follows its field through rejections and swaps."""
-        return self._cached(function, evaluate)
+        return self._cached(function, components)
 
     def _cached(
         self, function: Functional, call: Callable[[Functional, Tensor], Tensor] = operator.call

@@ -6,7 +6,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import fused
 from torchlat.kernels._sites import Sites, sweep_sites
@@ -34,10 +34,11 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     """The links after a whole sweep of each kind. Each takes the next draw."""
     if fused(links):
         numbers = [int(kind) for kind in kinds]
-        return _su3.sweeps(
-            links, action.beta, action.c1, numbers, draw.key, draw.number, draw.replicas
-        )
-    links, turns = links.clone(), colour_classes(extents(links), action.c1 != 0, links.device)
+        return _su3.sweeps(links, *couplings(action), numbers, draw.key, draw.number, draw.replicas)
+    links, turns = (
+        links.clone(),
+        colour_classes(extents(links), couplings(action)[1] != 0, links.device),
+    )
     for count, kind in enumerate(kinds):
         _plain_sweep(links, action, kind, turns, False, draw.later(count))
     return links
@@ -45,8 +46,8 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
 
 def all_turns(links: Tensor, action: GaugeAction) -> list[tuple[int, Sites]]:
     if fused(links):
-        return _su3.whole_sweep(links, action.c1)
-    return sweep_sites(extents(links), action.c1 != 0, 1, links.device)
+        return _su3.whole_sweep(links, couplings(action)[1])
+    return sweep_sites(extents(links), couplings(action)[1] != 0, 1, links.device)
 
 
 def sweep_part(
@@ -63,7 +64,7 @@ def sweep_part(
     """
     ordered = turns[::-1] if backwards else turns
     if fused(links):
-        _su3.sweep_turns(links, links, action.beta, action.c1, kinds, ordered, backwards, draw)
+        _su3.sweep_turns(links, links, *couplings(action), kinds, ordered, backwards, draw)
         return
     listed = [(mu, sites.coordinates) for mu, sites in ordered]
     for count, kind in enumerate(kinds):
@@ -85,11 +86,11 @@ def _plain_sweep(
         u, elements = flat.select(1, mu).index_select(1, here), here + mu * volume(links)
         staples = weighted_staples(flat, lattice, mu, sites, action)
         if kind == Sweep.REFLECTION:
-            u = _reflect(u, staples, action.beta, coarse_uniform(draw.words(elements)[0]))
+            u = _reflect(u, staples, couplings(action)[0], coarse_uniform(draw.words(elements)[0]))
         else:
             for subgroup in (2, 1, 0) if backwards else (0, 1, 2):
                 noise = draw if kind == Sweep.HEAT_BATH else None
-                u = _update_subgroup(u, staples, action.beta, subgroup, noise, elements)
+                u = _update_subgroup(u, staples, couplings(action)[0], subgroup, noise, elements)
             u = reunitarize(u)
         flat.select(1, mu).index_copy_(1, here, u)
     links.copy_(flat.view(links.shape))
@@ -148,15 +149,15 @@ def weighted_staples(
             offset[direction] += max(sign, 0)
         return product(*factors)
 
-    terms = []
+    terms, c1 = [], couplings(action)[1]
     ahead, back = (mu, 1), (mu, -1)
     for nu in range(len(lattice)):
         for out, home in [] if nu == mu else [((nu, 1), (nu, -1)), ((nu, -1), (nu, 1))]:
-            terms.append(action.c0 * walk(out, ahead, home))
-            if action.c1 != 0:
-                terms.append(action.c1 * walk(out, out, ahead, home, home))
-                terms.append(action.c1 * walk(out, ahead, ahead, home, back))
-                terms.append(action.c1 * walk(back, out, ahead, ahead, home))
+            terms.append((1 - 8 * c1) * walk(out, ahead, home))
+            if c1 != 0:
+                terms.append(c1 * walk(out, out, ahead, home, home))
+                terms.append(c1 * walk(out, ahead, ahead, home, back))
+                terms.append(c1 * walk(back, out, ahead, ahead, home))
     return sum(terms[1:], terms[0])
 
 

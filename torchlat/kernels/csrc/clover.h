@@ -4,40 +4,48 @@
 
 namespace tl {
 
+// The straight lines that make up one side of a leaf.
+template <class S>
+struct Lines {
+  const S& site;
+  const Field<S>& field;
+  int direction, length;
+  TL_INLINE auto at(const Index<S::lanes>& index) const { return field.load(direction, index); }
+  TL_INLINE auto hop(int sign) const { return site.hop(direction, sign * length); }
+};
+
 // The four leaves in the plane, some of them as minus their adjoints, which has the same
 // anti-Hermitian part and lets two leaves share their last product.
-template <class S, class Link, class V = typename S::V>
-TL_INLINE Matrix<V> clover_leaves(const S& site, const Field<S>& links, const Link (&u)[4],
-                                  int mu, int nu) {
-  const auto right = site.hop(mu, 1), left = site.hop(mu, -1), up = site.hop(nu, 1);
-  const auto above = site.here + up, below = site.here + site.hop(nu, -1);
-  const auto down = links.load(nu, below);
+template <class S, class V = typename S::V>
+TL_INLINE Matrix<V> clover_leaves(const S& site, const Lines<S>& a, const Lines<S>& b) {
+  const auto right = a.hop(1), left = a.hop(-1), above = site.here + b.hop(1), below = site.here + b.hop(-1);
+  const auto up = b.at(site.here), down = b.at(below);
 
-  Matrix<V> ahead = mul(u[nu], mul<NA>(links.load(mu, above), links.load(nu, site.here + right)));
+  Matrix<V> ahead = mul(up, mul<NA>(a.at(above), b.at(site.here + right)));
   scale(ahead, splat<V>(-1));
-  add_mul<AN>(ahead, down, mul(links.load(mu, below), links.load(nu, below + right)));
+  add_mul<AN>(ahead, down, mul(a.at(below), b.at(below + right)));
 
-  Matrix<V> behind = mul<AN>(mul(links.load(nu, below + left), links.load(mu, site.here + left)),
-                             mul(links.load(mu, below + left), down));
-  add_mul<NA>(behind, u[nu],
-              mul<AN>(links.load(mu, site.here + left),
-                      mul(links.load(nu, site.here + left), links.load(mu, above + left))));
-  add_mul<NA>(behind, ahead, u[mu]);
+  const auto back = a.at(site.here + left);
+  Matrix<V> behind = mul<AN>(mul(b.at(below + left), back), mul(a.at(below + left), down));
+  add_mul<NA>(behind, up, mul<AN>(back, mul(b.at(site.here + left), a.at(above + left))));
+  add_mul<NA>(behind, ahead, a.at(site.here));
   return behind;
 }
 
 enum CloverSum { charge, traceless_charge, energy };
 
 // With A = (C - C^dagger) / 2, the sum of -tr(A01 A23 - A02 A13 + A03 A12) or of -tr A^2.
-// `kind` is a CloverSum. The gradient by each C is stored if asked for.
+// `kind` is a CloverSum. The gradient by each C is stored if asked for. With `doubled` links, C has
+// the eight 2 x 1 leaves in place of the four plaquettes.
 struct Clover {
-  TL_ARGUMENTS((links, density, by_leaves), (), (kind))
+  TL_ARGUMENTS((links, doubled, density, by_leaves), (), (kind))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links), by_leaves(site, Data::by_leaves, 6);
-    TL_LINKS_HERE(u, links);
+    const Field links(site, Data::links), doubled(site, Data::doubled), by_leaves(site, Data::by_leaves, 6);
     const auto strength = [&](int mu, int nu) {
-      const Matrix<V> leaves = clover_leaves(site, links, u, mu, nu);
+      const Field<S>& longer = doubled ? doubled : links;
+      Matrix<V> leaves = clover_leaves<S>(site, {site, longer, mu, doubled ? 2 : 1}, {site, links, nu, 1});
+      if (doubled) add_scaled(leaves, 1, clover_leaves<S>(site, {site, links, mu, 1}, {site, doubled, nu, 2}));
       return call.integer[Integer::kind] == charge ? project<false>(leaves) : project(leaves);
     };
     Vector<double, S::lanes> sum{};
@@ -72,15 +80,16 @@ struct WeighPlanes {
 };
 
 // Appendix B: staples with Z, the gradient by the clover, inserted at each corner in turn.
-// `weights` has a double for each replica.
+// `weights` has a double for each replica. With `doubled` links, `gradient` is at fixed D.
 struct CloverBackward {
-  TL_ARGUMENTS((links, by_leaves, weights, gradient), (), ())
-  // The staple of U_mu that passes below the site in direction nu.
+  TL_ARGUMENTS((links, doubled, by_leaves, weights, gradient, by_doubled), (), ())
+
+  // The staple of the line a that passes below the site along b.
   template <class S, class V>
-  static TL_INLINE Matrix<V> lower(const S& site, const Field<S>& links, const Field<S>& z, int plane,
-                                   int mu, int nu, const Matrix<V>& z_start, const Matrix<V>& z_end) {
-    const auto below = site.here + site.hop(nu, -1), corner = below + site.hop(mu, 1);
-    const auto down = links.load(nu, below), along = links.load(mu, below), up = links.load(nu, corner);
+  static TL_INLINE Matrix<V> lower(const S& site, const Lines<S>& a, const Lines<S>& b, const Field<S>& z,
+                                   int plane, const Matrix<V>& z_start, const Matrix<V>& z_end) {
+    const auto below = site.here + b.hop(-1), corner = below + a.hop(1);
+    const auto down = b.at(below), along = a.at(below), up = b.at(corner);
     const Matrix<V> path = mul(along, up);
     Matrix<V> last = mul(z.load(plane, corner), up);
     add_mul(last, up, z_end);
@@ -91,33 +100,42 @@ struct CloverBackward {
     return sum;
   }
 
+  template <class S, class V>
+  static TL_INLINE void add_plane(const S& site, const Lines<S>& a, const Lines<S>& b, const Field<S>& z,
+                                  Matrix<V>& by_a, Matrix<V>& by_b) {
+    const int plane = plane_number(a.direction, b.direction);
+    const auto right = site.here + a.hop(1), above = site.here + b.hop(1);
+    const auto along = a.at(site.here), up = b.at(site.here), top = a.at(above), far = b.at(right);
+    const auto z_here = z.load(plane, site.here), z_right = z.load(plane, right), z_above = z.load(plane, above);
+    const Matrix<V> corner = mul<NA>(top, far);
+    Matrix<V> inserted = mul<NA>(mul(top, z.load(plane, right + b.hop(1))), far);
+    add_mul(inserted, z_above, corner);
+    add_mul(inserted, corner, z_right);
+
+    add_mul(by_a, up, inserted);
+    add_mul(by_a, z_here, mul(up, corner));
+    add_mul<NA>(by_b, along, inserted);
+    add_mul<AN>(by_b, z_here, mul<NA>(along, corner));
+    add_scaled(by_a, -1, lower(site, a, b, z, plane, *z_here, *z_right));
+    add_scaled(by_b, 1, lower(site, b, a, z, plane, *z_here, *z_above));
+  }
+
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links), z(site, Data::by_leaves, 6), gradient(site, Data::gradient);
-    TL_LINKS_HERE(u, links);
-    Matrix<V> sums[4] = TL_FOUR_ZEROS(V);
+    const Field links(site, Data::links), doubled(site, Data::doubled), z(site, Data::by_leaves, 6);
+    const Field<S>* lines[2] = {&links, &doubled};
+    const int kinds = doubled ? 2 : 1;
+    Matrix<V> sums[2][4];
+    for (int k = 0; k < kinds; ++k) TL_EACH(mu, 4) assign(sums[k][mu], zero<V>());
     for (int mu = 0; mu < 3; ++mu)
-      for (int nu = mu + 1; nu < 4; ++nu) {
-        const int plane = plane_number(mu, nu);
-        const auto right = site.here + site.hop(mu, 1), above = site.here + site.hop(nu, 1);
-        const auto top = links.load(mu, above), far = links.load(nu, right), z_here = z.load(plane, site.here),
-                   z_right = z.load(plane, right), z_above = z.load(plane, above);
-        const Matrix<V> corner = mul<NA>(top, far);
-        Matrix<V> inserted = mul<NA>(mul(top, z.load(plane, right + site.hop(nu, 1))), far);
-        add_mul(inserted, z_above, corner);
-        add_mul(inserted, corner, z_right);
-
-        add_mul(sums[mu], u[nu], inserted);
-        add_mul(sums[mu], z_here, mul(u[nu], corner));
-        add_mul<NA>(sums[nu], u[mu], inserted);
-        add_mul<AN>(sums[nu], z_here, mul<NA>(u[mu], corner));
-        add_scaled(sums[mu], -1, lower(site, links, z, plane, mu, nu, *z_here, *z_right));
-        add_scaled(sums[nu], 1, lower(site, links, z, plane, nu, mu, *z_here, *z_above));
+      for (int nu = mu + 1; nu < 4; ++nu)
+        for (int k = 0, l = kinds - 1; k < kinds; ++k, --l)
+          add_plane<S>(site, {site, *lines[k], mu, 1 + k}, {site, *lines[l], nu, 1 + l}, z, sums[k][mu], sums[l][nu]);
+    for (int k = 0; k < kinds; ++k)
+      for (int mu = 0; mu < 4; ++mu) {
+        scale(sums[k][mu], splat<V>(static_cast<const double*>(call.data[Data::weights])[site.replica]));
+        Field(site, k ? Data::by_doubled : Data::gradient).store(mu, site.here, sums[k][mu]);
       }
-    for (int mu = 0; mu < 4; ++mu) {
-      scale(sums[mu], splat<V>(static_cast<const double*>(call.data[Data::weights])[site.replica]));
-      gradient.store(mu, site.here, sums[mu]);
-    }
   }
 };
 

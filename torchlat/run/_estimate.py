@@ -1,0 +1,117 @@
+"""The time and memory of a recipe on this machine, from a few trial steps."""
+
+import contextlib
+import io
+import math
+import resource
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from torchlat.recipe._schema import Recipe
+from torchlat.run._session import checked, cores_for_each, run_recipe
+from torchlat.run._simulation import Simulation
+
+_TRIAL_STEPS, _TRAINING_STEPS = 3, 12
+_LEAST_SECONDS, _LEAST_LOCAL_SECONDS = 4.0, 60.0
+_COPIES_TO_ANALYSE = 3  # of the measurements, held at once by the summary
+
+
+class _EnoughError(Exception):
+    pass
+
+
+class _Stopwatch:
+    """Times the steps of each phase, callbacks included, and cuts the open-ended ones short."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.times = seconds, defaultdict[str, list[float]](list)
+
+    def on_run_start(self, simulation: Simulation) -> None:
+        self.simulation, self.last = simulation, time.perf_counter()
+
+    def on_step_end(self, simulation: Simulation) -> None:
+        before, self.last = self.last, time.perf_counter()
+        times = self.times[simulation.phase]
+        times.append(self.last - before)
+        if len(times) >= _TRIAL_STEPS and sum(times[1:]) >= self.seconds:
+            simulation.recipe.build.finish |= simulation.phase == "build"
+            if simulation.phase == "measure":
+                raise _EnoughError
+
+    def cost(self, phase: str, steps: int) -> float:
+        """The first step of a phase also sets it up."""
+        first, *later = self.times[phase] or [0.0]
+        return (first + (steps - 1) * sum(later or [first]) / max(len(later), 1)) * (steps > 0)
+
+
+def estimate(recipe: Recipe) -> dict[str, Any]:
+    """`seconds` in all, `bytes` for each rank, the seconds of `phases`, and what is `unknown`."""
+    checked(recipe)
+    watch, begun = _try_out(recipe), psutil.Process().create_time()
+    seen, builds = watch.simulation, recipe.builds_bias
+    phases = {"start": time.time() - begun - sum(map(sum, watch.times.values()))}
+    if recipe.trains_flow:
+        phases["start"] -= seen.seconds["train"]
+        phases["train"] = seen.seconds["train"] / seen.recipe.flow.steps * recipe.flow.steps
+    phases["thermalise"] = watch.cost("thermalise", recipe.thermalisation)
+    if builds:
+        phases["settle"] = watch.cost(
+            "settle", max(recipe.thermalisation, len(watch.times["settle"]))
+        )
+        phases["build"] = watch.cost("build", recipe.build.budget) + sum(watch.times["retune"])
+    phases["equilibrate"] = watch.cost("measure", recipe.equilibration)
+    phases["measure"] = watch.cost("measure", recipe.steps)
+    stored = 8 * len(seen.row) * recipe.steps * recipe.replicas
+    doubts = {
+        "the build may converge before build.budget, all of which is counted": builds,
+        "hmc.target_acceptance adds trials, and may change the steps": recipe.hmc.target_acceptance,
+        "local updates vary in length, and take longer in a charged sector": _is_local(recipe),
+        "ranks wait for each other; one was tried, on its share of the cores": recipe.ranks > 1,
+        "how many steps the charge needs: that depends on the rate of tunnelling": True,
+    }
+    return {
+        "seconds": sum(phases.values()),
+        "bytes": peak_bytes(torch.device(recipe.device)) + _COPIES_TO_ANALYSE * stored,
+        "phases": phases,
+        "unknown": [doubt for doubt, applies in doubts.items() if applies],
+    }
+
+
+def _try_out(recipe: Recipe) -> _Stopwatch:
+    """One rank's share of the run, with none of the user's callbacks."""
+    ranks, build = recipe.ranks, recipe.build
+    walkers = max(math.ceil(build.walkers / ranks), min(build.walkers, 3))
+    changes = {"replicas": math.ceil(recipe.replicas / ranks), "build.walkers": walkers, "ranks": 1}
+    trial: dict[str, Any] = changes | {"threads": recipe.threads or cores_for_each(ranks)}
+    trial |= {"flow.steps": min(recipe.flow.steps, _TRAINING_STEPS), "equilibration": 0}
+    trial |= {"steps": 10**9, "wall_time": None, "callbacks": [], "hmc.target_acceptance": None}
+    if not _is_local(recipe):  # whose steps would be too short on a field that is still cold
+        trial["thermalisation"] = min(recipe.thermalisation, _TRIAL_STEPS)
+    if ranks > 1:
+        trial["start"] = "cold"
+    watch = _Stopwatch(_LEAST_LOCAL_SECONDS if _is_local(recipe) else _LEAST_SECONDS)
+    quiet = contextlib.redirect_stderr(io.StringIO())
+    with tempfile.TemporaryDirectory() as out, quiet, contextlib.suppress(_EnoughError):
+        run_recipe(asdict(recipe), trial | {"out": out}, callbacks=[watch])
+    return watch
+
+
+def _is_local(recipe: Recipe) -> bool:
+    return "local" in recipe.samplers.get("biased_update", [])
+
+
+def peak_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux getrusage includes the peak of the parent process.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

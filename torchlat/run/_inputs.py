@@ -1,0 +1,172 @@
+"""What a run takes from outside. All is checked before it starts, and kept in its directory."""
+
+import glob
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError, about
+from torchlat._files import atomic_write, check_format
+from torchlat.bias._grid import GridBias
+from torchlat.bias._local import LocalBias
+from torchlat.building._global import SEVERAL_COMPONENTS
+from torchlat.flows._stored import FILE, StoredFlow
+from torchlat.gauge._derivative import components, evaluate
+from torchlat.io._gauge import load
+from torchlat.io._tensors import check_sums, load_tensors, save_tensors
+from torchlat.lattice._geometry import extents
+from torchlat.lattice._random import RandomStream, seeded
+from torchlat.lattice._starts import hot_start
+from torchlat.recipe import _imports
+from torchlat.recipe._biases import Biases
+from torchlat.recipe._parts import DTYPES, Parts
+from torchlat.recipe._reading import STARTS
+from torchlat.recipe._schema import Recipe
+from torchlat.run._checkpoints import measured_fields
+from torchlat.run._directory import FORMAT, RunDirectory
+
+_CPU, _OWN_CODE = torch.device("cpu"), "own_code.pt"
+
+
+@dataclass
+class Inputs:
+    recipe: Recipe
+    biases: Biases
+    flow: StoredFlow | None
+    own: _imports.OwnCode
+    probes: dict[str, Tensor] = field(default_factory=dict)
+    """What the user's functions give on one fixed field, which shows if they change."""
+
+    @classmethod
+    def gather(cls, recipe: Recipe) -> "Inputs":
+        with about("flow.file"):
+            flow = StoredFlow(recipe.flow.file) if recipe.flow.file else None
+        inputs = cls(recipe, Biases.from_recipe(recipe), flow, _imports.OwnCode())
+        check_start(recipe)
+        inputs.probes = inputs._probe()
+        for spec in recipe.callbacks:
+            _imports.resolve(spec, "callbacks")
+        return inputs
+
+    @classmethod
+    def stored(cls, recipe: Recipe, directory: RunDirectory) -> "Inputs":
+        biases, own = Biases.from_copies(recipe, directory.inputs), _imports.OwnCode()
+        inputs = cls(recipe, biases, stored_flow(recipe, directory), own)
+        if (file := directory.inputs / _OWN_CODE).exists():
+            check_sums(file)
+            kept = load_tensors(file)
+            with about(file):
+                check_format(kept.get("format"), FORMAT)
+            _imports.pickles |= {n: data.numpy().tobytes() for n, data in kept["pickles"].items()}
+            own.weights, inputs.probes = kept["weights"], kept["probes"]
+        return inputs
+
+    @property
+    def needs_training(self) -> bool:
+        steps = self.flow.steps if self.flow else 0
+        return self.recipe.trains_flow and steps < self.recipe.flow.steps
+
+    def parts(self, device: torch.device) -> Parts:
+        return Parts(self.recipe, self.biases.grids, device, self.own, self.flow)
+
+    def store(self, directory: RunDirectory) -> None:
+        self.biases.copy_to(directory.inputs)
+        if self.flow and self.recipe.flow.file and self.flow.file.parent != directory.inputs:
+            directory.inputs.mkdir(exist_ok=True)
+            with atomic_write(directory.inputs / FILE) as file:
+                file.write(self.flow.file.read_bytes())
+        text = repr(asdict(self.recipe))
+        pickles = {
+            name: torch.frombuffer(bytearray(data), dtype=torch.uint8)
+            for name, data in _imports.pickles.items()
+            if name in text
+        }
+        if pickles or self.own.weights or self.probes:
+            directory.inputs.mkdir(exist_ok=True)
+            kept = {"pickles": pickles, "weights": self.own.weights, "probes": self.probes}
+            save_tensors({"format": FORMAT, **kept}, directory.inputs / _OWN_CODE)
+
+    def check_unchanged(self) -> None:
+        for name, now in self._probe().items() if self.probes else ():
+            before = self.probes[name]
+            if now.shape == before.shape and now.allclose(before, 1e-3, 1e-5, equal_nan=True):
+                continue
+            problem = f"{name}: gives other values than when the run began"
+            if now.shape != before.shape or not name.startswith("measure."):
+                raise InputError(f"{problem}; restore it, or start a new run")
+            print(f"torchlat: warning: {problem}", file=sys.stderr)
+
+    @torch.no_grad()
+    def _probe(self) -> dict[str, Tensor]:
+        recipe, parts, found = self.recipe, self.parts(_CPU), dict[str, Tensor]()
+        own = {f"terms[{k}]": term for k, term in enumerate(parts.terms)}
+        own |= {f"measure.custom.{name}": f for name, f in parts.measurements.items()}
+        own |= {"cv.custom": parts.cv} if recipe.cv.custom else {}
+        term = parts.term(parts.bias)
+        if not (own or recipe.bias.custom or recipe.bias.axes or recipe.bias.file):
+            return {}
+        links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision])
+        for name, function in own.items():
+            with about(name), seeded(0, _CPU):
+                if not callable(function):
+                    raise InputError(f"{function!r:.60} is not a function of the links")
+                found[name] = (evaluate if name.startswith("terms") else components)(
+                    function, links
+                )
+        several = "cv.custom" in found and found["cv.custom"].ndim > 1
+        if (
+            several
+            and not recipe.cv.local_steps
+            and (recipe.builds_bias or isinstance(parts.bias, GridBias))
+        ):
+            raise InputError(f"cv.custom: {SEVERAL_COMPONENTS}: set bias.grow and bias.axes")
+        if recipe.bias.custom and not callable(parts.bias):
+            raise InputError(f"bias.custom: {parts.bias!r:.60} is not a function of the CV")
+        local = "local" in recipe.samplers.get("biased_update", [])
+        if local and recipe.bias.custom and not isinstance(parts.bias, LocalBias):
+            raise InputError("bias.custom: the sampler `local` needs a LocalBias")
+        if term and (recipe.bias.custom or not isinstance(parts.bias, GridBias | LocalBias)):
+            with about("bias.custom" if recipe.bias.custom else "bias"), seeded(0, _CPU):
+                value = evaluate(term, links)
+            found |= {"bias.custom": value} if recipe.bias.custom else {}
+        return {name: value.detach().double() for name, value in found.items()}
+
+
+def stored_flow(recipe: Recipe, directory: RunDirectory) -> StoredFlow | None:
+    if recipe.flow.file:
+        return StoredFlow(directory.inputs / FILE)
+    return StoredFlow(directory.flow) if directory.flow.exists() else None
+
+
+def check_start(recipe: Recipe) -> None:
+    for _ in start_fields(recipe, range(recipe.replicas)):
+        pass
+
+
+def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:
+    """The fields that `start` names: none, one for all these replicas, or one for each."""
+    start = recipe.start
+    if start in STARTS:
+        return
+    with about("start"):
+        if isinstance(start, str) and os.path.isdir(start):
+            RunDirectory(start).read_recipe()
+            fields = measured_fields(RunDirectory(start).checkpoints)
+            if (found := list(extents(fields[0]))) != recipe.lattice:
+                raise InputError(f"{start} has a lattice of {found}, not {recipe.lattice}")
+            yield from (fields[n % len(fields)] for n in replicas)
+            return
+        files = start if isinstance(start, list) else [start]
+        if isinstance(start, str) and not os.path.exists(start):
+            files = sorted(glob.glob(start))
+        if not files:
+            choices = f"{', '.join(STARTS)}, a run or files"
+            raise InputError(f"must be {choices}, and there is no {start}")
+        if len(files) not in (1, recipe.replicas):
+            raise InputError(f"names {len(files)} files for {recipe.replicas} replicas")
+        for file in files if len(files) == 1 else (files[n] for n in replicas):
+            yield load(file, recipe.lattice)
