@@ -21,6 +21,7 @@ nav:
   - How to:
       - first-run.md
       - unfreeze.md
+      - susceptibility.md
       - cluster.md
       - own-code.md
   - Manual:

@@ -12,7 +12,7 @@ from torchlat.cli import _help, _parser, main
 from torchlat.gauge._observables import _BY_DIMENSION
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HOW_TO = ("first-run.md", "unfreeze.md", "cluster.md", "own-code.md")
+HOW_TO = ("first-run.md", "unfreeze.md", "susceptibility.md", "cluster.md", "own-code.md")
 SHRUNK = ["lattice=4^4", "steps=2", "thermalisation=1", "equilibration=0", "heatbath.repeat=1"]
 SHRUNK += ["build.budget=1", "local.blocks=1", "rounds=1"]
 
@@ -20,7 +20,7 @@ SHRUNK += ["build.budget=1", "local.blocks=1", "rounds=1"]
 def run_shrunk(line):
     """A command of a page, with what makes it last for hours overridden."""
     words = shlex.split(line)[1:]
-    if words[0] == "run" and words[1].startswith("su3"):
+    if words[0] in ("run", "estimate") and words[1].startswith("su3"):
         words += SHRUNK
     assert main([re.sub(r"^steps=\d{3,}", "steps=3", word) for word in words]) == 0
 
@@ -29,6 +29,7 @@ def run_shrunk(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchlat.run._estimate._LEAST_SECONDS", 0.1)
     text, namespace = page.read_text(), {}
     for language, example in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":

@@ -1,6 +1,7 @@
 """The user's own measurements, CVs and weights, in a run and from parts."""
 
 import json
+import shutil
 
 import lightning
 import numpy as np
@@ -164,3 +165,10 @@ def test_a_learned_charge_is_invariant_improves_and_drives_a_run(tmp_path):
     used = tl.run_recipe(GROWING | {"cv.custom": cv, "save.every": 7, "out": tmp_path / "used"})
     last = tl.load(used.path / "fields" / "r0000_s00000007.npy")
     assert used.series("cv")[0, -1] == pytest.approx(cv(last).item(), abs=1e-6)
+
+
+def test_a_stored_run_resumes_with_its_own_objects(tmp_path):
+    path = shutil.copytree(DATA / "format1" / "u1_own_code", tmp_path / "run")
+    run = tl.resume(path, {"steps": 4})
+    assert np.array_equal(run.series("mine"), run.series("plaquette"))
+    assert run.series("mine").shape == (2, 4)

@@ -16,6 +16,7 @@ import psutil
 import torch
 
 from torchlat.recipe._schema import Recipe
+from torchlat.run._measuring import Measurer
 from torchlat.run._session import checked, cores_for_each, run_recipe
 from torchlat.run._simulation import Simulation
 
@@ -67,8 +68,17 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
             "settle", max(recipe.thermalisation, len(watch.times["settle"]))
         )
         phases["build"] = watch.cost("build", recipe.build.budget) + sum(watch.times["retune"])
-    phases["equilibrate"] = watch.cost("measure", recipe.equilibration)
+    phases["equilibrate"] = watch.cost("measure", 1 + recipe.equilibration) - watch.cost(
+        "measure", 1
+    )
     phases["measure"] = watch.cost("measure", recipe.steps)
+    seen.recipe.measure = recipe.measure
+    for every, measure in Measurer(seen.parts).costly:
+        start = time.perf_counter()
+        with torch.no_grad():
+            measure(seen.states[0].links)
+        repeats = max(recipe.steps - 1, 0) // every * (every > 1)
+        phases["measure"] += (time.perf_counter() - start) * repeats
     stored = 8 * len(seen.row) * recipe.steps * recipe.replicas
     doubts = {
         "the build may converge before build.budget, all of which is counted": builds,
@@ -95,6 +105,9 @@ def _try_out(recipe: Recipe) -> _Stopwatch:
     trial |= {"steps": 10**9, "wall_time": None, "callbacks": [], "hmc.target_acceptance": None}
     if not _is_local(recipe):  # whose steps would be too short on a field that is still cold
         trial["thermalisation"] = min(recipe.thermalisation, _TRIAL_STEPS)
+    costly = {f"custom.{name}": keys for name, keys in recipe.measure.custom.items()}
+    for name, keys in (costly | {"gradient_flow": recipe.measure.gradient_flow}).items():
+        trial[f"measure.{name}.every"] = 10**9 if keys.every > 1 else 1  # those are timed apart
     if ranks > 1:
         trial["start"] = "cold"
     watch = _Stopwatch(_LEAST_LOCAL_SECONDS if _is_local(recipe) else _LEAST_SECONDS)
