@@ -12,6 +12,9 @@ from torchlat.cli import _parser
 from torchlat.recipe._reading import load_recipe
 from torchlat.recipe._schema import Recipe
 
+# A name in .lime got a NERSC file. Its ending now decides, and other names still get NERSC.
+CORRECTED = {(".save", "format"), ("io.save", "format")}
+
 
 @pytest.fixture(params=sorted(DATA.glob("surface_*.json")), ids=lambda path: path.stem)
 def release(request):
@@ -33,6 +36,7 @@ def test_public_names_and_signatures(release):
     assert len(release["names"]) > 150
     for name, old in release["names"].items():
         new = promises.find(name)
+        old = old and [[n, kind, None if (name, n) in CORRECTED else d] for n, kind, d in old]
         assert old is None or still_callable(old, promises.parameters(new)), name
 
 

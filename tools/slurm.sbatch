@@ -13,9 +13,9 @@ out=$1
 shift
 
 if [ -f "$out/recipe.yaml" ]; then
-  srun torchlat resume "$out"
+  srun --kill-on-bad-exit=1 torchlat resume "$out"
 else
-  srun torchlat run "$@" "out=$out"
+  srun --kill-on-bad-exit=1 torchlat run "$@" "out=$out"
 fi
 
 # A run that failed has ended the script above, so only one that stopped cleanly comes back.

@@ -1,6 +1,7 @@
 """The error and the warning that torchlat addresses to its user."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -24,6 +25,10 @@ def about(subject: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, TorchlatWarning, stacklevel=3)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

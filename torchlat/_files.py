@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Iterator
+import uuid
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -11,6 +12,12 @@ from torchlat._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_TELLING_ENDINGS = frozenset(
+    (  # noqa: SIM905
+        "nersc lime ildg scidac milc oqcd openqcd bmw bmw18 npy npz pt ckpt h5 hdf5 gz zip xlsx "
+        "json yaml yml csv tsv html htm pdf png svg jpg jpeg tex md docx"
+    ).split()
+)
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,7 +32,7 @@ _MARKS = (
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` only once all of it is on the disk."""
     target = Path(path)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         with naming(target):
             with partial.open("wb") as file:
@@ -46,6 +53,13 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def check_ending(path: PathLike, allowed: Collection[str], content: str) -> None:
+    """Refuse a name that promises another format."""
+    ending = Path(path).suffix.lower()
+    if ending[1:] in _TELLING_ENDINGS and ending not in allowed:
+        raise InputError(f"a name in {ending} would hold {content}; take {' or '.join(allowed)}")
 
 
 def write_text(path: PathLike, text: str) -> None:

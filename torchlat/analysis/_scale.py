@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import interpolate, optimize
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.analysis._gamma import Array, Estimate, gamma_method
 
@@ -19,6 +20,7 @@ SCALES = {
 }
 
 
+@typed
 def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") -> Estimate:
     """t0 / a^2, or w0 / a for kind "w0", from E (n, times) or (replicas, n, times).
 
@@ -85,6 +87,7 @@ def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
     return ScaleFit(d1, d2, d3, _per_dof(2 * fit.cost, len(beta) - 3))
 
 
+@typed
 def lattice_spacing(beta: float, action: str = "wilson") -> float:
     """a in fm, for "wilson" at 5.7 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
 

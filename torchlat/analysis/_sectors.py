@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchlat.analysis._gamma import Array, Series, as_replicas
+from torchlat._errors import InputError
+from torchlat.analysis._gamma import Array, Series, as_replicas, replicas_of
 
 _SETTLED = 0.3
 
@@ -13,14 +14,15 @@ def sector_changes(charges: Series, fields: Series | None = None) -> int:
     A charge counts only when it is within 0.3 of an integer. `fields` labels the field that each
     charge belongs to, so that swapping two frozen fields changes nothing.
     """
-    values = as_replicas(charges)
-    labels = np.zeros_like(values) if fields is None else as_replicas(fields)
-    settled = np.abs(values - values.round()) < _SETTLED
-    return sum(
-        int(np.count_nonzero(np.diff(row[keep & (names == name)].round())))
-        for row, keep, names in zip(values, settled, labels, strict=True)
-        for name in np.unique(names)
-    )
+    values, changes = replicas_of(charges), 0
+    labels = [0 * row for row in values] if fields is None else replicas_of(fields)
+    if [len(row) for row in values] != [len(row) for row in labels]:
+        raise InputError("the charges and the fields do not match in shape")
+    for row, names in zip(values, labels, strict=True):
+        settled = np.abs(row - row.round()) < _SETTLED
+        for name in np.unique(names):
+            changes += int(np.count_nonzero(np.diff(row[settled & (names == name)].round())))
+    return changes
 
 
 class SectorTally:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 
 __all__ = ["charge_squared", "cv_log_density", "log_partition", "wilson_loop"]
@@ -27,6 +28,7 @@ def _characters(beta: float, volume: int) -> tuple[Array, Array]:
     return r, np.asarray(special.ive(r, beta) / special.ive(0, beta), np.float64)
 
 
+@typed
 def log_partition(lattice: Sequence[int], beta: float) -> float:
     """ln Z for the Haar measure of total weight 1 and the action that is 0 on a cold field."""
     volume = _volume(lattice, beta)
@@ -34,6 +36,7 @@ def log_partition(lattice: Sequence[int], beta: float) -> float:
     return volume * math.log(special.ive(0, beta)) + math.log(np.sum(ratios**volume))
 
 
+@typed
 def wilson_loop(lattice: Sequence[int], beta: float, area: int = 1) -> float:
     """<W> of any loop of this area that fits the lattice. Area 1 is the plaquette."""
     volume = _volume(lattice, beta)
@@ -45,6 +48,7 @@ def wilson_loop(lattice: Sequence[int], beta: float, area: int = 1) -> float:
     )
 
 
+@typed
 def charge_squared(lattice: Sequence[int], beta: float) -> float:
     """<Q^2> of the geometric charge."""
     volume = _volume(lattice, beta)
@@ -58,6 +62,7 @@ def charge_squared(lattice: Sequence[int], beta: float) -> float:
     return float(max(-volume * terms.sum() / np.sum(ratios**volume), 0))
 
 
+@typed
 def cv_log_density(lattice: Sequence[int], beta: float, cv: ArrayLike) -> Array:
     """ln p(Q_meta) - ln p(0): what a converged plain bias equals.
 

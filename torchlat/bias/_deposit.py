@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 
 
+@typed
 @dataclass(frozen=True)
 class Metadynamics:
     """Adds height * exp(-(s - CV)^2 / 2 width^2) to a bias for each CV visited.
@@ -30,6 +32,7 @@ class Metadynamics:
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be positive and finite, got {value}")
 
+    @typed
     @torch.no_grad()
     def deposit(self, bias: GridBias | GridBiasND, cvs: Tensor) -> None:
         """Deposit in place at all of `cvs` at once: the walkers, or the points of a trajectory."""

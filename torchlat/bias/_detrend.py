@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError, suggestion
 from torchlat.bias._grid import GridBias
 from torchlat.bias._parametric import ParametricBias
@@ -14,6 +15,7 @@ METHODS = ("parabola", "ssa", "piecewise")
 _CLOSEST_SECTORS = 0.45
 
 
+@typed
 def detrend(bias: GridBias, method: str = "parabola") -> GridBias:
     """The bias less its trend, with its highest value at 0.
 
@@ -41,6 +43,7 @@ def maxima(bias: GridBias, lowest_barrier: float = 0.5) -> NDArray[np.intp]:
     return find_peaks(bias.values.cpu().numpy(), distance=distance, prominence=lowest_barrier)[0]
 
 
+@typed
 def repeat_barriers(bias: GridBias, cv_max: float, period: float) -> GridBias:
     """A symmetric, detrended bias out to +-`cv_max`, by repeating its last whole period."""
     end = math.floor(bias.cv_max / period + 1e-9) * period

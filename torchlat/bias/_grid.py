@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 
 Potential = Callable[[Tensor], Tensor]
@@ -16,6 +17,7 @@ Potential = Callable[[Tensor], Tensor]
 INTERPOLATIONS = ("linear", "cubic")
 
 
+@typed
 class GridBias(nn.Module):
     """A potential on a CV, interpolated from `bins + 1` values between `cv_min` and `cv_max`.
 

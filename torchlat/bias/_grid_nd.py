@@ -8,12 +8,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 
 _MOST_VALUES = 1 << 24
 
 
+@typed
 class GridBiasND(nn.Module):
     """A potential on a CV (B, n) of two or three components, interpolated from a grid.
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from scipy.special import expit
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._detrend import Array
 from torchlat.bias._grid import GridBias, Potential
@@ -48,6 +50,7 @@ class LogDensities:
 log_densities = cache(LogDensities)
 
 
+@typed
 class LocalBias(nn.Module):
     """A bias that favours fields with one large lump of action, wherever it lies.
 
@@ -70,14 +73,14 @@ class LocalBias(nn.Module):
         if not isinstance(potentials, Mapping) or not potentials:
             raise InputError("a local bias needs a mapping from stout steps to potentials")
         for steps, potential in potentials.items():
-            if not isinstance(steps, int) or steps < 1 or not callable(potential):
+            if not isinstance(steps, Integral) or steps < 1 or not callable(potential):
                 raise InputError(
                     f"a local bias maps stout steps from 1 to functions, not {steps!r} to "
                     f"{potential!r:.40}"
                 )
         if not 0 < rho < math.inf:
             raise InputError(f"a local bias needs a positive rho, got {rho}")
-        self.potentials = dict(sorted(potentials.items()))
+        self.potentials = {int(steps): potentials[steps] for steps in sorted(potentials)}
         self._owned = nn.ModuleList(p for p in self.potentials.values() if isinstance(p, nn.Module))
         self.rho, self.built_for = float(rho), dict(built_for or {})
         self._cv = log_densities(self.rho, tuple(self.potentials))

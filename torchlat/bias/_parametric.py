@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from scipy import optimize
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 
 
+@typed
 class ParametricBias(nn.Module):
     """A parabola with periodic barriers on it: V(Q) = a Q^2 + sum_i b_i sin^2(pi f_i Q)."""
 

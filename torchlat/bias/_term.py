@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat.bias._grid import Potential
 from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import clover_charge, improved_charge
 
 
+@typed
 @dataclass(frozen=True)
 class SmearedCharge:
     """The paper's CV for SU(3): the clover charge after `steps` stout steps.
@@ -32,6 +34,7 @@ class SmearedCharge:
         return [self.rho] if isinstance(self.rho, Tensor) else []
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class BiasAction:
     """A potential on a collective variable, as a term of the action: V(CV(links)).

@@ -16,7 +16,7 @@ from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._random import RandomStream
-from torchlat.lattice._starts import instanton
+from torchlat.lattice._starts import highest_charge, instanton
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._state import Sampler, State
 
@@ -73,7 +73,9 @@ class Plan:
         return [min(n, self.extent or n) for n in self.lattice]
 
     def start(self, lattice: Sequence[int], charges: Sequence[int]) -> State:
-        return State(instanton(lattice, charges, device=self.device).to(self.dtype))
+        most = highest_charge(lattice)
+        held = [max(min(charge, most), -most) for charge in charges]
+        return State(instanton(lattice, held, device=self.device).to(self.dtype))
 
     def random(self, numbers: Sequence[int], label: str = "walkers") -> RandomStream:
         return RandomStream(self.seed, numbers, device=self.device, label=label)

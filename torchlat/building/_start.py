@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError, TorchlatWarning, suggestion
 from torchlat._theories import theory_of
 from torchlat.building._build import METHODS, Alone, Build, Plan, Team
@@ -20,6 +21,7 @@ from torchlat.gauge._derivative import Functional
 FEWEST_SETTLING_STEPS = 16
 
 
+@typed
 def build_bias(
     action: GaugeAction, lattice: Sequence[int], cv: Functional | None = None, **options: Any
 ) -> Any:
@@ -68,6 +70,7 @@ def start_build(
     known = [field.name for field in dataclasses.fields(Plan)]
     for name in sorted(options.keys() - known):
         raise InputError(f"unknown option {name!r}{suggestion(name, known)}")
+    options = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
     cv, sampler = cv or theory.cv(), partial(theory.biased_sampler, action)
     defaults = {**theory.build_defaults, **(DEFAULTS if local else {})}
     defaults |= {"sampler": sampler, "heating": sampler, "thermaliser": theory.thermaliser(action)}
@@ -84,7 +87,9 @@ def _check(plan: Plan) -> None:
         if not isinstance(value := getattr(plan, name), int) or value < limit:
             raise InputError(f"{name} must be a whole number from {limit}, not {value!r}")
     for name in ("tolerance", "height", "barrier", "rate"):
-        if not 0 < getattr(plan, name) < math.inf:
+        if not (
+            isinstance(getattr(plan, name), int | float) and 0 < getattr(plan, name) < math.inf
+        ):
             raise InputError(f"{name} must be positive, not {getattr(plan, name)}")
     if plan.method not in METHODS:
         raise InputError(f"unknown method {plan.method!r}{suggestion(str(plan.method), METHODS)}")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from torchlat import __version__
 from torchlat._errors import BuildError, InputError
 from torchlat.cli import _help
 
+_OUT_OF_MEMORY = r"allocate memory|out of memory|bad_alloc"
 _DEFAULT = "default: %(default)s"
 
 
@@ -35,8 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
-    except MemoryError:
-        return _fail("out of memory: take a smaller lattice or fewer replicas", 1)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search(_OUT_OF_MEMORY, str(error)):
+            raise
+        return _fail("out of memory: raise the limit, or take fewer replicas or sites a rank", 1)
     except KeyboardInterrupt:
         return 130
     return 0
@@ -124,7 +128,8 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("source", metavar="IN")
     convert.add_argument("target", metavar="OUT")
     convert.add_argument(
-        "--format", help="nersc, ildg or openqcd; default: by the ending of OUT, else nersc"
+        "--format",
+        help="nersc, ildg, openqcd, bmw or bmw18; default: by the ending of OUT, else nersc",
     )
     for each in (measure, convert):
         each.add_argument(

@@ -17,9 +17,10 @@ from torchlat.kernels._backend import fused
 from torchlat.kernels._build import processor
 from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import load_recipe
-from torchlat.recipe._validate import check_machine, validate
+from torchlat.recipe._validate import validate
 from torchlat.report._display import print_table
 from torchlat.run._estimate import peak_bytes
+from torchlat.run._machine import check_machine
 from torchlat.run._measuring import Measurer
 
 Work = Callable[[], object]
@@ -34,7 +35,7 @@ def bench(
         "su3_ptmetad", {"lattice": lattice, "replicas": replicas, "device": device}
     )
     validate(recipe)
-    check_machine(recipe, 1, 1)
+    check_machine(recipe)
     if len(recipe.lattice) != 4:
         raise tl.InputError("--lattice: needs 4 extents")
     torch.set_num_threads(

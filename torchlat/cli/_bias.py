@@ -12,7 +12,6 @@ from torchlat.bias._stored import StoredBias
 from torchlat.cli._options import check_target
 from torchlat.io import load_bias, save_bias
 from torchlat.report._figures import bias_curves, bias_figure, surface_figure
-from torchlat.run._directory import RunDirectory
 
 
 def show(source: str) -> None:
@@ -82,8 +81,6 @@ def detrend(source: str, target: str, method: str, force: bool) -> None:
 
 def _load(source: str) -> StoredBias:
     path = Path(source)
-    if path.is_dir():
-        path = RunDirectory(source).bias
     bias: StoredBias = load_bias(path if path.exists() else shipped_bias(source) or path)
     return bias
 

@@ -12,11 +12,10 @@ from torchlat._theories import theory_of
 from torchlat.cli._options import check_target, option
 from torchlat.gauge._observables import by_component
 from torchlat.recipe._columns import flow_name
-from torchlat.recipe._validate import check_device
 from torchlat.report._display import print_table
 from torchlat.run._dataset import FieldDataset
+from torchlat.run._machine import device_of_rank
 
-_FORMATS = {".ildg": "ildg", ".lime": "ildg", ".oqcd": "openqcd", ".openqcd": "openqcd"}
 _UNSMEARED = "q is not smeared, so no integer. A run's q is q_stout30 of --smearing 30"
 
 
@@ -36,7 +35,7 @@ def measure(
     times = sorted(option("flow", flow, list[float], least=0, most=1000))
     step = option("flow-step", flow_step, float, least=1e-4, most=0.15)
     weight, extents = option("rho", rho, float, least=0), option("lattice", lattice, list[int])
-    check_device(device)
+    device_of_rank(device)
     files = [str(path) for file in files for path in _files_of(file)]
     rows: list[dict[str, float]] = []
     for file in files:
@@ -74,7 +73,7 @@ def measure(
 def convert(source: str, target: str, format: str | None, lattice: str | None, force: bool) -> None:
     check_target(target, force)
     links = io.load(source, option("lattice", lattice, list[int]))
-    io.save(target, links, format or _FORMATS.get(Path(target).suffix.lower(), "nersc"))
+    io.save(target, links, format)
 
 
 def _files_of(path: str) -> Sequence[str | Path]:

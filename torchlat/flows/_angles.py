@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.lattice._random import seeded
 from torchlat.lattice._starts import from_angles, to_angles
@@ -17,6 +18,7 @@ _PROBES = 64
 _SLACK = 1e-4  # float32 models overshoot the ends of their branch
 
 
+@typed
 class AngleProposal(nn.Module):
     """A model of the angles (B, 2, T, X), flattened or not, with a density in plain d(angle).
 

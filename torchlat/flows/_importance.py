@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.analysis._gamma import Estimate
 from torchlat.analysis._reweighting import effective_sample_size, log_mean_weight, reweighted_mean
@@ -23,6 +24,7 @@ class ImportanceSample:
     means: dict[str, Estimate]
 
 
+@typed
 @torch.no_grad()
 def importance_sample(
     proposal: Proposal,

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.flows._proposal import (
     Density,
@@ -12,6 +13,7 @@ from torchlat.flows._proposal import (
     StreamProposal,
     check_scores,
     checked_sample,
+    log_density,
     log_weights,
 )
 from torchlat.gauge._derivative import Functional
@@ -36,12 +38,13 @@ class IndependenceMetropolis:
         self._weights: Tensor | None = None
         self._checked = False
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         links, log_q = self._propose(state.links, random)
         score, offered = self._scorer(), State(links)
         offered._remember(score, log_q)
-        old = self.target.log_prob(state.links).double() - state.value(score)
+        old = log_density(self.target, state.links) - state.value(score)
         new = log_weights(self.target, links, log_q)
         accepted = metropolis_test(old - new, random)
         info = {"flow_accepted": accepted.double(), "flow_log_weights": new[:, None]}

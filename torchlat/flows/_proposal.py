@@ -8,11 +8,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._derivative import Functional, evaluate
+from torchlat.gauge._derivative import Functional, evaluate, tracked
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import field_shape, hot_start
+from torchlat.samplers._dynamics import on_group
 
 _NO_WEIGHT = -1e300  # finite, so that it can be stored and averaged
 _SCORE_TOLERANCE = 1e-3  # for each square root of a link; float32 models stay well below it
@@ -51,6 +53,7 @@ class StreamProposal(ABC):
     def _draw(self, random: RandomStream) -> tuple[Tensor, Tensor]: ...
 
 
+@typed
 class HaarPrior(StreamProposal):
     """Independent Haar-distributed links, for which ln q = 0."""
 
@@ -81,9 +84,14 @@ def global_stream(count: int, device: torch.device | str) -> RandomStream:
     return RandomStream(int(torch.randint(1 << 62, ())), count, device=device)
 
 
+def log_density(target: Density, links: Tensor) -> Tensor:
+    """For an accept step, which must not see how the links were rounded."""
+    return evaluate(target.log_prob, links if tracked(links) else on_group(links)).double()
+
+
 def log_weights(target: Density, links: Tensor, log_q: Tensor) -> Tensor:
     """ln p - ln q. A field for which that is not finite has no weight."""
-    logs = target.log_prob(links).double() - log_q.double()
+    logs = log_density(target, links) - log_q.double()
     return logs.nan_to_num(_NO_WEIGHT, _NO_WEIGHT, _NO_WEIGHT)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchlat import flows
+from torchlat._arguments import typed
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike, check_format
 from torchlat.io._tensors import check_sums, load_tensors
@@ -41,6 +42,7 @@ class StoredFlow:
         return flow.eval()
 
 
+@typed
 def load_flow(path: PathLike, lattice: Sequence[int] | None = None) -> "TrainableFlow":
     """The flow of a checkpoint or a run directory, in double precision and with no target.
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat.flows._proposal import Density
 from torchlat.flows._trainable import TrainableFlow
 from torchlat.lattice._colouring import colours, site_index
@@ -20,6 +21,7 @@ _LARGEST_WEIGHT = 1 / 8
 _SERIES_TERMS = {torch.float64: 21, torch.float32: 11}  # enough for that bound
 
 
+@typed
 class SU3Flow(TrainableFlow):
     """Stout steps on the even or odd links of one direction, with a weight for each staple.
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchlat._arguments import typed
 from torchlat.flows._proposal import Density
 from torchlat.flows._spline import circular_spline, parameter_count
 from torchlat.flows._trainable import TrainableFlow
@@ -14,6 +15,7 @@ from torchlat.lattice._starts import from_angles, to_angles
 _STRIDE = 4
 
 
+@typed
 class U1Flow(TrainableFlow):
     """Coupling layers that each pass a quarter of the plaquettes through a circular spline.
 

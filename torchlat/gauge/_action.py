@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import gradient, value_and_derivative
 from torchlat.gauge._loops import action_deficits
@@ -16,6 +17,7 @@ from torchlat.lattice._geometry import check_links
 C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 
 
+@typed
 @dataclass(frozen=True, init=False)
 class GaugeAction:
     """The gauge action of plaquettes and 2 x 1 rectangles.

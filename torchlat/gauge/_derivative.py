@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import fused
@@ -54,7 +55,8 @@ def _in_its_precision(function: Functional, fields: Tensor) -> Tensor:
 
 def gradient(function: Functional, links: Tensor, create_graph: bool = False) -> Tensor:
     """What torch.autograd gives for the links, taken as general complex matrices."""
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
+        links = links.clone() if links.is_inference() else links
         if not (create_graph and links.requires_grad):
             links = links.detach().requires_grad_()
         total = evaluate(function, links).sum()
@@ -71,6 +73,7 @@ def add_derivative(momenta: Tensor | None, step: float, links: Tensor, by_links:
     return change if momenta is None else momenta + change
 
 
+@typed
 def link_derivative(function: Functional, links: Tensor, *, create_graph: bool = False) -> Tensor:
     """The gradient of any `links -> (B,)` along the group, as an algebra element at every link.
 

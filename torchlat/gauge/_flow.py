@@ -6,12 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlat._errors import InputError
+from torchlat._arguments import typed
+from torchlat._errors import InputError, warn
 from torchlat.gauge._smearing import stages
 from torchlat.gauge._topology import clover_charge, energy_density
 from torchlat.lattice._geometry import check_links
 
+LONGEST_STEP = 0.15
 
+
+@typed
 def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
     """The links at flow time `time`, by Lüscher's third-order scheme (arXiv:1006.4518).
 
@@ -20,6 +24,8 @@ def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
     check_links(links, 4)
     if not (0 <= time < math.inf and step > 0):
         raise InputError(f"the flow needs time >= 0 and step > 0, got {time} and {step}")
+    if min(step, time) > LONGEST_STEP:
+        warn(f"flow steps of {step} are unstable; take at most {LONGEST_STEP}")
     count = math.ceil(time / step * (1 - 1e-12))
     size = time / max(count, 1)
     # The exponents are Z0 / 4, then 8/9 Z1 - 17/36 Z0, then 3/4 Z2 - 8/9 Z1 + 17/36 Z0.
@@ -27,6 +33,7 @@ def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
     return stages(links, rhos * count, keeps * count)
 
 
+@typed
 def flow_measurements(
     links: Tensor, times: Sequence[float], step: float = 0.025
 ) -> dict[str, Tensor]:

@@ -2,16 +2,18 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchlat._errors import InputError
+from torchlat._arguments import typed
+from torchlat._errors import InputError, warn
 from torchlat.gauge._derivative import tracked
 from torchlat.kernels import _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused, kernels_accept
 from torchlat.kernels._operators import register_backward
-from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
+from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import dagger, inner, product, trace
 
 
@@ -72,12 +74,19 @@ def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     return _plain_action_deficits(links, rectangles)
 
 
+def wrapping_loop(n: int, m: int, lattice: Sequence[int]) -> str:
+    return f"a loop of {n} x {m} wraps round a lattice of {list(lattice)}, so it is no Wilson loop"
+
+
+@typed
 def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
     """The mean of Re tr / N over all planar n x m loops, in both orientations. (B,)"""
     check_links(links)
     m = n if m is None else m
     if min(n, m) < 1:
         raise InputError(f"the sides of a Wilson loop must be at least 1, got {n} x {m}")
+    if max(n, m) > min(extents(links)):
+        warn(wrapping_loop(n, m, extents(links)))
     if fused_u1(links):
         sums = [_u1.u1_loops(links, *sides)[:, 0] for sides in dict.fromkeys([(n, m), (m, n)])]
         return (sums[0] + sums[-1]) / (2 * volume(links))

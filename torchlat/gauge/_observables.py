@@ -6,10 +6,11 @@ from functools import partial
 
 from torch import Tensor
 
-from torchlat._errors import InputError, suggestion
+from torchlat._arguments import typed
+from torchlat._errors import InputError, suggestion, warn
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
-from torchlat.gauge._smearing import stout
+from torchlat.gauge._smearing import stout, unstable_smearing
 from torchlat.gauge._topology import (
     charge_density,
     clover_charge,
@@ -56,6 +57,7 @@ def level_name(name: str, level: int) -> str:
     return f"{name}_stout{level}" if level else name
 
 
+@typed
 def measure(
     links: Tensor, observables: Iterable[str], smearing: Iterable[int] = (0,), rho: float = 0.12
 ) -> dict[str, Tensor]:
@@ -67,6 +69,8 @@ def measure(
     """
     check_links(links)
     functions = {name: observable(name, links.shape[1]) for name in observables}
+    if any(smearing := list(smearing)) and (doubt := unstable_smearing(rho, links.shape[1])):
+        warn(doubt)
     values, done = dict[str, Tensor](), 0
     for level in sorted(set(smearing)):
         links, done = stout(links, rho, level - done), level

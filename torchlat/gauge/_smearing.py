@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
 from torchlat.gauge._loops import plaquette
@@ -57,6 +58,14 @@ def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tens
     return _plain_stages(links, rhos, keeps)
 
 
+def unstable_smearing(rho: float, dimensions: int) -> str | None:
+    """Above 1 / (2 dimensions) the shortest waves grow. Values a fifth higher are in common use."""
+    if 0 <= rho <= 0.6 / dimensions:
+        return None
+    return f"stout steps of rho = {rho} roughen a field; it should be 0 to {0.5 / dimensions}"
+
+
+@typed
 def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
     """The links after `steps` stout steps. A `rho` that needs a gradient takes plain torch."""
     check_links(links)

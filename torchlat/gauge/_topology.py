@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
 from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field
@@ -92,6 +93,7 @@ def _clover_sum(links: Tensor, kind: int) -> Tensor:
     return _plain_clover_sum(links, kind)
 
 
+@typed
 def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
     """The SU(3) topological charge, with the field strength F from four plaquettes a plane. (B,)
 
@@ -103,6 +105,7 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
     return _clover_sum(links, kind) / (64 * math.pi**2)
 
 
+@typed
 def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
     """The SU(3) topological charge without its errors of order a^2. (B,)
 
@@ -117,6 +120,7 @@ def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
     return (5 * plaquettes - 2 * rectangles / (1024 * math.pi**2)) / 3
 
 
+@typed
 def charge_density(links: Tensor, traceless: bool = False) -> Tensor:
     """The clover charge of each site, which sums to `clover_charge`. (B, *lattice)"""
     kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
@@ -151,6 +155,7 @@ def geometric_charge(links: Tensor) -> Tensor:
     return (site_sum(plaquette_field(links, 0, 1)[..., 0, 0].angle()) / (2 * math.pi)).round()
 
 
+@typed
 def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
     """The mean Yang-Mills action density, which sets the scale along the gradient flow. (B,)
 

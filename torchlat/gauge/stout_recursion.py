@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat.lattice._geometry import check_links, shift
 from torchlat.lattice._groups import dagger, identity, product, project_algebra, trace
 
@@ -25,6 +26,7 @@ class _Exponential(NamedTuple):
     b2: Tensor
 
 
+@typed
 @torch.no_grad()
 def charge_derivative(links: Tensor, rho: float = 0.12, steps: int = 4) -> Tensor:
     """The `link_derivative` of the clover charge after `steps` stout steps, with no autograd."""
@@ -38,6 +40,7 @@ def charge_derivative(links: Tensor, rho: float = 0.12, steps: int = 4) -> Tenso
     return derivative
 
 
+@typed
 @torch.no_grad()
 def smear(links: Tensor, rho: float) -> Tensor:
     """One stout step, U' = exp(iQ) U."""
@@ -45,6 +48,7 @@ def smear(links: Tensor, rho: float) -> Tensor:
     return _polynomial(_cayley_hamilton(q).f, q) @ links
 
 
+@typed
 @torch.no_grad()
 def clover_derivative(links: Tensor) -> Tensor:
     """The `link_derivative` of the unsmeared clover charge (the paper's appendix B)."""
@@ -63,6 +67,7 @@ def clover_derivative(links: Tensor) -> Tensor:
     return project_algebra(a) / (512 * math.pi**2)
 
 
+@typed
 @torch.no_grad()
 def unsmear_force(force: Tensor, links: Tensor, rho: float) -> Tensor:
     """The force on `links`, given that on the links one stout step later (appendix C)."""

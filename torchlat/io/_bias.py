@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError, about
-from torchlat._files import PathLike, check_format, decode, read_bytes, write_text
+from torchlat._files import PathLike, check_ending, check_format, decode, read_bytes, write_text
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
+from torchlat.io import _named_table
 from torchlat.io._table import number, two_columns
 
 FORMAT = 1
@@ -20,13 +22,17 @@ LOCAL_FORMAT = ND_FORMAT = 1
 _GRID_KEYS = ("cv_min", "cv_max", "wall", "interpolation")
 _LARGEST_FILE = 1 << 30  # Lettuce appends a snapshot at every measurement
 _MOST_BINS = 1_000_000
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _LETTUCE_END = "end_metadyn_params"
 
 
+@typed
 def save_bias(path: PathLike, bias: StoredBias) -> None:
-    """Write JSON, or just the columns CV and V if the name ends in .csv."""
-    if isinstance(bias, LocalBias | GridBiasND) and Path(path).suffix.lower() == ".csv":
-        raise InputError(f"{path}: a {type(bias).__name__} is not one curve, so it needs .json")
+    """Write JSON, or just the columns CV and V if the name ends in .csv or .tsv."""
+    with about(path):
+        check_ending(
+            path, (".json", *_SEPARATORS) if isinstance(bias, GridBias) else (".json",), "JSON"
+        )
     if isinstance(bias, LocalBias):
         return _save_local(path, bias)
     if isinstance(bias, GridBiasND):
@@ -38,9 +44,9 @@ def save_bias(path: PathLike, bias: StoredBias) -> None:
             f"only a GridBias, GridBiasND or LocalBias has a file format, not a {kind}"
         )
     values = bias.values.tolist()
-    if Path(path).suffix.lower() == ".csv":
+    if mark := _SEPARATORS.get(Path(path).suffix.lower()):
         rows = zip(bias.grid.tolist(), values, strict=True)
-        write_text(path, "cv,v\n" + "".join(f"{cv!r},{value!r}\n" for cv, value in rows))
+        write_text(path, f"cv{mark}v\n" + "".join(f"{cv!r}{mark}{value!r}\n" for cv, value in rows))
         return
     header = {key: getattr(bias, key) for key in (*_GRID_KEYS, "built_for")}
     _write_json(path, {"format": FORMAT, **header, "values": values})
@@ -64,12 +70,18 @@ def _write_json(path: PathLike, content: dict[str, Any]) -> None:
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
+@typed
 def load_bias(path: PathLike) -> Any:
-    """Read a `GridBias`, `GridBiasND` or `LocalBias`, with the format found from the content."""
+    """Read a `GridBias`, `GridBiasND` or `LocalBias`, with the format found from the content.
+
+    `path` may be a run's directory.
+    """
+    path = Path(path) / "bias.json" if Path(path).is_dir() else path
     with about(path):
         text = decode(read_bytes(path, _LARGEST_FILE))
-        if text.lstrip().startswith("{"):
-            return _from_json(text)
+        bare = re.sub(r"(?m)^[ \t]*(//|#).*", "", text)
+        if bare.lstrip().startswith("{"):
+            return _from_json(bare)
         if re.search(
             rf"^\s*({_LETTUCE_END}|bin_number\s*[:=])", text, re.IGNORECASE | re.MULTILINE
         ):
@@ -102,6 +114,9 @@ def _from_json(text: str) -> StoredBias:
 
 def _grid(content: dict[str, Any], built_for: dict[str, Any]) -> GridBias:
     options = {key: content[key] for key in (*_GRID_KEYS, "values")}
+    values = options["values"]
+    if not (isinstance(values, list) and all(isinstance(v, int | float) for v in values)):
+        raise InputError("values must be a list of numbers")
     return GridBias(bins=len(content["values"]) - 1, built_for=built_for, **options)
 
 
@@ -128,7 +143,19 @@ def _from_lettuce(text: str) -> GridBias:
 
 
 def _from_table(text: str) -> GridBias:
-    cv, values = np.array(sorted(two_columns(text))).T
+    blocks = _named_table.blocks_of(text)
+    if blocks and _named_table.is_hills(blocks):
+        return _named_table.sum_of_hills(blocks, text)
+    try:
+        rows = _named_table.rows_of(blocks) if blocks else two_columns(text)
+    except InputError:
+        # What looked like a header may be a title, or be spaced otherwise than the rows.
+        if not blocks or not _named_table.could_be_plain(blocks):
+            raise
+        rows = two_columns(text)
+    if len(rows) < 2:
+        raise InputError("not a bias: found fewer than two rows of CV and V")
+    cv, values = np.array(sorted(rows)).T
     gaps = np.diff(cv)
     if gaps.min() <= 0:
         raise InputError(f"the CV {cv[gaps.argmin()]:g} is listed twice")

@@ -27,6 +27,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     lattice = _layout.require_lattice(lattice, len(numbers) / 72)
     needed = 72 * math.prod(lattice)
     if len(numbers) != needed:
+        _layout.refuse_other_groups(len(numbers), lattice)
         raise InputError(
             f"a lattice of {list(lattice)} needs {needed} numbers, found {len(numbers)}"
         )

@@ -1,41 +1,45 @@
 """Load and save SU(3) fields in the formats of other codes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from torch import Tensor
 
-from torchlat._errors import InputError, about, suggestion
-from torchlat._files import PathLike, atomic_write, read_bytes
-from torchlat.io import _bridge, _lime, _milc, _nersc, _numpy, _openqcd
+from torchlat._arguments import typed
+from torchlat._errors import InputError, about, suggestion, warn
+from torchlat._files import PathLike, atomic_write, check_ending, read_bytes
+from torchlat.io import _bmw, _bridge, _lime, _milc, _nersc, _numpy, _openqcd
+from torchlat.io._checkpoint import measured_fields
 from torchlat.lattice._geometry import check_links, extents, is_u1
 from torchlat.lattice._groups import dagger, identity
 
+WRITERS: dict[str, Callable[[BinaryIO, Tensor, str], None]]
 WRITERS = {"nersc": _nersc.write, "ildg": _lime.write, "openqcd": _openqcd.write}
-_READERS = (_nersc, _lime, _milc, _openqcd, _numpy, _bridge)
+WRITERS |= {"bmw": _bmw.write, "bmw18": partial(_bmw.write, kind="18BMW")}
+_BY_ENDING = {f".{name}": name for name in WRITERS} | {".lime": "ildg", ".scidac": "ildg"}
+_BY_ENDING[".oqcd"] = "openqcd"
+_READERS = (_bmw, _nersc, _lime, _milc, _openqcd, _numpy, _bridge)
 _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 
 
+@typed
 def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
     """One field (1, 4, T, X, Y, Z, 3, 3) in complex128, with the format found from the content.
 
-    Reads NERSC, ILDG, SciDAC, MILC, openQCD and Bridge++ text, and verifies the checksums and
+    Reads NERSC, ILDG, SciDAC, MILC, BMW, openQCD and Bridge++ text, and verifies the checksums and
     plaquettes that they state. `lattice` is [T, X, Y, Z], for files that do not state theirs.
-    It also reads one field of either group from NumPy's .npy.
+    It also reads one field of either group from NumPy's .npy, and from a run's directory the last
+    field of the first replica's measured stream.
     """
     with about(path):
         expected = None if lattice is None else tuple(lattice)
-        data = memoryview(read_bytes(path))
-        any_group = _numpy.recognise(data)
-        if not (expected is None or any_group or (len(expected) == 4 and min(expected) > 0)):
-            raise InputError(f"lattice must be four positive extents, got {list(expected)}")
-        reader = next((reader for reader in _READERS if reader.recognise(data)), None)
-        if reader is None:
-            raise InputError(
-                "not a NERSC, ILDG, SciDAC, MILC, openQCD, NumPy or Bridge++ text file"
-            )
-        links: Tensor = reader.read(data, expected)
+        if Path(path).is_dir():
+            links = measured_fields(Path(path))[0].to(torch.complex128, copy=True)
+        else:
+            links = _read(memoryview(read_bytes(path)), expected)
         if expected not in (None, extents(links)):
             raise InputError(
                 f"holds a lattice of {list(extents(links))}, not {list(expected or ())}"
@@ -44,10 +48,20 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
         return links
 
 
-def save(path: PathLike, links: Tensor, format: str = "nersc") -> None:
-    """Write one SU(3) field in double precision, as "nersc", "ildg" or "openqcd"."""
+@typed
+def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
+    """Write one SU(3) field in double precision, as "nersc", "ildg", "openqcd", "bmw" or "bmw18".
+
+    By default the ending of the name decides, and one that tells nothing gives NERSC.
+    """
     with about(path):
         check_links(links, 4)
+        promised = _BY_ENDING.get(Path(path).suffix.lower())
+        if format is None:
+            check_ending(path, _BY_ENDING, "a NERSC file")
+        elif promised not in (None, format.lower()) or Path(path).suffix.lower() == ".milc":
+            warn(f"{path} is written as {format}, whatever its name says")
+        format = format or promised or "nersc"
         if format.lower() not in WRITERS:
             raise InputError(f"cannot write {format!r}{suggestion(format, WRITERS)}")
         if len(links) != 1:
@@ -56,6 +70,16 @@ def save(path: PathLike, links: Tensor, format: str = "nersc") -> None:
         _check_group(links)
         with atomic_write(path) as file:
             WRITERS[format.lower()](file, links, Path(path).name)
+
+
+def _read(data: memoryview, lattice: tuple[int, ...] | None) -> Tensor:
+    reader = next((reader for reader in _READERS if reader.recognise(data)), None)
+    if reader is None:
+        raise InputError("not a NERSC, ILDG, SciDAC, MILC, BMW, openQCD, NumPy or Bridge++ file")
+    if not (lattice is None or reader is _numpy or (len(lattice) == 4 and min(lattice) > 0)):
+        raise InputError(f"lattice must be four positive extents, got {list(lattice)}")
+    links: Tensor = reader.read(data, lattice)
+    return links
 
 
 def _check_group(links: Tensor) -> None:

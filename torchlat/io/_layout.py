@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchlat._errors import InputError
+from torchlat._errors import InputError, warn
 from torchlat.gauge._loops import plaquette
 
 Lattice = tuple[int, ...]
@@ -41,10 +41,20 @@ def require_lattice(lattice: Lattice | None, sites: float) -> Lattice:
     return lattice
 
 
+def refuse_other_groups(numbers: float, lattice: Lattice) -> None:
+    """By the size of a link, which a file that was merely cut short would hardly match."""
+    reals = numbers / (4 * math.prod(lattice))
+    for colours in (1, 2, 4, 5, 6, 8):
+        if reals in (2 * colours**2, 2 * colours * (colours - 1) or None):
+            group = f"SU({colours})" if colours > 1 else "U(1)"
+            raise InputError(f"has {reals:g} numbers for each link, so it holds {group}, not SU(3)")
+
+
 def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int = 18) -> Numbers:
     """All of `data` as numbers, if that is what the lattice needs."""
     needed = 4 * math.prod(lattice) * reals_per_link * np.dtype(dtype).itemsize
     if len(data) != needed:
+        refuse_other_groups(len(data) / np.dtype(dtype).itemsize, lattice)
         cause = "truncated" if len(data) < needed else "too long"
         raise InputError(
             f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}"
@@ -99,15 +109,22 @@ def check_sums(stated: Sequence[int], found: Sequence[int]) -> None:
         raise InputError(f"damaged: the checksum is {second}, but the file states {first}")
 
 
-def check_stated(name: str, text: str, found: float) -> None:
-    """Compare with a number in a header, as far as its digits and single precision go."""
+def check_stated(name: str, text: str, found: float, stale_within: float = 0.0) -> None:
+    """Compare with a number in a header, as far as its digits and single precision go.
+
+    Where a checksum vouches for the data, one that is off by `stale_within` is only warned of.
+    """
     try:
         stated = float(text)
     except ValueError:
         raise InputError(f"the stated {name} is not a number: {text!r:.40}") from None
     decimals = len(text.strip().partition(".")[2])
-    if not abs(stated - found) <= max(2e-6, 10.0 ** -max(decimals, 4)):
-        raise InputError(f"damaged: the {name} is {found:.10f}, but the file states {text.strip()}")
+    if abs(stated - found) <= max(2e-6, 10.0 ** -max(decimals, 4)):
+        return
+    difference = f"the {name} is {found:.10f}, but the file states {text.strip()}"
+    if not abs(stated - found) < stale_within:
+        raise InputError(f"damaged: {difference}")
+    warn(f"{difference}; its checksum holds, so that header is stale, or its extents are wrong")
 
 
 def mean_plaquette(links: Tensor) -> float:

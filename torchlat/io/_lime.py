@@ -42,15 +42,21 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
         lattice = _layout.lattice_from_xyzt(dims.split())
     lattice = _layout.require_lattice(lattice, len(binary) / 576)
 
+    if (colours := tag("scidac-private-record-xml", "colors")) not in (None, "3"):
+        raise InputError(f"holds SU({colours:.10}), not SU(3)")
+    if (rows := tag("ildg-format", "rows") or "3") not in ("2", "3"):
+        raise InputError(f"damaged: a link cannot have {rows!r:.20} rows")
     stated = tag("ildg-format", "precision") or tag("scidac-private-record-xml", "precision")
-    single = stated in ("32", "F") if stated else len(binary) == 288 * math.prod(lattice)
-    numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice)
-    if "scidac-checksum" in records:
+    sites = math.prod(lattice)
+    single = stated in ("32", "F") if stated else len(binary) in (n * sites for n in (128, 288))
+    numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice, 6 * int(rows))
+    if vouched := "scidac-checksum" in records:
         sums = [_layout.hexadecimal(tag("scidac-checksum", n), n) for n in ("suma", "sumb")]
-        _layout.check_sums(sums, _checksums(numbers))
+        _layout.check_sums(sums, _checksums(numbers.reshape(sites, -1)))
     links = _layout.from_standard_order(numbers, lattice)
     if note := re.search(rb"plaquette\s*=\s*([-+.\deE]+)", records.get("xlf-info", b"")):
-        _layout.check_stated("plaquette", note[1].decode(), _layout.mean_plaquette(links))
+        found = _layout.mean_plaquette(links)
+        _layout.check_stated("plaquette", note[1].decode(), found, math.inf if vouched else 0)
     return links
 
 
@@ -113,5 +119,5 @@ def _records(data: memoryview) -> dict[str, memoryview]:
 
 
 def _checksums(numbers: Numbers) -> tuple[int, int]:
-    sites = numbers.reshape(-1, 72).view(np.uint8)
+    sites = numbers.view(np.uint8)
     return _layout.rotated_sums(np.array([zlib.crc32(site.data) for site in sites], np.uint32))

@@ -10,14 +10,17 @@ from torchlat.io._layout import Lattice
 
 _MAGIC = 20103
 _BYTE_ORDERS = {struct.pack(f"{order}i", _MAGIC): order for order in "<>"}
+_OLD_MAGIC = [struct.pack(f"{order}i", magic) for order in "<>" for magic in (0xE7DA, 0xD12A)]
 _HEADER_SIZE = 96
 
 
 def recognise(data: memoryview) -> bool:
-    return bytes(data[:4]) in _BYTE_ORDERS
+    return bytes(data[:4]) in _BYTE_ORDERS or bytes(data[:4]) in _OLD_MAGIC
 
 
 def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+    if bytes(data[:4]) in _OLD_MAGIC:
+        raise InputError("has MILC's old layout, from before version 5; save it again with MILC")
     if len(data) < _HEADER_SIZE:
         raise InputError("truncated inside the MILC header")
     order = _BYTE_ORDERS[bytes(data[:4])]

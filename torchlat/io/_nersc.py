@@ -51,10 +51,12 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
         readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
 
     links = _layout.from_standard_order(readings[0], lattice)
+    # This checksum does not see the order of the sites, so only a small difference is excused.
+    stale = 0.05 if header.get("CHECKSUM") else 0.0
     if header.get("PLAQUETTE"):
-        _layout.check_stated("plaquette", header["PLAQUETTE"], _layout.mean_plaquette(links))
+        _layout.check_stated("plaquette", header["PLAQUETTE"], _layout.mean_plaquette(links), stale)
     if header.get("LINK_TRACE"):
-        _layout.check_stated("link trace", header["LINK_TRACE"], _layout.link_trace(links))
+        _layout.check_stated("link trace", header["LINK_TRACE"], _layout.link_trace(links), stale)
     return links
 
 

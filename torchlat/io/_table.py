@@ -8,7 +8,7 @@ from torchlat._errors import InputError
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])).*")  # but not a spreadsheet's #VALUE!
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_CV_NAMES = ("cv", "q", "q_meta")
+CV_NAMES = ("cv", "q", "q_meta")
 _LARGEST = 1e100
 
 
@@ -18,16 +18,21 @@ def number(text: str) -> float | None:
     return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
-def two_columns(text: str) -> list[tuple[float, float]]:
-    """The rows of CV and V. Titles and a header may come before them, and # comments anywhere."""
+def two_columns(text: str, strict: bool = False) -> list[tuple[float, float]]:
+    """The rows of CV and V. Titles and a header may come before them, and # comments anywhere.
+
+    With `strict`, the first line is the header, and the columns are known to be in this order.
+    """
     rows: list[tuple[float, float]] = []
     words: list[str] = []
     header: list[str] = []
     for line_number, line in enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1):
         fields = _fields(_COMMENT.sub("", line))
         values = [number(field.replace(",", ".")) for field in fields]
-        expects_numbers = rows or (
-            len(header) == 2 and set(header) & set(_CV_NAMES) and re.search(r"\d\.\d", line)
+        expects_numbers = (
+            rows
+            or (strict and line_number > 1)
+            or (len(header) == 2 and set(header) & set(CV_NAMES) and re.search(r"\d\.\d", line))
         )
         if not fields or (not expects_numbers and _is_title(fields, values)):
             header = [field.lower() for field in fields] or header
@@ -39,17 +44,17 @@ def two_columns(text: str) -> list[tuple[float, float]]:
             )
         rows.append((numeric[0], numeric[1]))
         words += fields
-    if len(rows) < 2:
-        raise InputError("not a bias: found fewer than two rows of CV and V")
+    if not rows:
+        return rows
     commas = [word for word in words if "," in word]
     if commas and (any("." in word for word in words) or all(map(_THOUSANDS.fullmatch, commas))):
         raise InputError(
             f"the comma in {commas[0]!r} is ambiguous; use points and no thousands marks"
         )
-    if len(header) == 2 and header[1] in _CV_NAMES and header[0] not in _CV_NAMES:
+    if len(header) == 2 and header[1] in CV_NAMES and header[0] not in CV_NAMES:
         return [(cv, value) for value, cv in rows]
     first, second = (_is_ordered(column) for column in zip(*rows, strict=True))
-    if second and not first:
+    if second and not (first or strict):
         raise InputError("only the second column is in order; put the CV first, or head it `cv`")
     return rows
 

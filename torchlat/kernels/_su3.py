@@ -339,6 +339,13 @@ def kinetic_energy(momenta: Tensor) -> Tensor:
 
 
 @operator()
+def on_group(links: Tensor) -> Tensor:
+    projected = empty_field(links, dtype=torch.complex128)
+    launch("Reunitarize", _in_order(links), links=links, projected=projected)
+    return projected
+
+
+@operator()
 def kick(links: Tensor, gradient: Tensor, momenta: Tensor | None, step: float) -> Tensor:
     kicked = empty_field(links)
     single = gradient.dtype == torch.complex64

@@ -5,17 +5,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
+from torchlat._errors import InputError
 from torchlat.lattice._starts import cold_start
 
 _PAULI = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
 
 
+@typed
 def small_instanton(lattice: Sequence[int], radius: float) -> Tensor:
     """The BPST field of charge +1 in singular gauge, integrated along each link. (1, 4, ...)
 
     It lies in an SU(2) block, centred in a hypercube. `radius` is in lattice units and must be well
     below the extents, since the field is cut off at the boundary.
     """
+    if len(lattice) != 4 or not 0 < radius < min(lattice) / 2:
+        raise InputError(
+            f"needs 4 extents and a radius within half of each, not {lattice}, {radius}"
+        )
     axes = [torch.arange(n, dtype=torch.float64) - n // 2 + 0.5 for n in lattice]
     x = torch.stack(torch.meshgrid(axes, indexing="ij"))
     units = torch.cat([torch.eye(2)[None], 1j * torch.tensor(_PAULI, dtype=torch.complex128)])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 
 _WORD = 0xFFFFFFFF
@@ -70,6 +71,7 @@ class Draw:
         return self.words(torch.arange(math.prod(shape), device=self.replicas.device).view(shape))
 
 
+@typed
 class RandomStream:
     """The random numbers of a batch of replicas.
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links
 from torchlat.lattice._groups import reunitarize
@@ -22,6 +23,7 @@ def field_shape(lattice: Sequence[int]) -> tuple[int, ...]:
     return (len(lattice), *lattice, colours, colours)
 
 
+@typed
 def cold_start(
     lattice: Sequence[int],
     replicas: int = 1,
@@ -31,9 +33,12 @@ def cold_start(
 ) -> Tensor:
     """Unit links."""
     shape = field_shape(lattice)
+    if replicas < 1:
+        raise InputError(f"replicas must be at least 1, got {replicas}")
     return torch.eye(shape[-1], dtype=dtype, device=device).expand(replicas, *shape).clone()
 
 
+@typed
 def hot_start(
     lattice: Sequence[int], random: RandomStream, *, dtype: torch.dtype = torch.complex128
 ) -> Tensor:
@@ -41,6 +46,7 @@ def hot_start(
     return reunitarize(complex_normal(random._draw().grid(*field_shape(lattice)))).to(dtype)
 
 
+@typed
 def instanton(
     lattice: Sequence[int],
     charges: int | Sequence[int],
@@ -54,10 +60,14 @@ def instanton(
     the charge is a . b. That reaches odd charges too.
     """
     field_shape(lattice)
+    if not isinstance(charges, int) and len(charges) == 0:
+        raise InputError("charges must not be empty")
     fields = []
     for charge in [charges] if isinstance(charges, int) else charges:
         if charge != round(charge):
             raise InputError(f"a topological charge must be an integer, got {charge}")
+        if abs(charge) > highest_charge(lattice):
+            raise InputError(f"a lattice of {list(lattice)} cannot hold a charge of {charge}")
         if len(lattice) == 2:
             angles = charge * _unit_flux(*lattice)[..., None]
         else:
@@ -69,6 +79,13 @@ def instanton(
     return torch.stack(fields).to(device, dtype)
 
 
+def highest_charge(lattice: Sequence[int]) -> int:
+    """Of a constant flux that stays below pi in each plaquette."""
+    first, second = ((math.prod(plane) - 1) // 2 for plane in (lattice[:2], lattice[-2:]))
+    return first if len(lattice) == 2 else min(first, second) ** 2
+
+
+@typed
 def from_angles(angles: Tensor) -> Tensor:
     """U(1) links from angles (B, 2, T, X) on any branch."""
     if angles.ndim != 4 or angles.shape[1] != 2 or not angles.is_floating_point():

@@ -1,5 +1,7 @@
 """The files that a recipe names. They are read and checked before a run directory is made."""
 
+import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,8 @@ from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
 from torchlat.io._bias import load_bias, save_bias
 from torchlat.recipe._schema import Recipe
+
+UNFINISHED = {"build": "unfinished"}
 
 
 def built_for(recipe: Recipe) -> dict[str, Any]:
@@ -38,6 +42,12 @@ class Biases:
         for name, source in _sources(recipe).items():
             with about("bias.file" if name == "bias" else "bias.ladder"):
                 bias = load_bias(shipped_bias(source) or source)
+            if _is_unfinished(bias, Path(source)):
+                found.warnings.append(
+                    f"the bias {source} is from a build that was stopped, so it is rough and keeps "
+                    "any trend: the run is still exact, but may not tunnel or swap. To finish it, "
+                    "resume that run, with build.finish=true if need be"
+                )
             changed = [
                 f"{key}={value}, not {wanted[key]}"
                 for key, value in (
@@ -70,6 +80,17 @@ class Biases:
         for name, bias in self.grids.items():
             folder.mkdir(exist_ok=True)
             save_bias(folder / f"{name}.json", bias)
+
+
+def _is_unfinished(bias: StoredBias, source: Path) -> bool:
+    """Not every release marks the file, so the status of its run is looked at too."""
+    status = (source if source.is_dir() else source.parent) / "status.json"
+    phase = None
+    with suppress(OSError, ValueError, AttributeError):
+        if source.is_dir() or source.name == "bias.json":
+            phase = json.loads(status.read_text()).get("phase")
+    marked = UNFINISHED.items() <= bias.built_for.items()
+    return marked or phase in ("settle", "pretune", "build", "retune")
 
 
 def _sources(recipe: Recipe) -> dict[str, str]:

@@ -98,6 +98,8 @@ def _entries(value: Any, kind: Any) -> list[Any]:
 
 
 def _scalar(value: Any, kind: type, limits: Mapping[str, Any]) -> Any:
+    if value is None and limits.get("blank"):
+        return ""
     if value is None and "none" in limits.get("choices", ()):
         return "none"
     if value is None or isinstance(value, list | dict):

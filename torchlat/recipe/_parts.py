@@ -12,7 +12,7 @@ from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
-from torchlat.bias._stored import Grid, StoredBias
+from torchlat.bias._stored import Grid, StoredBias, stored_values
 from torchlat.bias._term import BiasAction
 from torchlat.building._build import Build, Team
 from torchlat.building._start import FEWEST_SETTLING_STEPS, start_build
@@ -23,9 +23,16 @@ from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream
-from torchlat.lattice._starts import cold_start, hot_start, instanton, spread_charges
+from torchlat.lattice._starts import (
+    cold_start,
+    highest_charge,
+    hot_start,
+    instanton,
+    spread_charges,
+)
 from torchlat.recipe._biases import built_for
 from torchlat.recipe._flows import proposal
+from torchlat.recipe._guard import Guard
 from torchlat.recipe._imports import OwnCode
 from torchlat.recipe._schema import Import, LevelKeys, Recipe
 from torchlat.samplers._heatbath import HeatBath
@@ -54,12 +61,14 @@ class Parts:
     ) -> None:
         self.recipe, self.device, self.own = recipe, device, own or OwnCode()
         self.proposal = proposal(recipe, flow, self.own, device)
+        self.guard = Guard()
         self.action = GaugeAction(recipe.beta, recipe.c1)
         self.terms: list[Functional] = [
-            self._own(term, f"terms[{k}]") for k, term in enumerate(recipe.terms)
+            self._watched(term, f"terms[{k}]", may_be_wall=True)
+            for k, term in enumerate(recipe.terms)
         ]
         self.measurements: dict[str, Functional] = {
-            name: self._own(spec, f"measure.custom.{name}")
+            name: self._watched(spec, f"measure.custom.{name}")
             for name, spec in recipe.measure.custom.items()
         }
         self.cv = self._cv()
@@ -90,7 +99,8 @@ class Parts:
         elif recipe.start == "hot":
             links = hot_start(recipe.lattice, random)
         elif recipe.start == "sectors":
-            charges = spread_charges(recipe.replicas, int(recipe.bias.cv_max or 8) - 1 or 1)
+            highest = min(int(recipe.bias.cv_max or 8) - 1 or 1, highest_charge(recipe.lattice))
+            charges = spread_charges(recipe.replicas, highest)
             links = instanton(recipe.lattice, [charges[n] for n in replicas], device=device)
         else:
             links = cold_start(recipe.lattice, len(replicas), device=device)
@@ -139,6 +149,8 @@ class Parts:
         """A bias as a term of the action. A local one brings its own CV."""
         if potential is None or isinstance(potential, LocalBias):
             return potential
+        if self.recipe.bias.custom and stored_values(potential) is None:
+            potential = self.guard.watch("bias.custom", potential, may_be_wall=True)
         return BiasAction(self.cv, potential)
 
     def sampler(self, bias: BiasTerm | None) -> Sampler:
@@ -191,8 +203,7 @@ class Parts:
     def _cv(self) -> Functional:
         keys = self.recipe.cv
         if keys.custom:
-            custom: Functional = self._own(keys.custom, "cv.custom")
-            return custom
+            return self._watched(keys.custom, "cv.custom")
         theory = self.recipe.theory
         return theory.cv(**{name: getattr(keys, name) for name in theory.cv_keys})
 
@@ -200,6 +211,11 @@ class Parts:
         keys = self.recipe.bias
         options = {"wall": keys.wall, "interpolation": keys.interpolation or interpolation}
         return options | {"built_for": built_for(self.recipe)}
+
+    def _watched(self, spec: Import, name: str, may_be_wall: bool = False) -> Functional:
+        made: Functional = self._own(spec, name)
+        built_in = isinstance(made, GaugeAction) or self.recipe.theory.is_charge(made)
+        return made if built_in else self.guard.watch(name, made, may_be_wall)
 
     def _own(self, spec: Import, name: str) -> Any:
         return self.own.make(spec, name, self.recipe.seed, self.device)

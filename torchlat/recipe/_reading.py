@@ -106,7 +106,9 @@ def _override_tree(overrides: Overrides) -> dict[str, Any]:
     if isinstance(overrides, Mapping):
         return _with_paths(_normalise(dict(overrides)), Path())
     tree: dict[str, Any] = {}
-    for override in overrides:
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        if not isinstance(override, str):
+            raise InputError(f"overrides: expected key=value, got {override!r:.80}")
         name, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"expected key=value, got {override!r:.80}")
@@ -120,6 +122,8 @@ def _override_tree(overrides: Overrides) -> dict[str, Any]:
 def _read(source: Source, folder: Path, depth: int) -> dict[str, Any]:
     if isinstance(source, Mapping):
         return _on_its_base(_override_tree(source), folder, depth)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"recipe: must be a name, a path or a mapping, not {source!r:.60}")
     path = folder / Path(source).expanduser()
     if not os.path.isfile(path) and str(source).lower() in shipped_recipes():
         path = SHIPPED / f"{str(source).lower()}.yaml"
@@ -145,11 +149,15 @@ def _normalise(tree: Any) -> Any:
     if isinstance(tree, list | tuple):
         return [_normalise(item) for item in tree]
     if not isinstance(tree, dict):
+        if hasattr(tree, "tolist") or isinstance(tree, range):  # of NumPy or torch
+            return _normalise(list(tree) if isinstance(tree, range) else tree.tolist())
         if is_own_object(tree):
             return stored_name(tree)
         return os.fspath(tree) if isinstance(tree, os.PathLike) else tree
     result: dict[str, Any] = {}
     for written, value in tree.items():
+        if not isinstance(written, str):
+            raise InputError(f"a key must be text, not {written!r:.60}")
         if written.count(".") >= _yaml.DEEPEST_NESTING:
             raise InputError(f"{written:.60}: nested deeper than {_yaml.DEEPEST_NESTING} levels")
         name, _, rest = written.strip().partition(".")

@@ -11,6 +11,7 @@ from torchlat.bias._grid import INTERPOLATIONS
 from torchlat.building._build import METHODS as BUILD_METHODS
 from torchlat.building._seeding import SMALLEST_EXTENT
 from torchlat.gauge._action import C1
+from torchlat.gauge._flow import LONGEST_STEP
 from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
 from torchlat.samplers._integrators import INTEGRATORS
@@ -150,7 +151,7 @@ class BuildKeys:
 class GradientFlowKeys:
     time: float = key(0.0, least=0, most=1000)
     interval: float = key(0.25, least=1e-3)
-    step: float = key(0.025, least=1e-4, most=0.15)
+    step: float = key(0.025, least=1e-4, most=LONGEST_STEP)
     every: int = key(1, least=1)
 
 
@@ -175,7 +176,7 @@ class SaveKeys:
 class Recipe:
     """Everything that defines a run."""
 
-    description: str = ""
+    description: str = key("", blank=True)
     algorithm: str = key("plain", choices=("plain", "metad", "ptmetad"))
     lattice: list[int] = key([], least=2, most=2**15)
     beta: float = key(math.nan, least=0, most=1e6)
@@ -243,6 +244,10 @@ class Recipe:
         """Those of `update` and `biased_update` that the algorithm uses, the measured first."""
         used = {"plain": ["update"], "metad": ["biased_update"]}.get(self.algorithm)
         return {name: getattr(self, name) for name in used or ["update", "biased_update"]}
+
+    @property
+    def has_own_functions(self) -> bool:
+        return bool(self.terms or self.cv.custom or self.bias.custom or self.measure.custom)
 
     @property
     def uses_flow(self) -> bool:

@@ -1,14 +1,14 @@
-"""The checks of a recipe that involve more than one key, or the machine."""
+"""The checks of a recipe that involve more than one key."""
 
 import math
 import re
-
-import psutil
-import torch
+from collections.abc import Iterator
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._loops import wrapping_loop
 from torchlat.gauge._observables import observable
+from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
 from torchlat.recipe._columns import is_reserved
 from torchlat.recipe._schema import Recipe
@@ -25,41 +25,16 @@ def validate(recipe: Recipe) -> None:
     _check_output(recipe)
 
 
-def check_machine(recipe: Recipe, ranks: int, local_ranks: int) -> None:
-    _require(ranks <= recipe.replicas, "replicas", f"must be at least the {ranks} ranks")
-    enough_walkers = not recipe.builds_bias or ranks <= recipe.build.walkers
-    _require(enough_walkers, "build.walkers", f"must be at least the {ranks} ranks")
-    check_device(recipe.device)
-    available = psutil.virtual_memory().total / local_ranks
-    if recipe.device != "cpu":
-        available = torch.cuda.get_device_properties(
-            torch.device(recipe.device).index or 0
-        ).total_memory
-    needed = bytes_per_site(recipe) * math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
-    sizes = f"about {needed / 1e9:.3g} GB a rank, and there are {available / 1e9:.3g} GB"
-    _require(
-        needed < available,
-        "lattice",
-        f"{recipe.lattice} with {recipe.replicas} replicas needs {sizes}",
-    )
-
-
-def check_device(device: str) -> None:
-    known = re.fullmatch(r"cpu|cuda(?::(\d+))?", device)
-    _require(known, "device", f"must be cpu, cuda or cuda:N, not {device!r}")
-    if known and device != "cpu":
-        count = torch.cuda.device_count()
-        _require(
-            int(known[1] or 0) < count,
-            "device",
-            f"{device} was asked for, but torch finds {count} GPUs",
-        )
-
-
-def bytes_per_site(recipe: Recipe) -> int:
-    """A lower bound on the peak for one replica, from the fields that the fused kernels hold."""
-    fields = 5 if recipe.algorithm == "plain" else 12 + recipe.cv.steps
-    return fields * recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
+def doubts(recipe: Recipe) -> Iterator[str]:
+    """Values that can be run, but hardly mean what was wanted."""
+    keys, dimensions = recipe.measure, len(recipe.lattice)
+    for name in keys.observables:
+        sides = [int(side) for side in re.findall(r"\d+", name)]
+        if sides and max(sides) > min(recipe.lattice):
+            yield f"measure.observables: {wrapping_loop(sides[0], sides[1], recipe.lattice)}"
+    for name, rho in (("measure.rho", keys.rho), ("cv.rho", recipe.cv.rho)):
+        if doubt := unstable_smearing(rho, dimensions):
+            yield f"{name}: {doubt}"
 
 
 def _require(condition: object, name: str, message: str) -> None:

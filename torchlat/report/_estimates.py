@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchlat._errors import InputError
-from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, gamma_method
-from torchlat.analysis._reweighting import log_mean_weight, normalised_weights, reweighted_mean
+from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, mean_of
+from torchlat.analysis._reweighting import log_mean_weight, normalised_weights, weighted_mean_of
 from torchlat.analysis._scale import SQRT_T0_FM, scale_and_shifts
 from torchlat.analysis._sectors import integer_charges, sector_changes
 from torchlat.recipe._columns import components_of, flow_name, flow_times, observable_columns
@@ -51,8 +51,8 @@ def estimates(recipe: Recipe, columns: Columns) -> tuple[dict[str, Estimate], st
         found["log_z"] = log_mean_weight(columns["flow_log_weight"])
     scales = _flow_scales(recipe, columns)
     for kind, (value, shifts) in scales.items():
-        found[kind] = replace(_in_steps(gamma_method(shifts), _flow_interval(recipe)), mean=value)
-    if not np.isfinite(columns["q"]).all():
+        found[kind] = replace(_in_steps(mean_of(shifts), _flow_interval(recipe)), mean=value)
+    if found["q2"].problem == "not finite":
         return found, None
     derived, scale = _from_integer_charge(recipe, columns, scales.get("t0"), found["q2"].window)
     changes = true_changes(recipe, columns)
@@ -69,7 +69,7 @@ def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimat
 
 def _given_changes(found: Estimate, changes: int, columns: Columns) -> Estimate:
     """The clover charge is noisy even when frozen, so the sectors decide whether it is."""
-    if changes == 0:
+    if changes == 0 and found.problem != "not finite":
         return frozen_estimate(found.mean, columns["q"].shape[1])
     few = changes < _FEWEST_CHANGES and found.reliable
     return replace(found, problem="too short") if few else found
@@ -80,12 +80,12 @@ def _estimate(
 ) -> Estimate:
     """The mean in the physical distribution."""
     series, slow_window = series[:, ::every], slow_window // every
-    if not np.isfinite(series).all():
+    logs = columns["log_weight"][:, ::every] if recipe.algorithm == "metad" else 0 * series
+    if not np.isfinite(series + logs).all():
         return Estimate(np.nan, np.nan, np.nan, np.nan, problem="not finite")
     if recipe.algorithm == "metad":
-        logs = columns["log_weight"][:, ::every]
-        return _in_steps(reweighted_mean(series, logs, slow_window=slow_window), every)
-    return _in_steps(gamma_method(series, slow_window=slow_window), every)
+        return _in_steps(weighted_mean_of(series, logs, slow_window=slow_window), every)
+    return _in_steps(mean_of(series, slow_window=slow_window), every)
 
 
 def _in_steps(found: Estimate, every: int) -> Estimate:
@@ -103,7 +103,8 @@ def _weights(recipe: Recipe, columns: Columns, every: int = 1) -> Array:
 
 def _flow_scales(recipe: Recipe, columns: Columns) -> dict[str, tuple[float, Array]]:
     found, every = {}, _flow_interval(recipe)
-    if times := flow_times(recipe.measure.gradient_flow):
+    finite = np.isfinite(columns.get("log_weight", 0)).all()
+    if finite and (times := flow_times(recipe.measure.gradient_flow)):
         energies = np.stack([columns[flow_name("energy", t)][:, ::every] for t in times], -1)
         # The fluctuations of the ratio, about the reweighted mean.
         weights = _weights(recipe, columns, every)[..., None]
@@ -134,7 +135,7 @@ def _from_integer_charge(
         relative = weights * (squares / q2.mean - 1)
         relative[:, :: _flow_interval(recipe)] += 2 * t0[1] / t0[0] * squares.size / t0[1].size
         value = t0[0] ** 2 * chi.mean
-        chi = found["t0sq_chi"] = _scaled(gamma_method(relative, slow_window=window), value, value)
+        chi = found["t0sq_chi"] = _scaled(mean_of(relative, slow_window=window), value, value)
         known = SQRT_T0_FM, f"sqrt(t0) = {SQRT_T0_FM} fm, with this run's t0"
     if known is None:
         return found, None

@@ -120,7 +120,8 @@ def _section(run: Run) -> Iterator[str]:
 
 def _run_figures(run: Run, field: Tensor | None) -> Iterator[tuple[str, "Figure"]]:
     columns = run.measurements
-    if run.summary["steps"] >= 2 and np.isfinite(columns["q"]).all():
+    drawn = [columns[name] for name in ("q", "cv", "cv_biased", "log_weight") if name in columns]
+    if run.summary["steps"] >= 2 and np.isfinite(drawn).all():
         yield "Topological charge of the first replica", _figures.history_figure(columns)
         if "cv" in columns:
             yield "CV against Q", _figures.cv_figure(columns)

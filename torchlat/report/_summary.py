@@ -68,7 +68,8 @@ def _mean(columns: Columns, *names: str) -> float | None:
 
 
 def _ess(columns: Columns, *names: str) -> float | None:
-    return next((effective_sample_size(columns[name]) for name in names if name in columns), None)
+    logs = next((columns[name] for name in names if name in columns), None)
+    return effective_sample_size(logs) if logs is not None and np.isfinite(logs).all() else None
 
 
 def _invalid(recipe: Recipe, columns: Columns) -> int:
@@ -98,7 +99,7 @@ def _warnings(
         yield "the run is too short to sample the sectors, so every error may be too small"
     if recipe.bias.grow:
         yield "the bias grew while measuring, so no stream was exactly in equilibrium"
-    if isinstance(bias, GridBias):
+    if isinstance(bias, GridBias) and summary["ess"] is not None:
         edge = min(_EDGE, (bias.cv_max - bias.cv_min) / 20)
         outer = (columns["cv"] < bias.cv_min + edge) | (columns["cv"] > bias.cv_max - edge)
         weights = normalised_weights(columns["log_weight"]) if recipe.algorithm == "metad" else 1

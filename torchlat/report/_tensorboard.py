@@ -125,7 +125,7 @@ class TensorBoard:
             if name in columns:
                 self._scalar(tag, float(columns[name].mean()), step)
         for name, tag in (("log_weight", "ess"), ("flow_log_weight", "flow/ess")):
-            if name in columns:
+            if name in columns and np.isfinite(columns[name]).all():
                 self._scalar(tag, effective_sample_size(columns[name]), step)
         for name, found in topological_estimates(recipe, columns).items():
             self._scalar(f"tau_int/{name}", found.tau_int, step)

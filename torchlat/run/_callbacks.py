@@ -1,5 +1,6 @@
 """The hooks that Fabric calls, and the callbacks that write to the run directory."""
 
+import copy
 import time
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import torch
 
 from torchlat.bias._stored import stored_values
 from torchlat.io._bias import save_bias
+from torchlat.recipe._biases import UNFINISHED
 from torchlat.report._health import Columns
 from torchlat.run._directory import FORMAT, RunDirectory, write_json
 from torchlat.run._measurements import MeasurementWriter, read_columns
@@ -36,6 +38,7 @@ class Recorder(Callback):
 
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.flushed = directory, time.monotonic()
+        self.building = False
         self.stored: dict[Path, torch.Tensor] = {}
 
     def on_run_start(self, simulation: Simulation) -> None:
@@ -63,9 +66,15 @@ class Recorder(Callback):
         }
         for path, bias in files.items():
             values = stored_values(bias)
+            if values is not None and simulation.build:
+                bias = copy.copy(bias)
+                bias.built_for = bias.built_for | UNFINISHED
+            if self.building != bool(simulation.build):
+                self.stored.pop(path, None)
             if values is not None and not _same(values, self.stored.get(path)):
                 save_bias(path, bias)
                 self.stored[path] = values.clone()
+        self.building = bool(simulation.build)
         write_json(self.directory.status, {"format": FORMAT, **simulation.status()})
         self.flushed = time.monotonic()
 

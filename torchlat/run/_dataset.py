@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike
 from torchlat.analysis._reweighting import normalised_weights
@@ -15,6 +16,7 @@ from torchlat.run._directory import RunDirectory
 from torchlat.run._results import load_run
 
 
+@typed
 class FieldDataset(Dataset[tuple[Tensor, Tensor]]):
     """Pairs (links, weight) of the fields that a run saved with `save.every`, read when asked for.
 

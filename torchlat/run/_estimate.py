@@ -16,8 +16,9 @@ import psutil
 import torch
 
 from torchlat.recipe._schema import Recipe
+from torchlat.run._machine import cores_for_each
 from torchlat.run._measuring import Measurer
-from torchlat.run._session import checked, cores_for_each, run_recipe
+from torchlat.run._session import checked, run_recipe
 from torchlat.run._simulation import Simulation
 
 _TRIAL_STEPS, _TRAINING_STEPS = 3, 12

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchlat.bias._local import LocalBias
 from torchlat.building._global import SEVERAL_COMPONENTS
 from torchlat.flows._stored import FILE, StoredFlow
 from torchlat.gauge._derivative import components, evaluate
+from torchlat.io._checkpoint import measured_fields
 from torchlat.io._gauge import load
 from torchlat.io._tensors import check_sums, load_tensors, save_tensors
 from torchlat.lattice._geometry import extents
@@ -26,7 +28,7 @@ from torchlat.recipe._biases import Biases
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._reading import STARTS
 from torchlat.recipe._schema import Recipe
-from torchlat.run._checkpoints import measured_fields
+from torchlat.recipe._validate import doubts
 from torchlat.run._directory import FORMAT, RunDirectory
 
 _CPU, _OWN_CODE = torch.device("cpu"), "own_code.pt"
@@ -40,6 +42,7 @@ class Inputs:
     own: _imports.OwnCode
     probes: dict[str, Tensor] = field(default_factory=dict)
     """What the user's functions give on one fixed field, which shows if they change."""
+    doubts: list[str] = field(default_factory=list)
 
     @classmethod
     def gather(cls, recipe: Recipe) -> "Inputs":
@@ -47,7 +50,7 @@ class Inputs:
             flow = StoredFlow(recipe.flow.file) if recipe.flow.file else None
         inputs = cls(recipe, Biases.from_recipe(recipe), flow, _imports.OwnCode())
         check_start(recipe)
-        inputs.probes = inputs._probe()
+        inputs.probes, inputs.doubts = inputs._probe(), list(doubts(recipe))
         for spec in recipe.callbacks:
             _imports.resolve(spec, "callbacks")
         return inputs
@@ -64,6 +67,10 @@ class Inputs:
             _imports.pickles |= {n: data.numpy().tobytes() for n, data in kept["pickles"].items()}
             own.weights, inputs.probes = kept["weights"], kept["probes"]
         return inputs
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.biases.warnings, *self.doubts]
 
     @property
     def needs_training(self) -> bool:
@@ -93,7 +100,10 @@ class Inputs:
     def check_unchanged(self) -> None:
         for name, now in self._probe().items() if self.probes else ():
             before = self.probes[name]
-            if now.shape == before.shape and now.allclose(before, 1e-3, 1e-5, equal_nan=True):
+            if (
+                now.shape == before.shape
+                and (now.isclose(before, 1e-3, 1e-5) | ~before.isfinite()).all()
+            ):
                 continue
             problem = f"{name}: gives other values than when the run began"
             if now.shape != before.shape or not name.startswith("measure."):
@@ -154,8 +164,7 @@ def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:
         return
     with about("start"):
         if isinstance(start, str) and os.path.isdir(start):
-            RunDirectory(start).read_recipe()
-            fields = measured_fields(RunDirectory(start).checkpoints)
+            fields = measured_fields(Path(start))
             if (found := list(extents(fields[0]))) != recipe.lattice:
                 raise InputError(f"{start} has a lattice of {found}, not {recipe.lattice}")
             yield from (fields[n % len(fields)] for n in replicas)

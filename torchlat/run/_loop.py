@@ -12,10 +12,16 @@ from typing import Any
 
 import torch
 
-from torchlat.run._checkpoints import field_reader, read_state, write_checkpoint
+from torchlat._errors import InputError
+from torchlat.io._checkpoint import field_reader, read_state
+from torchlat.run._checkpoints import write_checkpoint
 from torchlat.run._directory import RunDirectory
 from torchlat.run._phases import PHASES, Phase
 from torchlat.run._simulation import Simulation
+
+
+class NotFinite(InputError):
+    """A function of the user's gave NaN or infinity."""
 
 
 @dataclass
@@ -65,7 +71,12 @@ class Schedule:
     @torch.no_grad()
     def step(self) -> None:
         start = time.perf_counter()
-        self.phase.step()
+        try:
+            self.phase.step()
+        except Exception:
+            self._check_finite(alone=True)  # that is the cause of whatever it led to
+            raise
+        self._check_finite(alone=not self.simulation.recipe.has_own_functions)
         self.simulation.step += 1
         self.simulation.seconds[self.phase.name] += time.perf_counter() - start
 
@@ -77,6 +88,14 @@ class Schedule:
             self.simulation.step = 0
             self._enter(later).begin()
         self.simulation.planned = self.phase.planned
+
+    def _check_finite(self, alone: bool) -> None:
+        run, culprit = self.simulation, self.simulation.parts.guard.culprit()
+        if culprit is not None if alone else run.ranks.any([culprit is not None])[0]:
+            raise NotFinite(
+                f"{culprit or 'your code, on another rank,'} gave NaN or infinity in step "
+                f"{run.step + 1} of the phase {run.phase}; the steps before it are kept"
+            )
 
     def _enter(self, kind: type[Phase]) -> Phase:
         self.phase, self.simulation.phase = kind(self.simulation), kind.name
@@ -112,7 +131,13 @@ def run_loop(
             break
         if due:
             saved = checkpoint()
-        schedule.step()
+        try:
+            schedule.step()
+        except NotFinite as error:
+            simulation.warnings.append(str(error))
+            call("on_checkpoint", simulation)  # flushes; the state itself may be spoilt
+            call("on_run_end", simulation)
+            raise
         call("on_step_end", simulation)
         schedule.leave_finished_phases()
         unsaved, longest_step = True, max(longest_step, time.monotonic() - now)

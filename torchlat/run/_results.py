@@ -8,20 +8,22 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlat._errors import InputError
-from torchlat._files import PathLike, atomic_write, write_text
+from torchlat._arguments import typed
+from torchlat._errors import InputError, about
+from torchlat._files import PathLike, atomic_write, check_ending, write_text
 from torchlat.io._bias import load_bias
+from torchlat.io._checkpoint import measured_fields
 from torchlat.recipe._reading import from_tree
 from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
-from torchlat.run._checkpoints import measured_fields
 from torchlat.run._directory import RunDirectory, read_json, runs_in, without_nan
 from torchlat.run._measurements import read_columns
 
 _FIGURE_FORMATS = ("svg", "pdf", "png")
 
 
+@typed
 def load_run(path: PathLike) -> Run:
     """The recipe, measurements, bias and results of a run, as far as it has got."""
     directory = RunDirectory(path)
@@ -47,6 +49,9 @@ def write_report(
     loaded = [load_run(path) for each in given for path in runs_in(each)]
     target = Path(out or RunDirectory(given[0]).path / "report.html")
 
+    with about(target):
+        check_ending(target, (".html", ".htm"), "a web page (--figures gives PDFs)")
+
     def keep(name: str, figure: Any) -> None:
         if figures:
             (folder := target.with_name(f"{target.stem}_figures")).mkdir(exist_ok=True)
@@ -59,5 +64,5 @@ def write_report(
 
 def _last_field(run: Run) -> Tensor | None:
     with suppress(InputError, OSError):  # a run in progress may remove its checkpoint
-        return measured_fields(RunDirectory(run.path).checkpoints)[0]
+        return measured_fields(run.path)[0]
     return None

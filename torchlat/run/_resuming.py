@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torchlat._errors import InputError
+from torchlat.io._checkpoint import newest_first, verify
 from torchlat.io._tensors import DamagedCheckpoint
 from torchlat.recipe._reading import from_tree
 from torchlat.recipe._schema import OPERATIONAL, Recipe
-from torchlat.run import _checkpoints
+from torchlat.run._checkpoints import discard
 from torchlat.run._directory import RunDirectory
 from torchlat.run._measurements import stored_steps
 
@@ -18,9 +19,9 @@ from torchlat.run._measurements import stored_steps
 def usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
     """The newest checkpoint that is whole, once those after it are out of the way."""
     damage = []
-    for checkpoint in _checkpoints.newest_first(directory.checkpoints):
+    for checkpoint in newest_first(directory.checkpoints):
         try:
-            state = _checkpoints.verify(checkpoint)
+            state = verify(checkpoint)
             measured = state["step"] if state["phase"] == "measure" else 0
             if measured and stored_steps(directory.measurements) < measured:
                 raise DamagedCheckpoint(f"{directory.measurements} lacks steps of {checkpoint}")
@@ -34,7 +35,7 @@ def usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
             print(f"torchlat: warning: {problem}; going back to {checkpoint}", file=sys.stderr)
         for later in directory.checkpoints.iterdir():
             if later.name.isdecimal() and int(later.name) > int(checkpoint.name):
-                _checkpoints.discard(later)
+                discard(later)
         return checkpoint
     if damage or stored_steps(directory.measurements):
         raise InputError(

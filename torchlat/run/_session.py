@@ -1,8 +1,9 @@
 """Start a run or resume one."""
 
-import os
 import signal
 import sys
+import time
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
@@ -11,6 +12,7 @@ from typing import Any
 
 import torch
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat._files import PathLike
 from torchlat.kernels._backend import backend, chosen_backend
@@ -25,7 +27,7 @@ from torchlat.recipe._reading import (
     with_overrides,
 )
 from torchlat.recipe._schema import Recipe
-from torchlat.recipe._validate import check_machine, validate
+from torchlat.recipe._validate import validate
 from torchlat.report._results import Run
 from torchlat.report._tensorboard import TensorBoard
 from torchlat.report._terminal import ProgressBar
@@ -33,11 +35,15 @@ from torchlat.report._watching import Monitor
 from torchlat.run._callbacks import FieldSaver, Recorder
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
-from torchlat.run._loop import StopRequest, run_loop, stop_requests
-from torchlat.run._ranks import Ranks, Workers, follow_parent, launched_ranks
+from torchlat.run._launchers import Workers, follow_parent, launch
+from torchlat.run._loop import NotFinite, StopRequest, run_loop, stop_requests
+from torchlat.run._machine import check_machine, cores_for_each, rank_counts
+from torchlat.run._ranks import Ranks
 from torchlat.run._results import load_run
 from torchlat.run._resuming import refuse_changes, usable_checkpoint
 from torchlat.run._simulation import Simulation
+
+_SECONDS_TO_APPEAR = 65  # NFS may remember for a minute that a file was not there
 
 
 class Interrupted(KeyboardInterrupt):
@@ -72,7 +78,7 @@ def run_scan(
         points = {name: checked(point) for name, point in load_scan(recipe, overrides).items()}
         if "" in points:
             return list(filter(None, [_run(points[""], recipe, request, callbacks)]))
-        if launched_ranks():
+        if launch():
             raise InputError("a scan is set up by one process; do so with steps=0, then resume")
         outs = [inputs.recipe.out for inputs in points.values()]
         folder = None if len(set(outs)) == len(outs) and all(outs) else _directory(outs[0], recipe)
@@ -88,6 +94,7 @@ def run_scan(
         return _resume_each([directory.path for directory in directories], (), request, callbacks)
 
 
+@typed
 def resume(
     path: PathLike, overrides: Overrides = (), *, callbacks: Sequence[Any] = ()
 ) -> Run | None:
@@ -103,7 +110,7 @@ def resume_scan(path: PathLike, overrides: Overrides = ()) -> list[Run]:
 
 def checked(recipe: Recipe) -> Inputs:
     validate(recipe)
-    check_machine(recipe, *_rank_counts(recipe))
+    check_machine(recipe)
     _refuse_training_on_many_ranks(recipe.trains_flow)
     return Inputs.gather(recipe)
 
@@ -118,7 +125,7 @@ def _set_up(directory: RunDirectory, inputs: Inputs) -> None:
     inputs.recipe.out = str(directory.path)
     inputs.store(directory)
     directory.write_recipe(inputs.recipe)
-    for warning in inputs.biases.warnings:
+    for warning in inputs.warnings:
         print(f"torchlat: warning: {warning}", file=sys.stderr)
 
 
@@ -145,7 +152,7 @@ def _resume(
     recipe = from_tree(with_overrides(directory.read_recipe(), overrides))
     validate(recipe)
     refuse_changes(asdict(stored), recipe)
-    check_machine(recipe, *_rank_counts(recipe))
+    check_machine(recipe)
     inputs = Inputs.stored(recipe, directory)
     _refuse_training_on_many_ranks(inputs.needs_training)
     inputs.check_unchanged()
@@ -188,13 +195,17 @@ class _Session:
             *(instantiate(spec, "callbacks") for spec in self.recipe.callbacks),
         ]
         self.callbacks: list[Any] = []
-        self.size, self.local_size = _rank_counts(self.recipe)
+        self.size, self.local_size = rank_counts(self.recipe)
 
     def lead(self, directory: RunDirectory, checkpoint: Path | None) -> Run:
         print(f"torchlat: running in {directory.path}", file=sys.stderr)
         directory.summary.unlink(missing_ok=True)
-        if self._train(directory):
-            self._sample(directory, checkpoint)
+        try:
+            if self._train(directory):
+                self._sample(directory, checkpoint)
+        except NotFinite:
+            write_json(directory.summary, load_run(directory.path).summary)
+            raise
         run = load_run(directory.path)
         write_json(directory.summary, run.summary)
         if self.request.signal_number == signal.SIGINT and not run.summary["complete"]:
@@ -215,12 +226,13 @@ class _Session:
 
     def _sample(self, directory: RunDirectory, checkpoint: Path | None) -> None:
         workers = None
-        if self.size > 1 and launched_ranks() is None:
+        if self.size > 1 and launch() is None:
             workers = self.stack.enter_context(closing(Workers(directory.path, self.size)))
         ranks = self._join()
         if workers:
             workers.joined.set()
-        ranks.broadcast((directory.path, checkpoint))
+        _check_shared(directory, ranks)
+        ranks.broadcast(checkpoint)
         recorder = Recorder(directory)
         monitor = Monitor(recorder.columns)
         board = TensorBoard(directory.tensorboard, monitor)
@@ -230,12 +242,12 @@ class _Session:
 
     def follow(self) -> None:
         ranks = self._join()
-        path, checkpoint = ranks.broadcast(None)
-        self._simulate(ranks, RunDirectory(path), checkpoint)
+        directory = _check_shared(None, ranks)
+        self._simulate(ranks, directory, ranks.broadcast(None))
 
     def _join(self) -> Ranks:
         threads = torch.get_num_threads()  # Fabric changes it
-        ranks = Ranks.join(self.recipe.device, self.size, self.local_size, self.callbacks)
+        ranks = Ranks.join(self.recipe.device, self.callbacks)
         torch.set_num_threads(threads)
         self.stack.enter_context(self._resources(self.local_size))
         return ranks
@@ -257,30 +269,35 @@ class _Session:
         fields = [] if checkpoint else list(start_fields(recipe, ranks.share(recipe.replicas)))
         start = torch.cat(fields) if fields else None
         simulation = Simulation(self.inputs.parts(ranks.device), ranks, start)
-        simulation.warnings += self.inputs.biases.warnings
+        simulation.warnings += self.inputs.warnings
         if recipe.trains_flow and self.inputs.flow:
             simulation.seconds["train"] = self.inputs.flow.seconds
         run_loop(simulation, directory, self.request, checkpoint)
         ranks.any([False])  # rank 0 ends the others, so they must all be through
 
 
-def cores_for_each(processes: int) -> int:
-    """More threads than cores can slow a step down a thousandfold."""
-    affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if affinity else os.cpu_count() or 1
-    shared = "SLURM_STEP_NUM_TASKS" not in os.environ  # srun gives each rank cores of its own
-    return min(torch.get_num_threads(), max(cores // (processes if shared else 1), 1))
+def _check_shared(directory: RunDirectory | None, ranks: Ranks) -> RunDirectory:
+    """The first rank's directory, which all must see, or their checkpoints would be lost."""
+    name = f".{uuid.uuid4().hex}.partial"
+    if directory and ranks.size == 1:
+        return directory
+    if directory:
+        (directory.path / name).touch()
+    token: Path = ranks.broadcast(directory and directory.path.resolve() / name)
+    deadline = time.monotonic() + _SECONDS_TO_APPEAR
+    while not token.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    (missing,) = ranks.any([not token.exists()])
+    token.unlink(missing_ok=True)
+    if missing:
+        raise InputError(f"out: some ranks cannot see {token.parent}; it must be on a shared disk")
+    return directory or RunDirectory(token.parent)
 
 
 def _is_first_rank() -> bool:
-    return (launched_ranks() or (0,))[0] == 0
-
-
-def _rank_counts(recipe: Recipe) -> tuple[int, int]:
-    """A launcher's numbers go before the recipe's."""
-    return (launched_ranks() or (0, recipe.ranks, recipe.ranks))[1:]
+    return (found := launch()) is None or found.rank == 0
 
 
 def _refuse_training_on_many_ranks(needed: bool) -> None:
-    if needed and launched_ranks():
+    if needed and launch():
         raise InputError("flow: is trained by one process; train with steps=0, then resume on many")

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat.gauge._derivative import add_derivative
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import checked_at_first_use, fused
@@ -14,6 +15,7 @@ from torchlat.lattice._groups import dagger, inner, product, reunitarize
 from torchlat.lattice._random import RandomStream, complex_normal
 
 
+@typed
 def draw_momenta(links: Tensor, random: RandomStream) -> Tensor:
     """Gaussian momenta for HMC: p^a T^a with standard normal p^a and tr(T^a T^b) = -1/2."""
     if is_u1(links):
@@ -37,6 +39,15 @@ def kinetic_energy(momenta: Tensor) -> Tensor:
         return _su3.kinetic_energy(momenta)
     wide = momenta.to(torch.complex128)
     return site_sum(inner(wide, wide))
+
+
+def on_group(links: Tensor) -> Tensor:
+    """The links on the group, in double precision, which is where an accept step takes the action.
+
+    Each way of rounding leaves the links' mean norm off by its own 1e-7 or so. The action would
+    multiply that by the volume.
+    """
+    return _su3.on_group(links) if fused(links) else reunitarize(links.to(torch.complex128))
 
 
 def drift(
@@ -69,5 +80,6 @@ def _check(links: Tensor) -> list[Tensor]:
         kinetic_energy(momenta),
         momenta,
         moved,
+        on_group(1.01 * links),
         ((rounded - moved).abs().max() < 1e-6).double(),
     ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._smearing import stout
@@ -15,6 +16,7 @@ from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
 
 
+@typed
 @dataclass(frozen=True)
 class HeatBath:
     """`sweeps` heat bath sweeps, then `overrelaxation` sweeps, on three SU(2) subgroups.
@@ -34,6 +36,7 @@ class HeatBath:
         if min(self.sweeps, self.overrelaxation, self.reflections) < 0:
             raise InputError("the numbers of sweeps must not be negative")
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)

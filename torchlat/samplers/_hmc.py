@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
@@ -14,7 +15,7 @@ from torchlat.gauge._derivative import Functional, add_derivative, components, e
 from torchlat.kernels._memory import copy_field
 from torchlat.lattice._geometry import per_replica
 from torchlat.lattice._random import RandomStream
-from torchlat.samplers._dynamics import draw_momenta, drift, kinetic_energy
+from torchlat.samplers._dynamics import draw_momenta, drift, kinetic_energy, on_group
 from torchlat.samplers._integrators import Level, schedule
 from torchlat.samplers._state import Info, State, metropolis_test
 
@@ -28,6 +29,11 @@ def action_value(action: Functional, state: State) -> Tensor:
     return evaluate(action, state.links).double()
 
 
+def _has_cv(action: Functional) -> bool:
+    return isinstance(action, BiasAction | LocalBias)
+
+
+@typed
 class HMC:
     """Samples exp(-sum of the actions). With a `BiasAction` among them it is MetaD-HMC.
 
@@ -61,6 +67,7 @@ class HMC:
         self.levels = self.levels or [Level(terms, integrator, steps)]
         self.length, self.force_dtype = length, force_dtype
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         momenta = draw_momenta(state.links, random)
@@ -78,9 +85,11 @@ class HMC:
 
     @torch.no_grad()
     def energy(self, state: State, momenta: Tensor) -> Tensor:
-        """H in float64. (B,)"""
-        actions = (action for level in self.levels for action in level.actions)
-        return sum((action_value(action, state) for action in actions), kinetic_energy(momenta))
+        """The Hamiltonian in float64, with the links put back on the group for the action. (B,)"""
+        total, exact = kinetic_energy(momenta), State(on_group(state.links))
+        for action in (action for level in self.levels for action in level.actions):
+            total = total + action_value(action, state if _has_cv(action) else exact)
+        return total
 
     @torch.no_grad()
     def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError, suggestion
 from torchlat.gauge._derivative import Functional
 
@@ -28,6 +29,7 @@ INTEGRATORS: dict[str, tuple[float, ...]] = {
 """The fractions of one step, for kicks and drifts in turn."""
 
 
+@typed
 @dataclass(frozen=True)
 class Level:
     """One time scale: the actions whose forces it applies, and how.

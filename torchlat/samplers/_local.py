@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.gauge._action import GaugeAction
@@ -22,6 +23,7 @@ _SAMPLES_PER_BLOCK = 4
 _LONGEST = 8  # times `blocks`; an excursion that has not ended by then is rejected
 
 
+@typed
 @dataclass(frozen=True)
 class LocalUpdates:
     """Samples exp(-action - bias) by sweeps of small balls, with no force.
@@ -48,6 +50,7 @@ class LocalUpdates:
         if self.blocks < 1:
             raise InputError(f"local updates need at least one block, got {self.blocks}")
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)

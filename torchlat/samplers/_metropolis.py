@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
@@ -23,6 +24,7 @@ from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State, combine, metropolis_test
 
 
+@typed
 @dataclass
 class Metropolis:
     """Turns each link by an angle uniform in +-`width`, `sweeps` times a step.
@@ -48,6 +50,7 @@ class Metropolis:
         """Move `width` towards the target acceptance. This is for thermalisation only."""
         self.width = min(self.width * math.exp(acceptance - target), math.pi)
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 2)

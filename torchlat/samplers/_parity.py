@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._geometry import shift
 from torchlat.lattice._groups import dagger
@@ -30,6 +31,7 @@ class ParityFlip:
 
     actions: tuple[Functional, ...] = ()
 
+    @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         flipped = State(reflect(state.links))

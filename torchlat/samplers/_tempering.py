@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
@@ -36,6 +37,7 @@ class TemperingInfo(NamedTuple):
     """(B, streams): the stream in which each stream's field began the step."""
 
 
+@typed
 class ParallelTempering:
     """A step is `rounds` times: update every stream, then offer each a swap with the next.
 
@@ -47,6 +49,7 @@ class ParallelTempering:
             raise InputError("parallel tempering needs at least one stream and one round")
         self.streams, self.rounds = list(streams), rounds
 
+    @typed
     @torch.no_grad()
     def step(
         self, states: Sequence[State], random: RandomStream

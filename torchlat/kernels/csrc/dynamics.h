@@ -47,6 +47,21 @@ struct KineticEnergy : InDouble {
   }
 };
 
+// The links on the group, in double precision.
+struct Reunitarize : InDouble {
+  TL_ARGUMENTS((links, projected), (), ())
+  template <class Stored, class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    const Field<S, Stored> links(site, Data::links);
+    const Field<S> projected(site, Data::projected);
+    for (int mu = 0; mu < 4; ++mu) {
+      Matrix<V> u = copy_of(*links.load(mu, site.here));
+      reunitarize(u);
+      projected.store(mu, site.here, u);
+    }
+  }
+};
+
 // kick P(G U^dagger) / 2, from the kernel K's gradient G. With `single_gradient`, that is in single
 // precision whatever the other fields are.
 template <class K, class S, class V>

@@ -11,7 +11,7 @@
   EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)    \
   EXPORT(PlaneDeficits) EXPORT(PlaneDeficitsBackward)                                      \
   EXPORT(Clover) EXPORT(WeighPlanes) EXPORT(CloverBackward)                                \
-  EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift)                     \
+  EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)
 
 namespace tl {

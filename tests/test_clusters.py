@@ -1,0 +1,117 @@
+"""Ranks under SLURM's variables, which are set by hand here."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+import torch
+from helpers import same_measurements
+
+import torchlat as tl
+from torchlat.run import _launchers, _machine
+
+WORDS = ["u1_metropolis", "lattice=4x4", "replicas=2", "thermalisation=2", "steps=5"]
+
+
+def slurm(rank=0, tasks=2, **more):
+    names = {"JOB_ID": 7, "STEP_ID": 0, "NTASKS": tasks, "STEP_NUM_TASKS": tasks, "NNODES": 1}
+    names |= {"PROCID": rank, "LOCALID": rank, "NODEID": 0, "NODELIST": "localhost"} | more
+    return {f"SLURM_{name}": str(value) for name, value in names.items()}
+
+
+def pretend(monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def task(rank, port, out, prelude="pass"):
+    code = f"import sys; {prelude}; from torchlat.cli import main; sys.exit(main())"
+    return subprocess.Popen(
+        [sys.executable, "-c", code, "run", *WORDS, f"out={out}"],
+        env=os.environ | slurm(rank) | {"MASTER_PORT": str(port)},
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def test_two_tasks_need_no_count_for_each_node(tmp_path):
+    port = free_port()
+    tasks = [task(rank, port, tmp_path / "two") for rank in range(2)]
+    assert [each.wait(120) for each in tasks] == [0, 0]
+    alone = tl.run_recipe(WORDS[0], [*WORDS[1:], f"out={tmp_path / 'one'}"])
+    assert same_measurements(alone, tl.load_run(tmp_path / "two"))
+
+
+def test_a_disk_that_is_not_shared_is_found_at_the_start(tmp_path):
+    blind = "import pathlib, torchlat.run._session as s; s._SECONDS_TO_APPEAR = 0; "
+    blind += "real = pathlib.Path.exists; "
+    blind += "pathlib.Path.exists = lambda p: p.suffix != '.partial' and real(p)"
+    port = free_port()
+    tasks = [task(0, port, tmp_path), task(1, port, tmp_path, blind)]
+    assert all("shared disk" in each.communicate(timeout=120)[1] for each in tasks)
+    assert not (tmp_path / "checkpoints").exists()
+
+
+def test_a_rank_that_waits_listens_on_loopback_and_can_be_ended(tmp_path):
+    waiting = task(0, free_port(), tmp_path)
+    while not (sockets := psutil.Process(waiting.pid).net_connections()):
+        assert waiting.poll() is None
+        time.sleep(0.1)
+    assert {each.laddr.ip.removeprefix("::ffff:") for each in sockets} == {"127.0.0.1"}
+    waiting.terminate()
+    assert waiting.wait(10) == -signal.SIGTERM
+
+
+def test_an_interactive_shell_is_one_process(monkeypatch):
+    pretend(monkeypatch, slurm(PTY_PORT=1))
+    assert _launchers.launch() is None
+    with subprocess.Popen(["bash"], stdin=subprocess.PIPE) as shell:
+        monkeypatch.setenv("SLURM_TASK_PID", str(shell.pid))
+        while not psutil.Process(shell.pid).cmdline():
+            time.sleep(0.01)
+        assert _launchers.launch() is None
+    monkeypatch.setenv("SLURM_TASK_PID", str(os.getpid()))  # after srun from within that shell
+    assert _launchers.launch().size == 2
+
+
+def test_uneven_nodes(monkeypatch):
+    layout = {"STEP_TASKS_PER_NODE": "3(x2),1", "STEP_NUM_NODES": 3, "NODEID": 2, "LOCALID": 0}
+    pretend(monkeypatch, slurm(6, 7, STEP_NODELIST="gpu[07-08,12],big1", **layout))
+    found = _launchers.launch()
+    assert (found.rank, found.size, found.local_size, found.address) == (6, 7, 1, "gpu07")
+
+
+@pytest.mark.parametrize(
+    ("device", "gpus", "wanted"), [("cuda", 1, [0, 0]), ("cuda", 4, [0, 1]), ("cuda:2", 4, [2, 3])]
+)
+def test_which_gpu_a_rank_takes(monkeypatch, device, gpus, wanted):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    assert [_machine.device_of_rank(device, rank, 2).index for rank in range(2)] == wanted
+    with pytest.raises(tl.InputError, match="first of 2 ranks"):
+        _machine.device_of_rank(f"cuda:{gpus - 1}", 0, 2)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cores", "wanted"),
+    [
+        (slurm(tasks=1, CPUS_PER_TASK=32), 32, 8),
+        (slurm(tasks=4, CPUS_PER_TASK=8), 32, 8),
+        (slurm(tasks=4, CPUS_ON_NODE=32), 8, 8),
+        (slurm(tasks=4), 32, 8),
+    ],
+)
+def test_four_ranks_share_32_cores(monkeypatch, variables, cores, wanted):
+    pretend(monkeypatch, variables)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 32)
+    assert _machine.cores_for_each(4) == wanted

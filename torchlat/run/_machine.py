@@ -1,0 +1,100 @@
+"""Whether this machine can take a run, and what of it a rank gets."""
+
+import math
+import os
+import re
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchlat._errors import InputError
+from torchlat.recipe._schema import Recipe
+from torchlat.run._launchers import launch
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def rank_counts(recipe: Recipe) -> tuple[int, int]:
+    """In all and on this node. A launcher's numbers go before the recipe's."""
+    found = launch()
+    return (found.size, found.local_size) if found else (recipe.ranks, recipe.ranks)
+
+
+def check_machine(recipe: Recipe) -> None:
+    ranks, local_ranks = rank_counts(recipe)
+    walkers = recipe.build.walkers if recipe.builds_bias else ranks
+    for name, count in (("replicas", recipe.replicas), ("build.walkers", walkers)):
+        if count < ranks:
+            raise InputError(f"{name}: must be at least the {ranks} ranks")
+    device = device_of_rank(recipe.device, 0, local_ranks)
+    if device.type == "cpu":
+        available, source = min(_memory_limits(local_ranks))
+    else:
+        available, source = torch.cuda.get_device_properties(device).total_memory, "on the GPU"
+    needed = bytes_per_site(recipe) * math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
+    if needed > available:
+        raise InputError(
+            f"lattice: {recipe.lattice} with {recipe.replicas} replicas needs at least "
+            f"{needed / 1e9:.3g} GB a rank, and there are {max(available, 0) / 1e9:.3g} GB {source}"
+        )
+
+
+def device_of_rank(device: str, local_rank: int = 0, local_ranks: int = 1) -> torch.device:
+    """Ranks take the visible GPUs in turn, or with cuda:N one each from that one on."""
+    known = re.fullmatch(r"cpu|cuda(?::(\d+))?", device)
+    if not known:
+        raise InputError(f"device: must be cpu, cuda or cuda:N, not {device!r}")
+    if device == "cpu":
+        return torch.device(device)
+    count, first = torch.cuda.device_count(), int(known[1] or 0)
+    if first + (local_ranks if known[1] else 1) > count:
+        asked = device + f" for the first of {local_ranks} ranks" * (local_ranks > 1)
+        raise InputError(f"device: {asked} was asked for, but torch finds {count} GPUs")
+    return torch.device("cuda", (first + local_rank) % count)
+
+
+def cores_for_each(processes: int) -> int:
+    """More threads than cores can slow a step down a thousandfold."""
+    affinity, env, found = hasattr(os, "sched_getaffinity"), os.environ, launch()
+    cores = len(os.sched_getaffinity(0)) if affinity else os.cpu_count() or 1
+    of_task = int(env.get("SLURM_CPUS_PER_TASK", 0))
+    if found and found.by_slurm:  # each rank is a task, which may be bound to its cores or not
+        fair = min(cores, of_task or int(env.get("SLURM_CPUS_ON_NODE", cores)) // processes)
+    else:
+        fair = min(cores, of_task or cores) // processes
+    return min(torch.get_num_threads(), max(fair, 1))
+
+
+def bytes_per_site(recipe: Recipe) -> int:
+    """A lower bound on the peak for one replica, from the fields that the fused kernels hold."""
+    forces = "hmc" in recipe.samplers.get("biased_update", [])
+    fields = 12 + recipe.cv.steps if forces else 5
+    return fields * recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
+
+
+def _memory_limits(local_ranks: int) -> Iterator[tuple[float, str]]:
+    """What each limit leaves to one rank, beside its interpreter."""
+    used = psutil.Process().memory_info()
+    yield psutil.virtual_memory().total / local_ranks - used.rss, "on this machine"
+    for limit in _cgroup_limits():
+        yield limit / local_ranks - used.rss, "under the job's cgroup (SLURM's --mem)"
+    held = {resource.RLIMIT_AS: used.vms, resource.RLIMIT_DATA: getattr(used, "data", used.rss)}
+    for kind, taken in held.items():
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit - taken, "under ulimit"
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of version 1 or 2. The limits of all enclosing groups hold too."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers == "" or "memory" in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):  # not mounted, or "max"
+                    yield int((_CGROUPS / controllers / folder / name).read_text())
