@@ -22,7 +22,7 @@ class Network(torch.nn.Module):
 
     def __init__(self, file=None):
         super().__init__()
-        self.linear = torch.nn.Linear(1, 1)
+        self.linear = torch.nn.Linear(1, 1, bias=False)
         if file:
             self.load_state_dict(torch.load(file))
 
@@ -74,6 +74,7 @@ def test_unusable_own_code_is_refused_before_the_run(tmp_path, keys, cause):
 
 
 def test_a_run_keeps_the_weights_that_it_began_with(tmp_path):
+    torch.manual_seed(0)
     file = tmp_path / "weights.pt"
     torch.save(Network().state_dict(), file)
     keys = GROWING | {"biased_update": "hmc", "hmc.steps": 2}

@@ -15,7 +15,7 @@ from torchlat.cli import main
 OWN_CODE = """
 import torch, torchlat as tl
 def extra(links): return tl.GaugeAction(1.0)(links)
-def poisoned(links): return tl.plaquette(links) * float("nan")
+def walled(links): return tl.plaquette(links) + float("inf")
 def cv(links): return 10 * tl.plaquette(links)
 class Spring(torch.nn.Module):
     def __init__(self, k): super().__init__(); self.k = k
@@ -105,7 +105,7 @@ def test_the_report_compares_runs_and_escapes_names(automatic, tmp_path):
     unstarted = run(tmp_path / "unstarted", U1, wall_time=1e-9)
     assert main(["report", *(str(r.path) for r in (automatic, other, unstarted))]) == 0
     page = (automatic.path / "report.html").read_text()
-    assert page.count("<img") == 10
+    assert page.count("<img") == 12
     assert all(
         text in page
         for text in ("samples per hour", "&lt;b&gt;auto", "&lt;script&gt;", "Not finished")
@@ -178,7 +178,7 @@ def test_own_terms_cv_bias_and_callbacks(tmp_path, monkeypatch):
     assert __import__("own_code").Counter.steps == 40
 
     keys = [
-        "terms=own_code:poisoned",
+        "terms=own_code:walled",
         "update=hmc",
         "steps=3",
         "rounds=2",

@@ -143,3 +143,9 @@ def test_a_replica_gets_the_same_bits_in_any_batch():
     many = sampler.step(tl.State(links), tl.RandomStream(0, 64))[0].links
     few = sampler.step(tl.State(links[5:8]), tl.RandomStream(0, range(5, 8)))[0].links
     assert torch.equal(many[5:8], few)
+
+
+def test_exact_b2_at_both_ends():
+    """At beta = 0, Q is a sum of uniform angles. At a large beta it is 0 or, rarely, +-1."""
+    assert exact_u1.b2([16, 16], 0) == pytest.approx(1 / 120, rel=1e-4)
+    assert exact_u1.b2([4, 4], 8) == pytest.approx(-1 / 12, rel=0.01)

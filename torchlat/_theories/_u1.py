@@ -70,8 +70,8 @@ class U1(Theory):
         if name in ("q2", "q2_integer", "susceptibility"):
             volume = math.prod(lattice) if name == "susceptibility" else 1
             return exact_u1.charge_squared(lattice, beta) / volume
-        if name == "q":
-            return 0.0
+        if name in ("q", "b2"):
+            return exact_u1.b2(lattice, beta) if name == "b2" else 0.0
         sides = re.fullmatch(r"wilson_(\d+)x(\d+)", "wilson_1x1" if name == "plaquette" else name)
         if sides is None or max(map(int, sides.groups())) > min(lattice):
             return None

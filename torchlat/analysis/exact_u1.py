@@ -10,7 +10,7 @@ from scipy import special
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 
-__all__ = ["charge_squared", "cv_log_density", "log_partition", "wilson_loop"]
+__all__ = ["b2", "charge_squared", "cv_log_density", "log_partition", "wilson_loop"]
 
 Array = NDArray[np.float64]
 
@@ -60,6 +60,21 @@ def charge_squared(lattice: Sequence[int], beta: float) -> float:
     b = -np.sin(np.pi * np.outer(r, nodes)) @ (density * turns)
     terms = a * ratios ** (volume - 1) + (volume - 1) * b**2 * ratios ** max(volume - 2, 0)
     return float(max(-volume * terms.sum() / np.sum(ratios**volume), 0))
+
+
+@typed
+def b2(lattice: Sequence[int], beta: float) -> float:
+    """-(<Q^4> - 3 <Q^2>^2) / (12 <Q^2>), from the Fourier transform of Z(theta)."""
+    volume, square = _volume(lattice, beta), charge_squared(lattice, beta)
+    r, count = _characters(beta, volume)[0], 2 * math.ceil(3 + 8 * math.sqrt(square))
+    nodes, weights = special.roots_legendre(200 + 4 * len(r))
+    density = weights / 2 * np.exp(beta * (np.cos(np.pi * nodes) - 1)) / special.ive(0, beta)
+    angles = np.arange(count) / count  # theta / 2 pi
+    z = [
+        np.sum((np.cos(np.pi * np.outer(r + angle, nodes)) @ density) ** volume) for angle in angles
+    ]
+    chances, q = np.fft.fft(z).real, np.fft.fftfreq(count, 1 / count)
+    return float(-(chances @ q**4 / chances.sum() - 3 * square**2) / (12 * square)) if square else 0
 
 
 @typed
