@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchlat._arguments import typed
-from torchlat._errors import InputError
+from torchlat._errors import InputError, about
 from torchlat.bias._grid import GridBias
 
 _MOST_VALUES = 1 << 24
@@ -37,12 +37,13 @@ class GridBiasND(nn.Module):
         super().__init__()
         if len(axes) not in (2, 3) or any(len(axis) != 3 for axis in axes):
             raise InputError(f"axes must be two or three of (cv_min, cv_max, bins), not {axes}")
-        shape = tuple(int(bins) + 1 for *_, bins in axes)
+        with about("axes"):
+            options: dict[str, Any] = {"wall": wall, "interpolation": interpolation}
+            curves = [GridBias(*axis, **options) for axis in cast(Any, axes)]  # for their checks
+        self.axes = [(curve.cv_min, curve.cv_max, curve.bins) for curve in curves]
+        shape = tuple(curve.bins + 1 for curve in curves)
         if math.prod(shape) > _MOST_VALUES:
             raise InputError(f"a grid of {shape} has more than {_MOST_VALUES} values")
-        self.axes = [(float(low), float(high), int(bins)) for low, high, bins in axes]
-        for axis in self.axes:
-            GridBias(*axis, wall=wall, interpolation=interpolation)  # for its checks
         self.wall, self.interpolation = float(wall), interpolation
         self.built_for = dict(built_for or {})
         given = torch.zeros(shape) if values is None else values

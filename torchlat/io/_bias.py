@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,8 @@ def load_bias(path: PathLike) -> Any:
 def _from_json(text: str) -> StoredBias:
     try:
         content = json.loads(text)
+        if content.get("kind", "nd") not in ("nd", "local"):
+            raise InputError(f"kind must be local or nd, not {content['kind']!r:.40}")
         if content.get("kind") == "nd":
             check_format(content["format"], ND_FORMAT)
             names = ("axes", "wall", "interpolation", "values", "built_for")
@@ -142,17 +145,22 @@ def _from_lettuce(text: str) -> GridBias:
     return GridBias(*ends, int(bins), wall=wall, values=np.array(values))
 
 
+def _named_rows(blocks: list[_named_table.Block], text: str) -> list[tuple[float, float]]:
+    try:
+        return _named_table.rows_of(blocks)
+    except InputError:
+        # What looked like a header may be a title, or be spaced otherwise than the rows.
+        if _named_table.could_be_plain(blocks):
+            with suppress(InputError):
+                return two_columns(text)
+        raise
+
+
 def _from_table(text: str) -> GridBias:
     blocks = _named_table.blocks_of(text)
     if blocks and _named_table.is_hills(blocks):
         return _named_table.sum_of_hills(blocks, text)
-    try:
-        rows = _named_table.rows_of(blocks) if blocks else two_columns(text)
-    except InputError:
-        # What looked like a header may be a title, or be spaced otherwise than the rows.
-        if not blocks or not _named_table.could_be_plain(blocks):
-            raise
-        rows = two_columns(text)
+    rows = _named_rows(blocks, text) if blocks else two_columns(text)
     if len(rows) < 2:
         raise InputError("not a bias: found fewer than two rows of CV and V")
     cv, values = np.array(sorted(rows)).T

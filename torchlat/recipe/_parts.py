@@ -81,7 +81,7 @@ class Parts:
         if keys.custom:
             self.bias = self._own(keys.custom, "bias.custom")
         elif keys.grow and self.bias is None and keys.axes:
-            with about("bias.axes"):
+            with about("bias"):
                 axes = [(axis.min, axis.max, axis.bins) for axis in keys.axes]
                 self.bias = GridBiasND(axes, **self._grid_options("cubic")).to(device)
         elif keys.grow and self.bias is None:

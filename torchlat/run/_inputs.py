@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlat._errors import InputError, about
 from torchlat._files import atomic_write, check_format
 from torchlat.bias._grid import GridBias
+from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.building._global import SEVERAL_COMPONENTS
 from torchlat.flows._stored import FILE, StoredFlow
@@ -117,7 +118,7 @@ class Inputs:
         own |= {f"measure.custom.{name}": f for name, f in parts.measurements.items()}
         own |= {"cv.custom": parts.cv} if recipe.cv.custom else {}
         term = parts.term(parts.bias)
-        if not (own or recipe.bias.custom or recipe.bias.axes or recipe.bias.file):
+        if not (own or recipe.bias.custom or isinstance(parts.bias, GridBiasND)):
             return {}
         links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision])
         for name, function in own.items():
@@ -139,7 +140,7 @@ class Inputs:
         local = "local" in recipe.samplers.get("biased_update", [])
         if local and recipe.bias.custom and not isinstance(parts.bias, LocalBias):
             raise InputError("bias.custom: the sampler `local` needs a LocalBias")
-        if term and (recipe.bias.custom or not isinstance(parts.bias, GridBias | LocalBias)):
+        if term and (recipe.bias.custom or isinstance(parts.bias, GridBiasND)):
             with about("bias.custom" if recipe.bias.custom else "bias"), seeded(0, _CPU):
                 value = evaluate(term, links)
             found |= {"bias.custom": value} if recipe.bias.custom else {}
