@@ -18,9 +18,17 @@ from torchlat.report import with_error
 DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
+USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repeat": 40}
+USUAL["thermalisation"] = 5
+MIDDLE = {"lattice": "12^4", "beta": 1.1, "bias.file": None}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 263}),
+    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 380, "seed": 2}),
+    "12_local": (
+        "12⁴, β = 1.10 | `su3_topology`",
+        MIDDLE | {"build.budget": 120, "steps": 220, "seed": 1},
+    ),
+    "12_heatbath": ("12⁴, β = 1.10 | 1HB + 4OR", PLAIN | MIDDLE | USUAL | {"steps": 1000}),
     "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
     "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", PLAIN | COARSE | {"steps": 3000}),
 }
@@ -54,7 +62,7 @@ def row(name: str) -> list[Any]:
     cells = [RUNS[name][0], len(series), f"{minutes:.0f}", changes]
     if not changes:
         return [*cells, "", "", "frozen", "", ""]
-    q2 = tl.gamma_method(series["q"].round() ** 2)
+    q2 = tl.gamma_method(tl.analysis.integer_charges(series["q"]) ** 2)
     cells.append(with_error(60 * changes / minutes, 60 * changes**0.5 / minutes))
     cells.append(f"{series['swapped'].mean():.0%}" if tempered else "")
     cells += [with_error(q2.mean, q2.error), in_minutes(q2, step)]

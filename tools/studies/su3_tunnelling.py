@@ -10,7 +10,7 @@ import numpy as np
 from _common import DOCS, finished_run, new_figure, save_figure, write_table
 from scipy.optimize import minimize
 from scipy.special import logsumexp
-from su3_topology import stored
+from su3_topology import DATA, stored
 
 import torchlat as tl
 from torchlat.report import with_error
@@ -40,10 +40,17 @@ def log_density(cvs: np.ndarray, log_weights: np.ndarray) -> tl.GridBias:
 def biases(work: Path) -> None:
     """Makes the biases that are shipped for 12^4 and 16^4."""
     rows = [["Lattice", "β", "Samples", "Between the sectors", "CV of Q = 1", "Barrier"]]
-    figure, axes = new_figure(1, 2, sharey=True)
-    for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
+    measured = {n: beta for n, beta in FINE.items() if (DATA / f"{n}_local.csv").exists()}
+    figure, axes = new_figure(1, len(measured), sharey=True)
+    for panel, (size, beta) in zip(axes, measured.items(), strict=True):
         series = stored(f"{size}_local")[0]
-        log_p = log_density(series["cv_biased"], series["log_weight"])
+        cvs, logs = series["cv_biased"], series["log_weight"]
+        logs = logs - np.log(np.exp(logs).mean())
+        if (more := DATA / f"{size}_barrier.csv").exists():  # its weights have mean 1 too
+            cvs, logs = np.concatenate(
+                [[cvs, logs], np.loadtxt(more, delimiter=",", skiprows=1).T], 1
+            )
+        log_p = log_density(cvs, logs)
         period = np.abs(series["cv"][np.abs(series["q"]).round() == 1]).mean()
         keys = {"lattice": [size] * 4, "beta": beta, "c1": tl.gauge.C1["dbw2"]}
         keys |= {"cv.rho": 0.12, "cv.steps": 4, "cv.traceless": False, "cv.custom": None}
@@ -53,9 +60,9 @@ def biases(work: Path) -> None:
         bias = bias.with_values((values - values.max()).round(decimals=4))
         name = f"dbw2_{'x'.join([str(size)] * 4)}_beta{beta}.json"
         tl.save_bias(DOCS.parent / "recipes" / "biases" / name, bias)
-        between = np.count_nonzero(np.abs(np.abs(series["cv_biased"]) / period - 0.5) < 0.3)
+        between = np.count_nonzero(np.abs(np.abs(cvs) / period - 0.5) < 0.3)
         figures = f"{period:.2f}", f"{-bias.values.min():.1f}"
-        rows.append([f"{size}⁴", beta, len(series), between, *figures])
+        rows.append([f"{size}⁴", beta, len(cvs), between, *figures])
         panel.plot(log_p.grid, log_p.values, ".", label="ln p")
         panel.plot(bias.grid, bias.values, label="shipped")
         panel.set(xlim=(0, 1.7), ylim=(-16, 1), xlabel="CV", title=f"${size}^4$")
