@@ -40,9 +40,8 @@ def log_density(cvs: np.ndarray, log_weights: np.ndarray) -> tl.GridBias:
 def biases(work: Path) -> None:
     """Makes the biases that are shipped for 12^4 and 16^4."""
     rows = [["Lattice", "β", "Samples", "Between the sectors", "CV of Q = 1", "Barrier"]]
-    measured = {n: beta for n, beta in FINE.items() if (DATA / f"{n}_local.csv").exists()}
-    figure, axes = new_figure(1, len(measured), sharey=True)
-    for panel, (size, beta) in zip(axes, measured.items(), strict=True):
+    figure, axes = new_figure(1, len(FINE), sharey=True)
+    for panel, (size, beta) in zip(axes, FINE.items(), strict=True):
         series = stored(f"{size}_local")[0]
         cvs, logs = series["cv_biased"], series["log_weight"]
         logs = logs - np.log(np.exp(logs).mean())

@@ -28,6 +28,13 @@ def _characters(beta: float, volume: int) -> tuple[Array, Array]:
     return r, np.asarray(special.ive(r, beta) / special.ive(0, beta), np.float64)
 
 
+def _quadrature(beta: float, r: Array) -> tuple[Array, Array]:
+    """Nodes phi / pi that resolve the representations r, and their weights in one plaquette."""
+    nodes, weights = special.roots_legendre(200 + 4 * len(r))
+    density = weights / 2 * np.exp(beta * (np.cos(np.pi * nodes) - 1)) / special.ive(0, beta)
+    return nodes, density
+
+
 @typed
 def log_partition(lattice: Sequence[int], beta: float) -> float:
     """ln Z for the Haar measure of total weight 1 and the action that is 0 on a cold field."""
@@ -53,9 +60,8 @@ def charge_squared(lattice: Sequence[int], beta: float) -> float:
     """<Q^2> of the geometric charge."""
     volume = _volume(lattice, beta)
     r, ratios = _characters(beta, volume)
-    nodes, weights = special.roots_legendre(200 + 4 * len(r))
+    nodes, density = _quadrature(beta, r)
     turns = nodes / 2  # phi / 2 pi
-    density = weights / 2 * np.exp(beta * (np.cos(np.pi * nodes) - 1)) / special.ive(0, beta)
     a = -np.cos(np.pi * np.outer(r, nodes)) @ (density * turns**2)
     b = -np.sin(np.pi * np.outer(r, nodes)) @ (density * turns)
     terms = a * ratios ** (volume - 1) + (volume - 1) * b**2 * ratios ** max(volume - 2, 0)
@@ -67,8 +73,7 @@ def b2(lattice: Sequence[int], beta: float) -> float:
     """-(<Q^4> - 3 <Q^2>^2) / (12 <Q^2>), from the Fourier transform of Z(theta)."""
     volume, square = _volume(lattice, beta), charge_squared(lattice, beta)
     r, count = _characters(beta, volume)[0], 2 * math.ceil(3 + 8 * math.sqrt(square))
-    nodes, weights = special.roots_legendre(200 + 4 * len(r))
-    density = weights / 2 * np.exp(beta * (np.cos(np.pi * nodes) - 1)) / special.ive(0, beta)
+    nodes, density = _quadrature(beta, r)
     angles = np.arange(count) / count  # theta / 2 pi
     z = [
         np.sum((np.cos(np.pi * np.outer(r + angle, nodes)) @ density) ** volume) for angle in angles

@@ -8,7 +8,7 @@ from torchlat._errors import InputError
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])).*")  # but not a spreadsheet's #VALUE!
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-CV_NAMES = ("cv", "q", "q_meta")
+_CV_NAMES = ("cv", "q", "q_meta")
 _LARGEST = 1e100
 
 
@@ -32,7 +32,7 @@ def two_columns(text: str, strict: bool = False) -> list[tuple[float, float]]:
         expects_numbers = (
             rows
             or (strict and line_number > 1)
-            or (len(header) == 2 and set(header) & set(CV_NAMES) and re.search(r"\d\.\d", line))
+            or (len(header) == 2 and set(header) & set(_CV_NAMES) and re.search(r"\d\.\d", line))
         )
         if not fields or (not expects_numbers and _is_title(fields, values)):
             header = [field.lower() for field in fields] or header
@@ -51,7 +51,7 @@ def two_columns(text: str, strict: bool = False) -> list[tuple[float, float]]:
         raise InputError(
             f"the comma in {commas[0]!r} is ambiguous; use points and no thousands marks"
         )
-    if len(header) == 2 and header[1] in CV_NAMES and header[0] not in CV_NAMES:
+    if len(header) == 2 and header[1] in _CV_NAMES and header[0] not in _CV_NAMES:
         return [(cv, value) for value, cv in rows]
     first, second = (_is_ordered(column) for column in zip(*rows, strict=True))
     if second and not (first or strict):

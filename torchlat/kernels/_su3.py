@@ -57,6 +57,20 @@ def _join(first: Packed, length: int, second: Packed) -> Packed:
     return joined
 
 
+def _sum_with_doubled(
+    sites: Sites, links: Packed, by_doubled: Packed, direct: Packed, gradient: Tensor
+) -> None:
+    """Fill `gradient` with the direct part plus the one through the lines of two links."""
+    launch(
+        "DoubleLinkBackward",
+        sites,
+        links=links,
+        by_doubled=by_doubled,
+        direct=direct,
+        gradient=gradient,
+    )
+
+
 def _lines(links: Packed, length: int) -> Packed:
     if length == 1:
         return links
@@ -211,14 +225,7 @@ def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
         by_links=direct,
         by_doubled=by_doubled,
     )
-    launch(
-        "DoubleLinkBackward",
-        sites,
-        links=packed,
-        by_doubled=by_doubled,
-        direct=direct,
-        gradient=gradient,
-    )
+    _sum_with_doubled(sites, packed, by_doubled, direct, gradient)
     return gradient
 
 
@@ -262,14 +269,7 @@ def rectangle_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor
         gradient=direct,
         by_doubled=by_doubled,
     )
-    launch(
-        "DoubleLinkBackward",
-        sites,
-        links=links,
-        by_doubled=by_doubled,
-        direct=direct,
-        gradient=gradient,
-    )
+    _sum_with_doubled(sites, links, by_doubled, direct, gradient)
     return gradient
 
 

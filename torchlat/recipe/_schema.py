@@ -258,6 +258,10 @@ class Recipe:
         return self.uses_flow and not (self.flow.file or self.flow.custom)
 
 
+def uses_local_update(recipe: Recipe) -> bool:
+    return "local" in recipe.samplers.get("biased_update", [])
+
+
 # These leave the measured chain exact, so a run may be resumed with other values.
 OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),

@@ -11,7 +11,7 @@ from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
 from torchlat.recipe._columns import is_reserved
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._schema import Recipe, uses_local_update
 
 _MOST_FLOW_TIMES = 400
 
@@ -128,7 +128,7 @@ def _check_bias(recipe: Recipe) -> None:
 def _check_local_bias(recipe: Recipe) -> None:
     steps, name = recipe.cv.local_steps, "cv.local_steps"
     _require("local" not in recipe.samplers.get("update", []), "update", "local needs a bias")
-    if "local" in recipe.samplers.get("biased_update", []):
+    if uses_local_update(recipe):
         _require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
     if not steps or recipe.algorithm == "plain":
         return

@@ -169,12 +169,13 @@ def histogram_figure(columns: Columns) -> "Figure":
 def autocorrelation_figure(columns: Columns) -> "Figure":
     figure, (axes,) = new_figure()
     series = topological_series(columns) | {k: v for k, v in columns.items() if k == "plaquette"}
-    longest = 3 * max(mean_of(values).window for values in series.values()) + 10
+    windows = {name: mean_of(values).window for name, values in series.items()}
+    longest = 3 * max(windows.values()) + 10
     for name, values in series.items():
         gamma = autocorrelation(values)[:longest]
         if gamma[0] > 0:
             rho, lags = gamma / gamma[0], np.arange(len(gamma))
-            error = _autocorrelation_error(rho, mean_of(values).window, values.size)
+            error = _autocorrelation_error(rho, windows[name], values.size)
             (line,) = axes.plot(rho, label=_LABELS[name])
             axes.fill_between(lags, rho - error, rho + error, color=line.get_color(), alpha=0.2)
     axes.axhline(0, color="grey", linewidth=0.5, label="_zero")

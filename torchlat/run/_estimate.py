@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 import torch
 
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._schema import Recipe, uses_local_update
 from torchlat.run._machine import cores_for_each
 from torchlat.run._measuring import Measurer
 from torchlat.run._session import checked, run_recipe
@@ -84,7 +84,9 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
     doubts = {
         "the build may converge before build.budget, all of which is counted": builds,
         "hmc.target_acceptance adds trials, and may change the steps": recipe.hmc.target_acceptance,
-        "local updates vary in length, and take longer in a charged sector": _is_local(recipe),
+        "local updates vary in length, and take longer in a charged sector": uses_local_update(
+            recipe
+        ),
         "ranks wait for each other; one was tried, on its share of the cores": recipe.ranks > 1,
         "how many steps the charge needs: that depends on the rate of tunnelling": True,
     }
@@ -104,22 +106,20 @@ def _try_out(recipe: Recipe) -> _Stopwatch:
     trial: dict[str, Any] = changes | {"threads": recipe.threads or cores_for_each(ranks)}
     trial |= {"flow.steps": min(recipe.flow.steps, _TRAINING_STEPS), "equilibration": 0}
     trial |= {"steps": 10**9, "wall_time": None, "callbacks": [], "hmc.target_acceptance": None}
-    if not _is_local(recipe):  # whose steps would be too short on a field that is still cold
+    if not uses_local_update(
+        recipe
+    ):  # whose steps would be too short on a field that is still cold
         trial["thermalisation"] = min(recipe.thermalisation, _TRIAL_STEPS)
     costly = {f"custom.{name}": keys for name, keys in recipe.measure.custom.items()}
     for name, keys in (costly | {"gradient_flow": recipe.measure.gradient_flow}).items():
         trial[f"measure.{name}.every"] = 10**9 if keys.every > 1 else 1  # those are timed apart
     if ranks > 1:
         trial["start"] = "cold"
-    watch = _Stopwatch(_LEAST_LOCAL_SECONDS if _is_local(recipe) else _LEAST_SECONDS)
+    watch = _Stopwatch(_LEAST_LOCAL_SECONDS if uses_local_update(recipe) else _LEAST_SECONDS)
     quiet = contextlib.redirect_stderr(io.StringIO())
     with tempfile.TemporaryDirectory() as out, quiet, contextlib.suppress(_EnoughError):
         run_recipe(asdict(recipe), trial | {"out": out}, callbacks=[watch])
     return watch
-
-
-def _is_local(recipe: Recipe) -> bool:
-    return "local" in recipe.samplers.get("biased_update", [])
 
 
 def peak_bytes(device: torch.device) -> int:

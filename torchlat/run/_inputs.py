@@ -28,7 +28,7 @@ from torchlat.recipe import _imports
 from torchlat.recipe._biases import Biases
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._reading import STARTS
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._schema import Recipe, uses_local_update
 from torchlat.recipe._validate import doubts
 from torchlat.run._directory import FORMAT, RunDirectory
 
@@ -137,7 +137,7 @@ class Inputs:
             raise InputError(f"cv.custom: {SEVERAL_COMPONENTS}: set bias.grow and bias.axes")
         if recipe.bias.custom and not callable(parts.bias):
             raise InputError(f"bias.custom: {parts.bias!r:.60} is not a function of the CV")
-        local = "local" in recipe.samplers.get("biased_update", [])
+        local = uses_local_update(recipe)
         if local and recipe.bias.custom and not isinstance(parts.bias, LocalBias):
             raise InputError("bias.custom: the sampler `local` needs a LocalBias")
         if term and (recipe.bias.custom or isinstance(parts.bias, GridBiasND)):
