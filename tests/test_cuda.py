@@ -1,6 +1,6 @@
 """What can be checked of the GPU code without a GPU."""
 
-import ctypes
+import json
 import re
 import subprocess
 import sys
@@ -8,43 +8,131 @@ from pathlib import Path
 
 import pytest
 import torch
+from cuda.bindings import nvrtc
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchlat.kernels import _backend, _build
-from torchlat.kernels._launch import Library
+import torchlat as tl
+from torchlat.cli import main
+from torchlat.kernels import _backend, _build, _gpu
+from torchlat.recipe._reading import load_recipe
+from torchlat.run import _machine
 
+FOLDER = Path(__file__).with_name("cuda_on_cpu")
 KERNELS = re.findall(r"EXPORT\((\w+)\)", (_build.SOURCES / "su3_kernels.h").read_text())
+NEWEST = max(nvrtc.nvrtcGetSupportedArchs()[1])
 
 
-def test_nvcc_compiles_and_links_every_kernel():
-    try:
-        command = _build.cuda_command([80, 90])
-    except _build.BuildError as error:
-        pytest.skip(str(error))
-    library = ctypes.CDLL(str(_build.build(command)))
-    assert len(KERNELS) > 10
-    assert all(hasattr(library, name) for name in KERNELS)
+def printed_by(script, *arguments):
+    return subprocess.check_output([sys.executable, FOLDER / script, *arguments], text=True)
 
 
-def test_cuda_source_thread_by_thread(monkeypatch):
-    flags = f"-DTL_SCALAR -I{Path(__file__).with_name('cuda_on_cpu')} -x c++"
-    command = [*_build.cpu_command(flags=flags)[:-1], str(_build.SOURCES / "cuda.cu")]
-    monkeypatch.setitem(_backend._libraries, torch.device("cpu"), Library(_build.build(command)))
-    monkeypatch.delitem(_backend.checks, "U(1)")
-    launched, launch = set(), Library.launch
+@pytest.mark.parametrize("architecture", [80, 90, NEWEST])
+def test_nvrtc_compiles_every_kernel_with_no_toolkit(monkeypatch, architecture):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr(_gpu, "_OPTIONS", [*_gpu._OPTIONS, "--Ofast-compile=max"])
+    path = tl.kernels.build_for_gpu(architecture)
+    compiled = re.findall(rf"'(\w+)' for 'sm_{architecture}'", path.with_suffix(".log").read_text())
+    assert set(compiled) == {f"{name}_{kind}" for name in KERNELS for kind in ("float", "double")}
+    assert path.read_bytes().startswith(b"\x7fELF")
+
+
+def test_a_build_made_ahead_needs_no_compiler(monkeypatch, tmp_path, capsys):
+    cpu, ahead = torch.device("cpu"), _backend.library(torch.device("cpu")).path
+    for suffix in (".so", ".passed"):
+        (tmp_path / ahead.with_suffix(suffix).name).symlink_to(ahead.with_suffix(suffix))
+    monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
+    monkeypatch.setattr(_gpu, "_compile", lambda architecture: (b"for %d" % architecture, b""))
+    assert main(["compile", "--gpus", "80,90"]) == 0
+    assert len(capsys.readouterr().out.split()) == 3
+
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.delattr(_gpu, "_compile")
+    monkeypatch.setattr(_backend, "_libraries", {})
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 6))
     monkeypatch.setattr(
-        Library, "launch", lambda self, name, *rest: launched.add(name) or launch(self, name, *rest)
+        _gpu.GpuLibrary, "__init__", lambda self, path, _: vars(self).update(path=path)
     )
-    _backend.compare_with_torch(torch.device("cpu"))
-    assert launched == set(KERNELS)
+    assert _gpu.GpuLibrary.of(torch.device("cuda", 0)).path.read_bytes() == b"for 80"
+    assert _backend.library(cpu).path == tmp_path / ahead.name
+
+
+def test_the_kernels_thread_by_thread_through_the_driver():
+    found = json.loads(printed_by("emulate.py"))
+    assert set(found["checked"]) == set(KERNELS)
+    packed = ["HeatBath", "LoopParts", "LoopForce", "RotationBackward", "InsertAtLinks"]
+    assert {found["fetched over needed"][name] for name in packed} == {1.0}
+    assert (
+        found["fetched over needed"]["KineticEnergy"] == 4.0
+    )  # a double a sector, in torch's layout
+    assert found["blocks of a sweep on 8^4"] == 32
+
+
+def test_whole_runs_on_a_pretended_gpu(tmp_path):
+    waits = json.loads(printed_by("pretended_runs.py", tmp_path))
+    assert waits["pretence"] == {"refuses": 3, "waits": 3}
+    for name in waits.keys() - {"pretence", "local"}:
+        assert waits[name]["equilibrate"] <= waits[name].get("solver", 0), name
+        assert waits[name]["measure"] <= 3 + 3 * waits[name].get("solver", 0), name
+    assert waits["su3"]["build"] < 20
 
 
 def test_plain_torch_stays_on_the_gpu_and_never_waits(tmp_path):
-    folder, root, guards = Path(__file__).with_name("cuda_on_cpu"), Path(torch.__file__).parent, []
+    root, guards = Path(torch.__file__).parent, []
     if not torch.version.cuda:
         guards = [tmp_path / "guard.so"]
         flags = ["-std=c++20", "-shared", "-fPIC", f"-I{root}/include", f"-L{root}/lib", "-lc10"]
-        subprocess.run(["g++", folder / "device_guard.cpp", "-o", *guards, *flags], check=True)
-    printed = subprocess.check_output(
-        [sys.executable, folder / "fake_steps.py", *guards], text=True
-    )
-    assert printed == "meta True\n" * 2 + "cuda True\n" * 2
+        subprocess.run(["g++", FOLDER / "device_guard.cpp", "-o", *guards, *flags], check=True)
+    assert printed_by("fake_steps.py", *guards) == "meta True\n" * 2 + "cuda True\n" * 2
+
+
+def test_the_first_use_check_does_not_mind_tf32(monkeypatch):
+    class RoundedProducts(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            is_product = function.overloadpacket in (torch.ops.aten.bmm, torch.ops.aten.mm)
+            return 1.01 * result if is_product and result.dtype == torch.complex64 else result
+
+    _backend.library(torch.device("cpu"))
+    monkeypatch.setattr(_backend, "_LATTICES", [(3, 3, 3, 3)])
+    single = tl.cold_start([3] * 4).to(torch.complex64)
+    with RoundedProducts():
+        assert not torch.equal(single @ single, single)
+        _backend.compare_with_torch(torch.device("cpu"))
+
+
+def test_an_old_driver_and_a_full_gpu_take_one_line(monkeypatch, tmp_path, capsys):
+    def empty(*sizes, device=None, real=torch.empty, **options):
+        if device is not None and torch.device(device).type == "cuda":
+            raise RuntimeError("The NVIDIA driver on your system is too old (found version 12040).")
+        return real(*sizes, device=device, **options)
+
+    def full():
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 GiB.")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "empty", empty)
+    assert main(["run", "su3_hmc", "device=cuda", f"out={tmp_path / 'run'}"]) == 2
+    assert main(["doctor"]) == 0
+    monkeypatch.setattr("torchlat.cli._doctor.doctor", full)
+    assert main(["doctor"]) == 1
+    printed = capsys.readouterr()
+    old, memory = printed.err.splitlines()
+    assert "update the driver" in old
+    assert "update the driver" in printed.out.splitlines()[-1]
+    assert "out of GPU memory: take fewer replicas" in memory
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_memory_check_knows_what_plain_torch_keeps(steps):
+    recipe, kept = load_recipe("su3_metad", {"cv.steps": steps}), {}
+    links = tl.cold_start([3] * 4).requires_grad_()
+
+    def keep(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with tl.backend("torch"), torch.autograd.graph.saved_tensors_hooks(keep, lambda x: x):
+        tl.SmearedCharge(steps=steps)(links)
+    held = sum(storage.nbytes() for storage in kept.values()) / 3**4
+    assert 0.7 * held < _machine.bytes_per_site(recipe, kernels=False) < 1.4 * held

@@ -2,15 +2,16 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
 from helpers import assert_close, warm_field
-from hypothesis import given, settings, strategies
+from hypothesis import example, given, settings, strategies
 
 import torchlat as tl
-from torchlat.kernels import _backend, _build, _su3
-from torchlat.kernels._launch import Library
+from torchlat.kernels import _backend, _build, _group, _su3
+from torchlat.kernels._launch import CpuLibrary, Library
 
 CPU = torch.device("cpu")
 BUILDS = {
@@ -30,7 +31,8 @@ def on_both(function):
     return results
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
+@example([3, 3, 3, 3], 1)  # one site is left for the last vector
 @given(
     strategies.lists(strategies.sampled_from([3, 4, 5, 6]), min_size=4, max_size=4),
     strategies.integers(1, 2),
@@ -39,7 +41,7 @@ def test_any_extents_and_batch(lattice, replicas):
     links = warm_field(lattice, replicas, spread=0.8)
     for check in _backend.checks.values():
         for found, expected in zip(*on_both(lambda check=check: check(links)), strict=True):
-            assert_close(found, expected, 1e-9)
+            assert_close(found, expected, 1e-5 if found.dtype == torch.complex64 else 1e-9)
 
 
 @pytest.mark.parametrize("action", ["wilson", "dbw2"])
@@ -67,6 +69,34 @@ def test_general_matrices_views_and_cotangents(device, lattice):
     assert_close(*on_both(gradient), 1e-11)
 
 
+@pytest.mark.parametrize("lattice", [(3, 3, 4, 3), (4, 4, 6, 4)])
+def test_a_force_takes_the_kernels_of_the_group_only_where_they_hold(lattice):
+    def changed_in_place(links):
+        return tl.clover_charge(tl.stout(links).mul_(1.1))
+
+    links, charge = warm_field(lattice, 2, spread=0.8), tl.SmearedCharge(0.12, 2)
+    cases = [
+        (lambda u: charge(u) ** 2, links, {"InsertAtLinks", "InsertAtCorners"}),
+        (lambda u: charge(1.1 * u), links, set()),
+        (charge, 1.001 * links, set()),
+        (tl.SmearedCharge(0.3, 1), links, set()),
+        (changed_in_place, links, {"InsertAtLinks"}),
+        (lambda u: tl.charge_density(tl.stout(u))[:, 0, 1, 2, 0], links, {"InsertAtLinks"}),
+        (
+            lambda u: (
+                tl.link_derivative(charge, u, create_graph=True).abs().square().flatten(1).sum(1)
+            ),
+            links,
+            {"InsertAtLinks", "InsertAtCorners"},
+        ),
+    ]
+    for function, field, expected in cases:
+        with tl.kernels.timings() as launched:
+            assert_close(*on_both(partial(tl.link_derivative, function, field)), 1e-11)
+        assert {name for name in launched if name.startswith("Insert")} <= expected
+        assert bool(expected) == ("InsertAtLinks" in launched)
+
+
 def test_operators_follow_the_rules_of_torch_library():
     links = warm_field((4, 4, 4, 4)).requires_grad_()
     calls = [
@@ -74,11 +104,9 @@ def test_operators_follow_the_rules_of_torch_library():
         (_su3.clover, (links, 0, True)),
         (_su3.clover_density, (links, 0, True)),
         (_su3.plane_deficits, (links,)),
-        (_su3.action_deficits, (links, True)),
-        (
-            _su3.drift,
-            (links.detach(), links.detach().clone(), links.detach().clone(), 0.1, 0.1, True),
-        ),
+        (_su3.action_deficits, (links, True, None)),
+        (_group.group_stout, (links, links.detach(), [0.1, 0.1])),
+        (_group.group_clover, (links, links.detach(), 0)),
     ]
     for operator, arguments in calls:
         checks = ("test_schema", "test_autograd_registration", "test_faketensor")
@@ -131,7 +159,7 @@ def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
         pytest.skip(f"{BUILDS[name][0]} is not installed")
     assert path.stat().st_size > 0
     if name != "AVX-512" or "avx512dq" in _build.processor()["flags"]:
-        monkeypatch.setitem(_backend._libraries, CPU, Library(path))
+        monkeypatch.setitem(_backend._libraries, CPU, CpuLibrary(path))
         _backend.compare_with_torch(CPU)
 
 

@@ -12,7 +12,7 @@ from torchlat.kernels._backend import fused
 from torchlat.lattice import dagger, exp_algebra, project_algebra, shift
 from torchlat.lattice._colouring import sweep_order
 from torchlat.lattice._random import philox
-from torchlat.samplers._dynamics import drift
+from torchlat.samplers._motion import begin_motion
 
 SCALES = [0.0, *(sign * s for s in (1e-9, 1e-6, 1e-3, 0.1, 0.4, 1.0, 3.0) for sign in (1, -1))]
 
@@ -37,9 +37,9 @@ def test_exponential_of_the_kernels_at_degenerate_points(device):
     x, momenta = awkward_arguments(device), torch.zeros_like(links)
     momenta.view(-1, 3, 3)[: len(x)] = x
     assert fused(links)
-    assert_close(
-        drift(links, momenta, 1.0, links.dtype)[0], torch.linalg.matrix_exp(momenta), 1e-13
-    )
+    motion = begin_motion(links, momenta, links.dtype)
+    motion.drift(1.0)
+    assert_close(motion.end()[0], torch.linalg.matrix_exp(momenta), 1e-13)
 
 
 def test_a_huge_exponent_gives_nan_not_a_wrong_matrix(backend, device):

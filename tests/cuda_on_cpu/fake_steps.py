@@ -10,9 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchlat as tl
-from torchlat.gauge import _action
 from torchlat.lattice._colouring import colour_classes
-from torchlat.samplers import _hmc
+from torchlat.samplers import _motion
 
 
 class StayOn(TorchDispatchMode):
@@ -68,5 +67,5 @@ def watch_steps(device):
 watch_steps(torch.device("meta"))  # no values either, and here the backward passes run too
 for guard in sys.argv[1:]:
     ctypes.CDLL(guard)
-    _action.gradient = _hmc.gradient = without_autograd
+    _motion.gradient = without_autograd
 watch_steps(torch.device("cuda", 0))

@@ -24,7 +24,7 @@ from torchlat.samplers._integrators import Level
 
 class SU3(Theory):
     name, dimensions, least_extent, bytes_per_site = "SU(3)", 4, 3, 576
-    has_rectangles = has_instantons = True
+    has_rectangles = has_gpu_kernels = has_instantons = True
     link_update, biased_update, tunnelling_recipe = "heatbath", "hmc", "su3_topology"
     cv_keys, flow, flow_keys = ("rho", "steps", "traceless", "improved"), "SU3Flow", ()
     build_defaults = MappingProxyType(

@@ -19,6 +19,7 @@ class Theory(ABC):
     least_extent: int
     bytes_per_site: int
     has_rectangles: bool
+    has_gpu_kernels: bool
     has_instantons: bool
     """If so, the charge is smoothed to be measured, and changes by way of a lump of action."""
     link_update: str

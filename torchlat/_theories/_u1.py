@@ -25,7 +25,7 @@ _COSTLIEST_SECTOR = 40.0
 
 class U1(Theory):
     name, dimensions, least_extent, bytes_per_site = "U(1)", 2, 2, 32
-    has_rectangles = has_instantons = False
+    has_rectangles = has_gpu_kernels = has_instantons = False
     link_update, biased_update, tunnelling_recipe = "metropolis", "metropolis", "u1_ptmetad"
     cv_keys, flow, flow_keys = (), "U1Flow", ("hidden", "knots")
     build_defaults = MappingProxyType(

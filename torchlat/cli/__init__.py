@@ -13,6 +13,7 @@ from torchlat._errors import BuildError, InputError
 from torchlat.cli import _help
 
 _OUT_OF_MEMORY = r"allocate memory|out of memory|bad_alloc"
+_LESS_MEMORY = "take fewer replicas or sites a rank, set precision=single"
 _DEFAULT = "default: %(default)s"
 
 
@@ -40,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search(_OUT_OF_MEMORY, str(error)):
             raise
-        return _fail("out of memory: raise the limit, or take fewer replicas or sites a rank", 1)
+        if "CUDA" in str(error):
+            return _fail(f"out of GPU memory: {_LESS_MEMORY}, or free the GPU of other jobs", 1)
+        return _fail(f"out of memory: {_LESS_MEMORY}, or raise the limit", 1)
     except KeyboardInterrupt:
         return 130
     return 0
@@ -164,4 +167,10 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--only", default="", metavar="NAMES", help="such as stout,bias_force")
     bench.add_argument("--json", dest="as_json", action="store_true", help="in place of a table")
     command(commands, "doctor", "_doctor:doctor", "say which kernels are in use, and why")
+    ahead = command(
+        commands, "compile", "_doctor:compile_ahead", "build the kernels ahead of a job"
+    )
+    ahead.add_argument(
+        "--gpus", default="", metavar="LIST", help="compute capabilities: 80 for A100, 90 for H100"
+    )
     return parser

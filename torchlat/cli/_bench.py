@@ -84,7 +84,9 @@ def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     yield "sweep_dbw2", lambda: tl.HeatBath(action, 1, 4).step(state, random)
     yield "sweep_wilson", lambda: tl.HeatBath(tl.GaugeAction(6.0), 1, 4).step(state, random)
     yield "paper_trajectory", lambda: tl.HMC(terms, "omf4", 5).step(state, random)
-    yield "default_trajectory", lambda: parts.hmc(bias).step(state, random)
+    levels = [tl.Level([bias], "leapfrog", 5), tl.Level([action], "omf4", 1)]
+    nested = tl.HMC(levels, force_dtype=torch.complex64)
+    yield "default_trajectory", lambda: nested.step(state, random)
     yield (
         "ptmetad_step",
         lambda: Measurer(parts).row(*parts.tempering().step([state] * 2, random), 0),

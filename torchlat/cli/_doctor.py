@@ -1,12 +1,15 @@
-"""torchlat doctor."""
+"""torchlat doctor and torchlat compile."""
 
 import platform
 
 import torch
 
 from torchlat import __version__
-from torchlat.kernels._backend import chosen_backend, status
+from torchlat._errors import InputError
+from torchlat.cli._options import option
+from torchlat.kernels._backend import chosen_backend, library, status
 from torchlat.kernels._build import cache_directory, processor
+from torchlat.kernels._gpu import build_for_gpu, start_gpu
 from torchlat.kernels._launch import Library, thread_team
 
 
@@ -17,10 +20,23 @@ def doctor() -> None:
     name = processor().get("model name", platform.machine())
     print(f"cpu ({name}, threads: {threads}): {_verdict('cpu')}")
     for index in range(torch.cuda.device_count()):
-        print(f"cuda:{index} ({torch.cuda.get_device_name(index)}): {_verdict(f'cuda:{index}')}")
-    if not torch.cuda.is_available():
+        try:
+            start_gpu(torch.device("cuda", index))
+        except InputError as error:
+            print(f"cuda:{index}: not in use, since {str(error).removeprefix('device: ')}")
+        else:
+            print(
+                f"cuda:{index} ({torch.cuda.get_device_name(index)}): {_verdict(f'cuda:{index}')}"
+            )
+    if not torch.cuda.device_count():
         reason = "no GPU is visible" if torch.version.cuda else "this torch is built without it"
         print(f"cuda: not in use, since {reason}")
+
+
+def compile_ahead(gpus: str) -> None:
+    for architecture in option("gpus", gpus, list[int], least=10, most=999) or ():
+        print(build_for_gpu(architecture))
+    print(library(torch.device("cpu")).path)
 
 
 def _verdict(device: str) -> str:

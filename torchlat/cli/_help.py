@@ -7,12 +7,12 @@ from torchlat._shipped import shipped_biases, shipped_recipes
 BENCHMARKS = {
     "stout": "one stout step",
     "bias_force": "the bias force through 4 stout steps, by torch.autograd",
-    "gauge_force": "the DBW2 force, by torch.autograd",
+    "gauge_force": "the DBW2 force",
     "sweep_dbw2": "1HB+4OR, DBW2",
     "sweep_wilson": "1HB+4OR, Wilson at beta 6",
     "paper_trajectory": "MetaD-HMC, OMF4 with 5 steps, all in double precision",
-    "default_trajectory": "MetaD-HMC with the integrator of su3_ptmetad",
-    "ptmetad_step": "a step of su3_ptmetad: trajectory, 10 sweeps, swap, measurements",
+    "default_trajectory": "MetaD-HMC of unit length with the integrator of su3_ptmetad",
+    "ptmetad_step": "a step of su3_ptmetad: trajectory of length 8, 3 updates, swap, measurements",
     "u1_sweeps": "1000 U(1) sweeps under a bias, 32^2, 8 replicas a thread",
 }
 OBSERVABLES: tuple[str, ...] = (
@@ -41,6 +41,7 @@ _EXAMPLES = {
     "detrend": "bias detrend old.json new.json --method ssa",
     "bench": "bench --lattice 8^4 --only stout,bias_force",
     "doctor": "doctor",
+    "compile_ahead": "compile --gpus 80,90",
 }
 
 

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._derivative import gradient, value_and_derivative
+from torchlat.gauge._derivative import link_derivative, shortcuts, value_and_derivative
 from torchlat.gauge._loops import action_deficits
-from torchlat.kernels import _su3
-from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels import _group
+from torchlat.kernels._backend import checked_at_first_use
+from torchlat.kernels._launch import Packed
 from torchlat.lattice._geometry import check_links
 
 C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
@@ -61,14 +62,21 @@ class GaugeAction:
         """-S: the log-density relative to the Haar measure, short of ln Z."""
         return -self(links)
 
-    def _gradient(self, links: Tensor) -> Tensor:
-        """What autograd gives. The kernel gets there without computing the action first."""
-        if not fused(links):
-            return gradient(self, links)
-        beta, c1 = couplings(self)
-        weights = links.new_full((len(links), 2), beta / 3 * (1 - 8 * c1), dtype=torch.float64)
-        weights[:, 1] = beta / 3 * c1
-        return _su3.action_gradient(links.detach(), weights, c1 != 0)
+
+def _derivative(action: GaugeAction, links: Packed) -> Tensor:
+    force = _group.loop_force(links, *loop_weights(action, links.tensor, 1.0))
+    return _group.force_to_matrix(force, links, 0.5, times_links=False)
+
+
+shortcuts[GaugeAction] = _derivative
+
+
+def loop_weights(action: GaugeAction, links: Tensor, factor: float) -> tuple[Tensor, bool]:
+    """`factor` times the weights (B, 2) of the two deficits, and whether the second is needed."""
+    beta, c1 = couplings(action)
+    weights = links.new_full((len(links), 2), factor * beta / 3 * (1 - 8 * c1), dtype=torch.float64)
+    weights[:, 1] = factor * beta / 3 * c1
+    return weights, c1 != 0
 
 
 def couplings(action: GaugeAction) -> tuple[float, float]:
@@ -79,4 +87,5 @@ def couplings(action: GaugeAction) -> tuple[float, float]:
 
 @checked_at_first_use("action")
 def _check(links: Tensor) -> list[Tensor]:
-    return value_and_derivative(GaugeAction(1.0, "dbw2"), links)
+    action = GaugeAction(1.0, "dbw2")
+    return [*value_and_derivative(action, links), link_derivative(action, links)]

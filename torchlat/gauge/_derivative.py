@@ -2,19 +2,26 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.kernels import _su3
+from torchlat.kernels import _group, _su3
 from torchlat.kernels._backend import fused
+from torchlat.kernels._fields import pack, pack_and_check, stencil
+from torchlat.kernels._launch import Packed
+from torchlat.kernels._operators import dense
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._groups import dagger, product, project_algebra
 
 Functional = Callable[[Tensor], Tensor]
 """An action or a collective variable: links -> (B,), one real number for each field."""
+
+shortcuts: dict[type, Callable[[Any, Packed], Tensor]] = {}
+"""For a class of functionals, what gives its derivative on the group without its value."""
 
 _OTHER_PRECISION = {torch.complex128: torch.complex64, torch.float64: torch.float32}
 _OTHER_PRECISION |= {single: double for double, single in _OTHER_PRECISION.items()}
@@ -53,24 +60,31 @@ def _in_its_precision(function: Functional, fields: Tensor) -> Tensor:
     return function(fields.to(_OTHER_PRECISION[fields.dtype]))
 
 
-def gradient(function: Functional, links: Tensor, create_graph: bool = False) -> Tensor:
-    """What torch.autograd gives for the links, taken as general complex matrices."""
+def gradient(
+    function: Functional, links: Tensor, create_graph: bool = False, packed: Tensor | None = None
+) -> Tensor:
+    """What torch.autograd gives for the links, taken as general complex matrices.
+
+    With a `packed` copy, which vouches that they are on the group, only the part along it is right.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         links = links.clone() if links.is_inference() else links
         if not (create_graph and links.requires_grad):
             links = links.detach().requires_grad_()
+        if packed is not None:
+            _group.mark(links, packed)
         total = evaluate(function, links).sum()
+        _group.unmark(links)  # the function may keep its argument, and the copy will change
         if not total.requires_grad:
             raise InputError(f"{function} is not differentiable by the links")
         return torch.autograd.grad(total, links, create_graph=create_graph)[0]
 
 
-def add_derivative(momenta: Tensor | None, step: float, links: Tensor, by_links: Tensor) -> Tensor:
-    """momenta + step * T^a d^a f, given the gradient of f, which may be in lower precision."""
-    if fused(links, by_links, momenta) and not tracked(links, by_links, momenta):
-        return _su3.kick(links, by_links, momenta, step)
-    change = project_algebra(product(by_links.to(links.dtype), dagger(links))) * (step / 2)
-    return change if momenta is None else momenta + change
+def as_derivative(links: Tensor, by_links: Tensor) -> Tensor:
+    """T^a d^a f from the gradient of f."""
+    if fused(links, by_links) and not tracked(links, by_links):
+        return _su3.derivative(links, by_links)
+    return project_algebra(product(by_links, dagger(links))) / 2
 
 
 @typed
@@ -81,9 +95,20 @@ def link_derivative(function: Functional, links: Tensor, *, create_graph: bool =
     T^a d^a f of the paper's appendix A.
     """
     check_links(links)
-    by_links = gradient(function, links, create_graph)
-    return add_derivative(None, 1.0, links if create_graph else links.detach(), by_links)
+    if create_graph:
+        return as_derivative(links, gradient(function, links, create_graph))
+    links = links.detach()
+    if fused(links) and not torch.compiler.is_compiling():
+        packed, on_group = pack_and_check(dense(links))
+        if on_group and type(function) in shortcuts:
+            return shortcuts[type(function)](function, packed)
+        if on_group:
+            return as_derivative(links, gradient(function, links, packed=packed.tensor))
+    return as_derivative(links, gradient(function, links))
 
 
 def value_and_derivative(function: Functional, links: Tensor) -> list[Tensor]:
-    return [function(links), link_derivative(function, links)]
+    """For the comparison of back ends: the value, the whole gradient, and that along the group."""
+    packed = pack(links, stencil(links)).tensor if fused(links) else None
+    along = as_derivative(links, gradient(function, links, packed=packed))
+    return [function(links), gradient(function, links), along]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
 from torchlat.gauge._derivative import tracked
-from torchlat.kernels import _su3, _u1
+from torchlat.kernels import _group, _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused, kernels_accept
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
@@ -54,7 +55,7 @@ def _loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
     return site_sum(sum(deficits[1:], deficits[0]))
 
 
-def _plain_action_deficits(links: Tensor, rectangles: bool) -> Tensor:
+def _plain_action_deficits(links: Tensor, rectangles: bool, *_: Any) -> Tensor:
     plaquettes = _loop_deficit(links, 1, 1)
     longer = _loop_deficit(links, 2, 1) if rectangles else torch.zeros_like(plaquettes)
     return torch.stack([plaquettes, longer], 1)
@@ -63,14 +64,18 @@ def _plain_action_deficits(links: Tensor, rectangles: bool) -> Tensor:
 register_backward(
     _su3.action_deficits,
     _plain_action_deficits,
-    lambda weights, links, _, rectangles: _su3.action_gradient(links, weights, rectangles),
+    lambda weights, links, _, rectangles, packed: (
+        _su3.action_gradient(links, weights, rectangles)
+        if packed is None
+        else _group.group_action_gradient(weights, packed, rectangles)
+    ),
 )
 
 
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     """The sums (B, 2) of N - Re tr over plaquettes and, if asked for, 1 x 2 rectangles."""
     if fused(links):
-        return _su3.action_deficits(links, rectangles)[0]
+        return _su3.action_deficits(links, rectangles, _group.packed_copy(links))[0]
     return _plain_action_deficits(links, rectangles)
 
 

@@ -70,4 +70,6 @@ def plaquette_density(links: Tensor) -> Tensor:
 @checked_at_first_use("plaquette density")
 def _check(links: Tensor) -> list[Tensor]:
     squares = value_and_derivative(lambda u: site_sum(plaquette_density(u) ** 2), links)
-    return squares + smeared_deficits(links, 0.12, [0, 2])
+    cut = links.clone()
+    cut[:, 0, -1] = 0  # as at an open boundary
+    return squares + smeared_deficits(cut, 0.12, [0, 2]) + smeared_deficits(1.01 * cut, 0.12, [1])

@@ -11,7 +11,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
 from torchlat.gauge._loops import plaquette
-from torchlat.kernels import _su3
+from torchlat.kernels import _group, _su3
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._exponential import exp_algebra
@@ -49,13 +49,24 @@ register_backward(
     _plain_stages,
     lambda gradient, _, kept, rhos, keeps, __: _su3.stout_backward(gradient, kept, rhos, keeps),
 )
+register_backward(
+    _group.group_stout,
+    lambda links, _, rhos: _plain_stages(links, rhos, [0.0] * len(rhos)),
+    lambda gradient, _, kept, packed, rhos: _group.group_stout_backward(
+        gradient, packed, kept, rhos
+    ),
+)
 
 
 def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
     """U -> exp(X) U for each rho and keep, with X = P(rho C U^dagger) + keep * (the last X)."""
-    if rhos and fused(links):
+    if not (rhos and fused(links)):
+        return _plain_stages(links, rhos, keeps)
+    packed = _group.packed_copy(links) if tracked(links) else None
+    if packed is None or any(keeps) or max(map(abs, rhos)) > _group.LARGEST_RHO:
         return _su3.stout(links, rhos, keeps, tracked(links))[0]
-    return _plain_stages(links, rhos, keeps)
+    smeared, kept = _group.group_stout(links, packed, rhos)
+    return _group.mark(smeared, kept[-1])
 
 
 def unstable_smearing(rho: float, dimensions: int) -> str | None:
@@ -78,4 +89,8 @@ def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
 
 @checked_at_first_use("stout")
 def _check(links: Tensor) -> list[Tensor]:
-    return value_and_derivative(lambda u: plaquette(stages(u, [0.12, 0.5], [0.0, -0.7])), links)
+    return [
+        *value_and_derivative(lambda u: plaquette(stages(u, [0.12, 0.5], [0.0, -0.7])), links),
+        *value_and_derivative(lambda u: plaquette(stout(u, _group.LARGEST_RHO, 2)), links),
+        stout(1.01 * links),
+    ]

@@ -11,7 +11,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
 from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field
-from torchlat.kernels import _su3, _u1
+from torchlat.kernels import _group, _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
@@ -73,6 +73,11 @@ register_backward(
     lambda weights, links, kept, *_: _su3.clover_backward(weights, *kept),
 )
 register_backward(
+    _group.group_clover,
+    lambda links, _, kind: _plain_clover_sum(links, kind),
+    lambda weights, links, kept, packed, _: _group.group_clover_backward(weights, packed, *kept),
+)
+register_backward(
     _su3.clover_density,
     _plain_clover_density,
     lambda weights, links, kept, *_: _su3.clover_density_backward(weights, *kept),
@@ -88,9 +93,11 @@ def _clover_density(links: Tensor, kind: int) -> Tensor:
 
 def _clover_sum(links: Tensor, kind: int) -> Tensor:
     """A sum quadratic in (C - C^dagger) / 2, which is 4 i F."""
-    if fused(links):
-        return _su3.clover(links, kind, tracked(links))[0]
-    return _plain_clover_sum(links, kind)
+    if not fused(links):
+        return _plain_clover_sum(links, kind)
+    if tracked(links) and (packed := _group.packed_copy(links)) is not None:
+        return _group.group_clover(links, packed, kind)[0]
+    return _su3.clover(links, kind, tracked(links))[0]
 
 
 @typed
@@ -176,4 +183,5 @@ def _check(links: Tensor) -> list[Tensor]:
         return site_sum(charge_density(links) * clover_energy_density(links))
 
     functions = (clover_charge, improved_charge, energy_density, weighted)
-    return [result for function in functions for result in value_and_derivative(function, links)]
+    found = [result for function in functions for result in value_and_derivative(function, links)]
+    return [*found, clover_charge(1.01 * links)]

@@ -3,7 +3,6 @@
 import importlib
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -13,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchlat._errors import BuildError, InputError, TorchlatWarning
-from torchlat.kernels._build import build, cpu_command, cpu_compilers, cuda_command
-from torchlat.kernels._launch import Library
+from torchlat._errors import BuildError, InputError, warn
+from torchlat.kernels._build import build, checked_builds, cpu_command, cpu_compilers
+from torchlat.kernels._gpu import GpuLibrary
+from torchlat.kernels._launch import CpuLibrary, Library
 from torchlat.lattice._geometry import extents, is_u1
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import hot_start
@@ -25,6 +25,7 @@ Check = Callable[[Tensor], Sequence[Tensor]]
 NAMES = ("auto", "native", "torch")
 _LATTICES = ((3, 4, 3, 3), (4, 4, 4, 4))  # only the second can be folded into lanes
 _TOLERANCES = {torch.complex128: 1e-8, torch.complex64: 2e-3}
+_COST_OF_PLAIN_TORCH = "where a biased trajectory takes 40 times as long and 6 times the memory"
 
 _chosen: ContextVar[str | None] = ContextVar("torchlat_backend", default=None)
 _libraries: dict[torch.device, Library | BuildError] = {}
@@ -63,10 +64,10 @@ def kernels_accept(links: Tensor, *others: Tensor | None) -> bool:
     tensors = (tensor for tensor in (links, *others) if tensor is not None)
     if not (torch.compiler.is_dynamo_compiling() or all(map(_is_ordinary, tensors))):
         return False
-    return _in_use(links.device)
+    return in_use(links.device)
 
 
-def _in_use(device: torch.device) -> bool:
+def in_use(device: torch.device) -> bool:
     choice = chosen_backend()
     if choice == "torch":
         return False
@@ -77,13 +78,12 @@ def _in_use(device: torch.device) -> bool:
     if choice == "native":
         raise found
     if first_use:
-        message = f"using plain torch on {device}, which is much slower: {found}"
-        warnings.warn(message, TorchlatWarning, stacklevel=5)
+        warn(f"using plain torch on {device}, {_COST_OF_PLAIN_TORCH}: {found}")
     return False
 
 
 # What torch.compiler.assume_constant_result does, less its import of the compiler.
-vars(_in_use)["_dynamo_marked_constant"] = True
+vars(in_use)["_dynamo_marked_constant"] = True
 
 
 def status(device: torch.device) -> Library | BuildError:
@@ -112,16 +112,19 @@ def checked_at_first_use(name: str) -> Callable[[Check], Check]:
 
 
 def compare_with_torch(device: torch.device) -> None:
+    """The reference is in double precision, since a GPU may round single products to TF32."""
     with torch.inference_mode(False), torch.enable_grad():
         importlib.import_module("torchlat.samplers")  # the last layer that registers checks
-        for lattice, (dtype, tolerance) in itertools.product(_LATTICES, _TOLERANCES.items()):
-            links = hot_start(lattice, RandomStream(0, 2, device=device), dtype=dtype)
-            for name, check in checks.items():
-                with backend("torch"):
-                    expected = check(links)
+        for lattice, (name, check) in itertools.product(_LATTICES, checks.items()):
+            links = hot_start(lattice, RandomStream(0, 2, device=device))
+            with backend("torch"):
+                expected = check(links)
+            for dtype in _TOLERANCES:
                 with backend("native"):
-                    results = check(links)
-                for result, reference in zip(results, expected, strict=True):
+                    results = check(links.to(dtype))
+                # A check may end in results that only double precision can be held to.
+                for result, reference in zip(results, expected, strict=dtype == links.dtype):
+                    tolerance = max(_TOLERANCES[dtype], _TOLERANCES.get(result.dtype, 0))
                     if not (result - reference).abs().max() <= tolerance * reference.abs().max():
                         raise BuildError(f"the {name} kernel disagrees with plain torch in {dtype}")
 
@@ -137,19 +140,28 @@ def _compare_once(loaded: Library, device: torch.device) -> None:
 
 
 def _load(device: torch.device) -> None:
-    """The next compiler is tried if one fails, as clang does without a C++ library of its own."""
-    if device.type == "cpu":
-        commands = [partial(cpu_command, compiler) for compiler in cpu_compilers()]
-    else:
-        major, minor = torch.cuda.get_device_capability(device)
-        commands = [partial(cuda_command, [10 * major + minor])]
-    for command in commands:
+    *others, last = [partial(GpuLibrary.of, device)] if device.type == "cuda" else _cpu_ways()
+    for way in (*others, last):
         try:
-            _libraries[device] = loaded = Library(build(command()))
+            _libraries[device] = loaded = way()
             return _compare_once(loaded, device)
         except (RuntimeError, OSError):
-            if command is commands[-1]:
+            if way is last:
                 raise
+
+
+def _cpu_ways() -> list[Callable[[], Library]]:
+    """The next compiler is tried if one fails, as clang does without a C++ library of its own."""
+
+    def compiled(compiler: str) -> Library:
+        return CpuLibrary(build(cpu_command(compiler)))
+
+    try:
+        return [partial(compiled, compiler) for compiler in cpu_compilers()]
+    except BuildError:
+        if "CXX" in os.environ or not checked_builds():
+            raise
+    return [partial(CpuLibrary, path) for path in checked_builds()]
 
 
 def _is_ordinary(tensor: Tensor) -> bool:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 from torchlat._errors import BuildError
@@ -50,40 +50,56 @@ def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[s
     return [*words, *fixed.split(), *shlex.split(flags), str(SOURCES / "cpu.cpp")]
 
 
-def cuda_command(architectures: Sequence[int]) -> list[str]:
-    home = os.environ.get("CUDA_HOME", "/usr/local/cuda")
-    nvcc = shutil.which("nvcc", path=f"{home}/bin") or shutil.which("nvcc")
-    if nvcc is None:
-        raise BuildError("nvcc not found; put it on PATH or set CUDA_HOME")
-    targets = [f"-gencode=arch=compute_{sm},code=sm_{sm}" for sm in architectures]
-    fixed = "-std=c++17 -O3 --threads 0 --expt-relaxed-constexpr -shared -Xcompiler -fPIC"
-    return [nvcc, *fixed.split(), *targets, str(SOURCES / "cuda.cu")]
-
-
-def compile_command(architectures: Sequence[int] = ()) -> list[str]:
-    """What compiles the kernels, short of `-o`: for this CPU, or for GPUs such as [80, 90]."""
-    return cuda_command(architectures) if architectures else cpu_command()
+def compile_command() -> list[str]:
+    """What compiles the kernels for this CPU, short of `-o`."""
+    return cpu_command()
 
 
 def build(command: list[str]) -> Path:
-    """The library that `command` makes, from the cache if it is there.
+    """The library that `command` makes, from the cache if it is there."""
 
-    There is no lock for a killed build to leave behind. Processes that start together each
-    compile, and each puts a whole library in place.
+    def make() -> bytes:
+        with tempfile.TemporaryDirectory() as scratch:
+            _run([*command, "-o", f"{scratch}/kernels.so"])
+            return Path(scratch, "kernels.so").read_bytes()
+
+    source = Path(command[-1]).read_bytes()
+    compiler = fingerprint(command[:-1], _version(command[0]), source)[:8]
+    library = cache_directory() / f"{_cpu_name()}-{compiler}.so"
+    return compiled_once(library, Path(command[0]).name, make)
+
+
+def checked_builds() -> list[Path]:
+    """The libraries in the cache that have passed on this kind of CPU, whatever compiled them."""
+    passed = sorted(cache_directory().glob(f"{_cpu_name()}-*.passed"))
+    return [path.with_suffix(".so") for path in passed]
+
+
+def compiled_once(path: Path, compiler: str, make: Callable[[], bytes]) -> Path:
+    """There is no lock for a killed build to leave behind.
+
+    Processes that start together each compile, and each puts a whole file in place.
     """
-    library = _writable_cache() / f"{Path(command[-1]).stem}-{_fingerprint(command)}.so"
-    if library.exists():
-        return library
-    compiler = Path(command[0]).name
-    print(f"torchlat: compiling kernels with {compiler}, once, into {library}", file=sys.stderr)
-    start = time.perf_counter()
-    with tempfile.TemporaryDirectory() as scratch:
-        output = Path(scratch, library.name)
-        _run([*command, "-o", str(output)])
-        with atomic_write(library) as file:
-            file.write(output.read_bytes())
+    if path.exists():
+        return path
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BuildError(f"cannot create {path.parent}: set TORCHLAT_CACHE") from error
+    print(f"torchlat: compiling kernels with {compiler}, once, into {path}", file=sys.stderr)
+    start, code = time.perf_counter(), make()
+    with atomic_write(path) as file:
+        file.write(code)
     print(f"torchlat: compiled in {time.perf_counter() - start:.0f} s", file=sys.stderr)
-    return library
+    return path
+
+
+def fingerprint(*settings: object) -> str:
+    """Of the sources and these settings."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for source in sorted(SOURCES.iterdir()):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def processor() -> dict[str, str]:
@@ -96,23 +112,10 @@ def processor() -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def _writable_cache() -> Path:
-    directory = cache_directory()
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise BuildError(f"cannot create {directory}: set TORCHLAT_CACHE") from error
-    return directory
-
-
-def _fingerprint(command: list[str]) -> str:
-    """Covers the CPU too, since the nodes of a cluster differ and share a home directory."""
+def _cpu_name() -> str:
+    """The nodes of a cluster differ, and share a home directory."""
     features = [processor().get(key) for key in ("model name", "flags", "Features", "CPU part")]
-    version = _version(command[0])
-    digest = hashlib.sha256(repr((command[:-1], version, platform.machine(), features)).encode())
-    for source in sorted(SOURCES.iterdir()):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:20]
+    return f"cpu-{fingerprint(platform.machine(), features)}"
 
 
 def _version(compiler: str) -> str:

@@ -3,8 +3,9 @@
 import ctypes
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
@@ -14,17 +15,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat.kernels._build import SOURCES
 from torchlat.kernels._sites import Sites
 from torchlat.lattice._geometry import extents
 
 _timings: ContextVar[dict[str, list[float]] | None] = ContextVar("timings", default=None)
 
 
-class _Call(ctypes.Structure):
+class Call(ctypes.Structure):
     """As in csrc/call.h."""
 
     _fields_ = (
-        ("data", ctypes.c_void_p * 8),
+        ("data", ctypes.c_void_p * 9),
         ("real", ctypes.c_double * 4),
         ("integer", ctypes.c_int64 * 4),
         ("key", ctypes.c_int64),
@@ -39,8 +41,7 @@ class _Call(ctypes.Structure):
         ("packed", ctypes.c_int32),
         ("single_precision", ctypes.c_int32),
         ("threads", ctypes.c_int32),
-        ("device", ctypes.c_int32),
-        ("stream", ctypes.c_void_p),
+        ("start_team", ctypes.c_void_p),
     )
 
 
@@ -73,17 +74,32 @@ def thread_team() -> int | None:
     return None
 
 
-class Library:
+@cache
+def _slots(kernel: str) -> dict[str, tuple[str, int]]:
+    """The array of `Call` that holds each argument, and its place there."""
+    source = "".join(path.read_text() for path in SOURCES.glob("*.h"))
+    (base,) = re.findall(rf"struct {kernel} : (\w+)<", source) or [kernel]
+    (listing,) = re.findall(rf"struct {base}\b[^{{;]*{{\s*TL_ARGUMENTS\((\(.*?\))\)", source, re.S)
+    lists = re.findall(r"\((.*?)\)", listing, re.S)
+    return {
+        argument: (kind, slot)
+        for kind, names in zip(("data", "real", "integer"), lists, strict=True)
+        for slot, argument in enumerate(re.findall(r"\w+", names))
+    }
+
+
+class Library(ABC):
     """The kernels of one kind of device."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._functions = ctypes.CDLL(str(path))
-        self._slots = cache(self._read_slots)
 
-    def lanes(self, dtype: torch.dtype) -> int:
-        vector_bytes = getattr(self._functions, "vector_bytes", None)
-        return max(2 * vector_bytes() // dtype.itemsize, 1) if vector_bytes else 1
+    @abstractmethod
+    def lanes(self, dtype: torch.dtype) -> int: ...
+
+    @abstractmethod
+    def _kernel(self, name: str, call: Call) -> AbstractContextManager[Callable[[], None]]:
+        """Gives what starts the kernel on `call`, as that is then."""
 
     def launch(self, name: str, passes: Passes, arguments: Mapping[str, Any]) -> None:
         """Run a kernel once for each pass.
@@ -91,16 +107,12 @@ class Library:
         `arguments` have the names of its TL_ARGUMENTS, and `draw` if it needs random numbers.
         Tensors are dense, and those left out are null. The first is a field.
         """
-        field, first, slots = first_field(arguments), passes[0][0], self._slots(name)
-        on_gpu = field.device.type == "cuda"
-        call = _Call(
+        field, first, slots = first_field(arguments), passes[0][0], _slots(name)
+        call = Call(
             batch=len(field),
             extent=extents(field),
             fold=first.folds,
-            single_precision=field.dtype == torch.complex64,
-            threads=torch.get_num_threads(),
-            device=field.device.index if on_gpu else 0,
-            stream=torch.cuda.current_stream(field.device).cuda_stream if on_gpu else thread_team(),
+            single_precision=field.dtype.to_real() == torch.float32,
         )
         for argument, value in arguments.items():
             if argument == "draw":
@@ -110,30 +122,36 @@ class Library:
                 kind, slot = slots[argument]
                 getattr(call, kind)[slot] = unwrap(value).data_ptr() if kind == "data" else value
                 call.packed |= (first.folded and isinstance(value, Packed)) << slot
-        function, start = getattr(self._functions, name), time.perf_counter()
-        function.restype = ctypes.c_char_p
-        # The context puts the caller's device back after the kernel has set its own.
-        with torch.cuda.device(field.device.index if on_gpu else -1):
+        with self._kernel(name, call) as start:
             for sites, integers in passes:
                 call.sites, call.stride = sites.table.data_ptr(), sites.table.shape[1]
                 call.count = sites.count
                 for argument, value in integers.items():
                     call.integer[slots[argument][1]] = value
-                if failure := function(ctypes.byref(call)):
-                    raise RuntimeError(f"kernel {name} failed: {failure.decode()}")
-        if (found := _timings.get()) is not None and not on_gpu:
-            found.setdefault(name, []).append(time.perf_counter() - start)
+                start()
 
-    def _read_slots(self, name: str) -> dict[str, tuple[str, int]]:
-        """The array of `_Call` that holds each argument, and its place there."""
-        listing = getattr(self._functions, f"{name}_arguments")
-        listing.restype = ctypes.c_char_p
-        lists = re.findall(r"\((.*?)\)", listing().decode())
-        return {
-            argument: (kind, slot)
-            for kind, names in zip(("data", "real", "integer"), lists, strict=True)
-            for slot, argument in enumerate(re.findall(r"\w+", names))
-        }
+
+class CpuLibrary(Library):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._functions = ctypes.CDLL(str(path))
+
+    def lanes(self, dtype: torch.dtype) -> int:
+        return max(int(2 * self._functions.vector_bytes()) // dtype.itemsize, 1)
+
+    @contextmanager
+    def _kernel(self, name: str, call: Call) -> Iterator[Callable[[], None]]:
+        call.threads, call.start_team = torch.get_num_threads(), thread_team()
+        function, begun = getattr(self._functions, name), time.perf_counter()
+        function.restype = ctypes.c_char_p
+
+        def start() -> None:
+            if failure := function(ctypes.byref(call)):
+                raise RuntimeError(f"kernel {name} failed: {failure.decode()}")
+
+        yield start
+        if (found := _timings.get()) is not None:
+            found.setdefault(name, []).append(time.perf_counter() - begun)
 
 
 @contextmanager

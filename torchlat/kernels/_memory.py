@@ -18,7 +18,11 @@ from torch import Tensor
 _SMALLEST = 1 << 17
 _ALIGNMENT = 64  # of the widest vectors
 _FORGET_AFTER = 2000  # requests without one of its size, until an idle block is freed
-_NUMPY_TYPES = {torch.complex128: np.complex128, torch.complex64: np.complex64}
+_NUMPY_TYPES: dict[torch.dtype, type[np.generic]] = {
+    torch.complex128: np.complex128,
+    torch.complex64: np.complex64,
+}
+_NUMPY_TYPES |= {torch.float64: np.float64, torch.float32: np.float32}
 
 _idle: defaultdict[int, list[NDArray[np.uint8]]] = defaultdict(list)
 _last_request: dict[int, int] = {}

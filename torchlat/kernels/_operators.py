@@ -27,8 +27,8 @@ def operator(*mutates: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         name = function.__name__
 
         def on_dense_inputs(*arguments: Any) -> R:
-            dense = (_dense(item) if isinstance(item, Tensor) else item for item in arguments)
-            return cast(Callable[..., R], function)(*dense)
+            inputs = (dense(item) if isinstance(item, Tensor) else item for item in arguments)
+            return cast(Callable[..., R], function)(*inputs)
 
         _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=mutates))
         _LIBRARY.impl(name, on_dense_inputs, "CompositeExplicitAutograd")
@@ -93,5 +93,5 @@ def _only_traced(field: Tensor) -> bool:
     return field.device.type == "meta" or isinstance(field, torch._subclasses.FakeTensor)
 
 
-def _dense(tensor: Tensor) -> Tensor:
+def dense(tensor: Tensor) -> Tensor:
     return tensor.resolve_conj().resolve_neg().contiguous()

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlat.kernels import _group
+from torchlat.kernels._fields import in_order, pack, pack_and_check, scratch, site_numbers, stencil
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
-from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites, sweep_sites
+from torchlat.kernels._sites import Sites, sites_in_order, sweep_sites
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import Draw
 
@@ -20,35 +22,16 @@ CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
 SWEEPS = ("HeatBath", "Overrelax", "Reflect")
 
 
-def _stencil(links: Tensor) -> Sites:
-    return stencil_sites(extents(links), lanes(links), links.device)
-
-
-def _in_order(links: Tensor) -> Sites:
-    return sites_in_order(extents(links), links.device)
-
-
-def _scratch(like: Tensor) -> Packed:
-    return Packed(empty_field(like))
-
-
-def _pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
-    if not (sites.folded or must_copy):
-        return Packed(links)
-    packed = _scratch(links)
-    launch("Copy", sites, source=links, target=packed)
-    return packed
-
-
-def _densities(links: Tensor, *components: int) -> Tensor:
-    return links.new_empty((len(links), *components, *extents(links)), dtype=torch.float64)
+def _packed_for(links: Tensor, backward: bool) -> tuple[Packed, bool]:
+    """The packed links, and whether the kernels for links on the group may take them."""
+    return (pack(links, stencil(links), True), False) if backward else pack_and_check(links)
 
 
 def _join(first: Packed, length: int, second: Packed) -> Packed:
-    joined = _scratch(first.tensor)
+    joined = scratch(first.tensor)
     launch(
         "JoinLines",
-        _stencil(first.tensor),
+        stencil(first.tensor),
         first=first,
         second=second,
         joined=joined,
@@ -80,11 +63,11 @@ def _lines(links: Packed, length: int) -> Packed:
 
 
 def _deficit(links: Packed, n: int, m: int) -> Tensor:
-    along, deficits = _lines(links, n), _densities(links.tensor)
+    along, deficits = _lines(links, n), site_numbers(links.tensor)
     across = along if n == m else _lines(links, m)
     launch(
         "LoopDeficit",
-        _stencil(links.tensor),
+        stencil(links.tensor),
         along=along,
         across=across,
         deficits=deficits,
@@ -95,16 +78,18 @@ def _deficit(links: Packed, n: int, m: int) -> Tensor:
 
 
 def _plane_deficits(links: Packed) -> Tensor:
-    deficits = _densities(links.tensor, 6)
-    launch("PlaneDeficits", _stencil(links.tensor), links=links, deficits=deficits)
+    deficits = site_numbers(links.tensor, 6)
+    launch("PlaneDeficits", stencil(links.tensor), links=links, deficits=deficits)
     return deficits
 
 
 def _clover(
     links: Tensor, kind: int, for_backward: bool, rectangles: bool = False
 ) -> tuple[Tensor, list[Tensor]]:
-    sites, densities = _stencil(links), _densities(links)
-    packed = _pack(links, sites, for_backward)
+    sites, densities = stencil(links), site_numbers(links)
+    packed, on_group = _packed_for(links, for_backward)
+    if on_group and not rectangles:
+        return _group.clover_densities(packed, kind), []
     planes = (len(links), 6, *links.shape[2:])
     kept = [packed.tensor, empty_field(links, planes)] if for_backward else []
     by_leaves = Packed(kept[1]) if kept else None
@@ -131,12 +116,15 @@ def stout(
     links: Tensor, rhos: Sequence[float], keeps: Sequence[float], for_backward: bool
 ) -> tuple[Tensor, list[Tensor]]:
     """The links after all stages, and the links, staples and earlier exponent of each."""
-    sites, result, kept = _stencil(links), empty_field(links), []
-    level, before = _pack(links, sites, for_backward), None
+    sites, result, kept = stencil(links), empty_field(links), list[Tensor]()
+    (level, on_group), before = _packed_for(links, for_backward), None
+    if on_group:
+        _group.smear(level, rhos, keeps, result)
+        return result, kept
     for stage, carries in enumerate(_carries(keeps)):
-        staples = _scratch(links) if for_backward else None
-        exponent = _scratch(links) if carries else None
-        smeared = _scratch(links) if stage + 1 < len(rhos) else result
+        staples = scratch(links) if for_backward else None
+        exponent = scratch(links) if carries else None
+        smeared = scratch(links) if stage + 1 < len(rhos) else result
         launch(
             "Stout",
             sites,
@@ -159,14 +147,14 @@ def stout(
 def stout_backward(
     gradient: Tensor, kept: list[Tensor], rhos: Sequence[float], keeps: Sequence[float]
 ) -> Tensor:
-    sites, fields = _stencil(gradient), [Packed(field) for field in kept]
-    result, direct, by_staples = empty_field(gradient), _scratch(gradient), _scratch(gradient)
+    sites, fields = stencil(gradient), [Packed(field) for field in kept]
+    result, direct, by_staples = empty_field(gradient), scratch(gradient), scratch(gradient)
     by_smeared: Tensor | Packed = gradient
     by_exponent = None
     for stage in reversed(range(len(rhos))):
         before = fields.pop() if stage > 0 and keeps[stage] != 0 else None
         staples, level = fields.pop(), fields.pop()
-        by_before = before and _scratch(gradient)
+        by_before = before and scratch(gradient)
         launch(
             "StoutLinkBackward",
             sites,
@@ -196,26 +184,28 @@ def stout_backward(
 @operator()
 def loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
     """The sum of 3 - Re tr over all n x m loops. It has no backward."""
-    return _deficit(_pack(links, _stencil(links)), n, m)
+    return _deficit(pack(links, stencil(links)), n, m)
 
 
 @operator()
-def action_deficits(links: Tensor, rectangles: bool) -> tuple[Tensor, list[Tensor]]:
-    """The deficits (B, 2) of the plaquettes and the rectangles. The backward needs nothing kept."""
-    packed = _pack(links, _stencil(links))
-    plaquettes = _deficit(packed, 1, 1)
-    longer = _deficit(packed, 2, 1) if rectangles else torch.zeros_like(plaquettes)
+def action_deficits(
+    links: Tensor, rectangles: bool, packed: Tensor | None
+) -> tuple[Tensor, list[Tensor]]:
+    """The deficits (B, 2) of plaquettes and rectangles. Marked links bring their `packed` copy."""
+    field = pack(links, stencil(links)) if packed is None else Packed(packed)
+    plaquettes = _deficit(field, 1, 1)
+    longer = _deficit(field, 2, 1) if rectangles else torch.zeros_like(plaquettes)
     return torch.stack([plaquettes, longer], 1), []
 
 
 @operator()
 def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
-    sites, gradient = _stencil(links), empty_field(links)
-    packed = _pack(links, sites)
+    sites, gradient = stencil(links), empty_field(links)
+    packed = pack(links, sites)
     if not rectangles:
         launch("LoopGradient", sites, links=packed, weights=weights, by_links=gradient)
         return gradient
-    direct, by_doubled = _scratch(links), _scratch(links)
+    direct, by_doubled = scratch(links), scratch(links)
     launch(
         "LoopGradient",
         sites,
@@ -240,7 +230,7 @@ def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tenso
     gradient = empty_field(packed)
     launch(
         "CloverBackward",
-        _stencil(packed),
+        stencil(packed),
         links=Packed(packed),
         by_leaves=Packed(by_leaves),
         weights=weights,
@@ -257,8 +247,8 @@ def rectangle_clover(links: Tensor, kind: int, for_backward: bool) -> tuple[Tens
 
 @operator()
 def rectangle_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
-    sites, links, gradient = _stencil(packed), Packed(packed), empty_field(packed)
-    direct, by_doubled = _scratch(packed), _scratch(packed)
+    sites, links, gradient = stencil(packed), Packed(packed), empty_field(packed)
+    direct, by_doubled = scratch(packed), scratch(packed)
     launch(
         "CloverBackward",
         sites,
@@ -280,10 +270,10 @@ def clover_density(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor
 
 @operator()
 def clover_density_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
-    weighted = _scratch(by_leaves)
+    weighted = scratch(by_leaves)
     launch(
         "WeighPlanes",
-        _stencil(packed),
+        stencil(packed),
         planes=Packed(by_leaves),
         weights=weights,
         weighted=weighted,
@@ -294,16 +284,16 @@ def clover_density_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) 
 @operator()
 def plane_deficits(links: Tensor) -> tuple[Tensor, list[Tensor]]:
     """3 - Re tr of each plaquette (B, 6, *lattice). The backward needs nothing kept."""
-    return _plane_deficits(_pack(links, _stencil(links))), []
+    return _plane_deficits(pack(links, stencil(links))), []
 
 
 @operator()
 def plane_deficits_backward(weights: Tensor, links: Tensor) -> Tensor:
-    sites, gradient = _stencil(links), empty_field(links)
+    sites, gradient = stencil(links), empty_field(links)
     launch(
         "PlaneDeficitsBackward",
         sites,
-        links=_pack(links, sites),
+        links=pack(links, sites),
         weights=weights,
         gradient=gradient,
     )
@@ -313,11 +303,14 @@ def plane_deficits_backward(weights: Tensor, links: Tensor) -> Tensor:
 @operator()
 def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Tensor]:
     """`plane_deficits` after each of the increasing numbers of stout steps. It has no backward."""
-    sites, deficits = _stencil(links), []
-    level = _pack(links, sites)
+    sites, deficits = stencil(links), []
+    level, on_group = pack_and_check(links)
     for before, after in itertools.pairwise([0, *steps]):
         for _ in range(after - before):
-            smeared = _scratch(links)
+            if on_group:
+                level = _group.smear(level, [rho], [0.0])
+                continue
+            smeared = scratch(links)
             launch("Stout", sites, links=level, smeared=smeared, rho=rho)
             level = smeared
         deficits.append(_plane_deficits(level))
@@ -327,67 +320,29 @@ def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> l
 @operator()
 def draw_momenta(links: Tensor, key: int, number: int, replicas: Tensor) -> Tensor:
     momenta = empty_field(links)
-    launch("DrawMomenta", _in_order(links), momenta=momenta, draw=Draw(key, number, replicas))
+    launch("DrawMomenta", in_order(links), momenta=momenta, draw=Draw(key, number, replicas))
     return momenta
 
 
 @operator()
 def kinetic_energy(momenta: Tensor) -> Tensor:
-    densities = _densities(momenta)
-    launch("KineticEnergy", _in_order(momenta), momenta=momenta, density=densities)
+    densities = site_numbers(momenta)
+    launch("KineticEnergy", in_order(momenta), momenta=momenta, density=densities)
     return site_sum(densities)
 
 
 @operator()
 def on_group(links: Tensor) -> Tensor:
     projected = empty_field(links, dtype=torch.complex128)
-    launch("Reunitarize", _in_order(links), links=links, projected=projected)
+    launch("Reunitarize", in_order(links), links=links, projected=projected)
     return projected
 
 
 @operator()
-def kick(links: Tensor, gradient: Tensor, momenta: Tensor | None, step: float) -> Tensor:
-    kicked = empty_field(links)
-    single = gradient.dtype == torch.complex64
-    launch(
-        "Kick",
-        _in_order(links),
-        links=links,
-        gradient=gradient,
-        before=momenta,
-        after=kicked,
-        kick=step,
-        single_gradient=single,
-    )
-    return kicked
-
-
-@operator("momenta")
-def drift(
-    links: Tensor,
-    momenta: Tensor,
-    gradient: Tensor | None,
-    kick: float,
-    step: float,
-    round_too: bool,
-) -> tuple[Tensor, Tensor]:
-    """The moved links, and if asked for, their copy in complex64. The momenta must be dense."""
-    moved = empty_field(links)
-    rounded = empty_field(links, dtype=torch.complex64) if round_too else None
-    single = gradient is not None and gradient.dtype == torch.complex64
-    launch(
-        "Drift",
-        _in_order(links),
-        links=links,
-        gradient=gradient,
-        momenta=momenta,
-        moved=moved,
-        rounded=rounded,
-        kick=kick,
-        step=step,
-        single_gradient=single,
-    )
-    return moved, links.new_empty(0) if rounded is None else rounded
+def derivative(links: Tensor, gradient: Tensor) -> Tensor:
+    found = empty_field(links)
+    launch("Derivative", in_order(links), links=links, gradient=gradient, derivative=found)
+    return found
 
 
 @operator()
@@ -422,7 +377,7 @@ def sweep_turns(
 ) -> None:
     """Sweep only these turns. `updated` may be `links` itself."""
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
-    work = _pack(links, whole, must_copy=updated is not links)
+    work = pack(links, whole, must_copy=updated is not links)
     passes = [(sites, {"mu": mu}) for mu, sites in turns]
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}

@@ -32,6 +32,11 @@ def doubts(recipe: Recipe) -> Iterator[str]:
         sides = [int(side) for side in re.findall(r"\d+", name)]
         if sides and max(sides) > min(recipe.lattice):
             yield f"measure.observables: {wrapping_loop(sides[0], sides[1], recipe.lattice)}"
+    if recipe.device != "cpu" and not recipe.theory.has_gpu_kernels and not recipe.uses_flow:
+        yield (
+            f"device: {recipe.theory.name} runs in plain torch on a GPU, at an estimated 5 ms a "
+            "sweep, in which a CPU core updates a million links: take device=cpu for fewer links"
+        )
     for name, rho in (("measure.rho", keys.rho), ("cv.rho", recipe.cv.rho)):
         if doubt := unstable_smearing(rho, dimensions):
             yield f"{name}: {doubt}"

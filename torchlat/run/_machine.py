@@ -12,6 +12,8 @@ import psutil
 import torch
 
 from torchlat._errors import InputError
+from torchlat.kernels._backend import backend, chosen_backend, in_use
+from torchlat.kernels._gpu import start_gpu
 from torchlat.recipe._schema import Recipe
 from torchlat.run._launchers import launch
 
@@ -30,12 +32,15 @@ def check_machine(recipe: Recipe) -> None:
     for name, count in (("replicas", recipe.replicas), ("build.walkers", walkers)):
         if count < ranks:
             raise InputError(f"{name}: must be at least the {ranks} ranks")
-    device = device_of_rank(recipe.device, 0, local_ranks)
+    device = device_of_rank(
+        recipe.device, found.local_rank if (found := launch()) else 0, local_ranks
+    )
     if device.type == "cpu":
         available, source = min(_memory_limits(local_ranks))
     else:
         available, source = torch.cuda.get_device_properties(device).total_memory, "on the GPU"
-    needed = bytes_per_site(recipe) * math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
+    needed = bytes_per_site(recipe, _has_kernels(recipe, device))
+    needed *= math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
     if needed > available:
         raise InputError(
             f"lattice: {recipe.lattice} with {recipe.replicas} replicas needs at least "
@@ -54,7 +59,8 @@ def device_of_rank(device: str, local_rank: int = 0, local_ranks: int = 1) -> to
     if first + (local_ranks if known[1] else 1) > count:
         asked = device + f" for the first of {local_ranks} ranks" * (local_ranks > 1)
         raise InputError(f"device: {asked} was asked for, but torch finds {count} GPUs")
-    return torch.device("cuda", (first + local_rank) % count)
+    start_gpu(found := torch.device("cuda", (first + local_rank) % count))
+    return found
 
 
 def cores_for_each(processes: int) -> int:
@@ -69,11 +75,23 @@ def cores_for_each(processes: int) -> int:
     return min(torch.get_num_threads(), max(fair, 1))
 
 
-def bytes_per_site(recipe: Recipe) -> int:
-    """A lower bound on the peak for one replica, from the fields that the fused kernels hold."""
+def bytes_per_site(recipe: Recipe, kernels: bool = True) -> int:
+    """A lower bound on the peak for one replica, from the fields that are held at once."""
     forces = "hmc" in recipe.samplers.get("biased_update", [])
     fields = 12 + recipe.cv.steps if forces else 5
+    if not kernels and not recipe.theory.has_instantons:
+        fields = 12
+    elif not kernels and forces:  # autograd keeps every product of every stout step
+        rounded = recipe.precision == "double" and recipe.hmc.force_precision == "single"
+        fields = 2 + (20 + 19 * recipe.cv.steps) // (1 + rounded)
     return fields * recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
+
+
+def _has_kernels(recipe: Recipe, device: torch.device) -> bool:
+    if device.type == "cuda" and not recipe.theory.has_gpu_kernels:
+        return False
+    with backend(recipe.backend or chosen_backend()):
+        return in_use(device)
 
 
 def _memory_limits(local_ranks: int) -> Iterator[tuple[float, str]]:

@@ -1,4 +1,4 @@
-"""The pieces of molecular dynamics: dU/dt = P U, with kinetic energy -sum tr P^2."""
+"""The two ends of a trajectory: drawing momenta, and what the accept step needs."""
 
 import math
 
@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
-from torchlat.gauge._derivative import add_derivative
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._loops import plaquette
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import checked_at_first_use, fused
-from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import is_u1, site_sum
-from torchlat.lattice._groups import dagger, inner, product, reunitarize
+from torchlat.lattice._groups import dagger, inner, reunitarize
 from torchlat.lattice._random import RandomStream, complex_normal
+from torchlat.samplers._motion import begin_motion
 
 
 @typed
@@ -50,36 +51,16 @@ def on_group(links: Tensor) -> Tensor:
     return _su3.on_group(links) if fused(links) else reunitarize(links.to(torch.complex128))
 
 
-def drift(
-    links: Tensor,
-    momenta: Tensor,
-    step: float,
-    dtype: torch.dtype,
-    gradient: Tensor | None = None,
-    kick: float = 0.0,
-) -> tuple[Tensor, Tensor]:
-    """exp(step P) U, and the same in `dtype` for the forces.
-
-    Before that, `kick` times the derivative that belongs to `gradient` is added to P in place.
-    """
-    if fused(links, momenta, gradient):
-        moved, rounded = _su3.drift(links, momenta, gradient, kick, step, dtype != links.dtype)
-        return moved, moved if dtype == links.dtype else rounded
-    if gradient is not None:
-        momenta += add_derivative(None, kick, links, gradient)
-    moved = reunitarize(product(exp_algebra(step * momenta), links))
-    return moved, moved.to(dtype)
-
-
 @checked_at_first_use("molecular dynamics")
 def _check(links: Tensor) -> list[Tensor]:
     momenta = draw_momenta(links, RandomStream(0, len(links), device=links.device))
-    momenta = add_derivative(momenta, 0.3, links, links.roll(1, 1).to(torch.complex64))
-    moved, rounded = drift(links, momenta, 0.7, torch.complex64, links.roll(2, 1), 0.2)
-    return [
-        kinetic_energy(momenta),
-        momenta,
-        moved,
-        on_group(1.01 * links),
-        ((rounded - moved).abs().max() < 1e-6).double(),
-    ]
+    action, found = GaugeAction(1.0, "dbw2"), [kinetic_energy(momenta), on_group(1.01 * links)]
+    for dtype in dict.fromkeys([links.dtype, torch.complex64]):
+        motion = begin_motion(links, momenta, dtype if fused(links) else links.dtype)
+        motion.drift(0.7)
+        motion.kick(plaquette, 30.0)
+        motion.kick(action, 0.1)
+        motion.drift(0.01)
+        motion.kick(GaugeAction(1.0), 0.1)
+        found += [field.to(dtype) for field in motion.end()]  # which sets the tolerance
+    return found

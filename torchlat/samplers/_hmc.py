@@ -10,13 +10,12 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
-from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._derivative import Functional, add_derivative, components, evaluate, gradient
-from torchlat.kernels._memory import copy_field
+from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.lattice._geometry import per_replica
 from torchlat.lattice._random import RandomStream
-from torchlat.samplers._dynamics import draw_momenta, drift, kinetic_energy, on_group
+from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._integrators import Level, schedule
+from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._state import Info, State, metropolis_test
 
 
@@ -94,39 +93,28 @@ class HMC:
     @torch.no_grad()
     def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:
         """The links and momenta at the end of a trajectory, with no accept step."""
-        return self._integrate(links, copy_field(momenta, links.dtype))[:2]
+        return self._integrate(links, momenta)[:2]
 
     def _integrate(
         self, links: Tensor, momenta: Tensor
     ) -> tuple[Tensor, Tensor, list[tuple[Functional, Tensor]]]:
-        """Changes `momenta` in place."""
-        dtype = self.force_dtype or links.dtype
-        rounded = links if dtype == links.dtype else copy_field(links, dtype)
+        motion = begin_motion(links, momenta, self.force_dtype or links.dtype)
         path: list[tuple[Functional, Tensor]] = []
         for number, stage in enumerate(schedule(self.levels, self.length)):
-            # The last force of a stage is handed to the drift, which applies it in the same pass.
-            pending, size = None, 0.0
-            for depth, kick in stage.kicks.items():
+            for depth, size in stage.kicks.items():
                 for action in self.levels[depth].actions:
-                    if pending is not None:
-                        momenta = add_derivative(momenta, size, links, pending)
-                    pending, size = _gradient(action, rounded, path if number else []), -kick
+                    if number and isinstance(action, BiasAction):
+                        action = _recording(action, path)
+                    motion.kick(action, size)
             if stage.drift:
-                links, rounded = drift(links, momenta, stage.drift, dtype, pending, size)
-            elif pending is not None:
-                momenta = add_derivative(momenta, size, links, pending)
-        return links, momenta, path
+                motion.drift(stage.drift)
+        return *motion.end(), path
 
 
-def _gradient(action: Functional, links: Tensor, path: list[tuple[Functional, Tensor]]) -> Tensor:
-    if type(action) is GaugeAction:
-        return action._gradient(links)
-    if not isinstance(action, BiasAction):
-        return gradient(action, links)
+def _recording(bias: BiasAction, path: list[tuple[Functional, Tensor]]) -> Functional:
+    def action(links: Tensor) -> Tensor:
+        cv = components(bias.cv, links).double()
+        path.append((bias.cv, cv.detach()))
+        return evaluate(bias.potential, cv)
 
-    def recording(links: Tensor) -> Tensor:
-        cv = components(action.cv, links).double()
-        path.append((action.cv, cv.detach()))
-        return evaluate(action.potential, cv)
-
-    return gradient(recording, links)
+    return action

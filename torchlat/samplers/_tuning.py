@@ -14,6 +14,7 @@ from torchlat.samplers._state import State
 
 _SAMPLES = 12
 _MOST_TRIALS = 6
+_LONGEST_TRIAL = 2.0  # dH of a symplectic integrator hardly grows with the length
 
 
 @dataclass
@@ -54,7 +55,10 @@ class StepTuner:
         return levels
 
     def trial(self, hmc: HMC, state: State, random: RandomStream) -> Tensor:
-        partial = HMC(self.levels(hmc), length=hmc.length, force_dtype=hmc.force_dtype)
+        outer, *inner = self.levels(hmc)
+        steps = min(math.ceil(outer.steps * _LONGEST_TRIAL / hmc.length), outer.steps)
+        levels, length = [replace(outer, steps=steps), *inner], hmc.length * steps / outer.steps
+        partial = HMC(levels, length=length, force_dtype=hmc.force_dtype)
         return partial.step(state, random)[1]["delta_h"]
 
     def observe(self, hmc: HMC, delta_h: Tensor) -> None:

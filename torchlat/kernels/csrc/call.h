@@ -1,9 +1,9 @@
 // What Python hands to every kernel. `_launch.py` holds the same layout.
 #pragma once
-#include <cstdint>
+#include "standard.h"
 
 struct Call {
-  void* data[8];
+  void* data[9];
   double real[4];
   int64_t integer[4];
   int64_t key, number;      // of the random draw
@@ -16,19 +16,14 @@ struct Call {
   int32_t fold[4];  // the lane bit of each direction, or 0. If any is set, `sites` lists lane 0 only.
   int32_t packed;   // a bit for each slot of `data`
   int32_t single_precision;
-  int32_t threads, device;
-  void* stream;  // a CUDA stream, or on a CPU the function that starts torch's thread team
+  int32_t threads;
+  void* start_team;  // of torch's threads on a CPU
 };
 
-// Names the slots of a kernel's data, reals and integers. Python reads the same names from the library.
+// Names the slots of a kernel's data, reals and integers. It comes first in the kernel's struct, where
+// Python reads the same names.
 #define TL_LIST(...) __VA_ARGS__
-#define TL_ARGUMENTS(data, real, integer)            \
-  struct Data { enum Slot { TL_LIST data }; };       \
-  struct Real { enum Slot { TL_LIST real }; };       \
-  struct Integer { enum Slot { TL_LIST integer }; }; \
-  static constexpr const char* arguments = #data #real #integer;
-
-#define TL_VISIBLE extern "C" __attribute__((visibility("default")))
-#define TL_ENTRY_POINT(name)                                                \
-  TL_VISIBLE const char* name##_arguments() { return tl::name::arguments; } \
-  TL_VISIBLE const char* name(const Call* call)
+#define TL_ARGUMENTS(data, real, integer)      \
+  struct Data { enum Slot { TL_LIST data }; }; \
+  struct Real { enum Slot { TL_LIST real }; }; \
+  struct Integer { enum Slot { TL_LIST integer }; };

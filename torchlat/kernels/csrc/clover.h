@@ -34,33 +34,37 @@ TL_INLINE Matrix<V> clover_leaves(const S& site, const Lines<S>& a, const Lines<
 
 enum CloverSum { charge, traceless_charge, energy };
 
-// With A = (C - C^dagger) / 2, the sum of -tr(A01 A23 - A02 A13 + A03 A12) or of -tr A^2.
-// `kind` is a CloverSum. The gradient by each C is stored if asked for. With `doubled` links, C has
-// the eight 2 x 1 leaves in place of the four plaquettes.
+// With A = (C - C^dagger) / 2 from `leaves(mu, nu)`, the sum of -tr(A01 A23 - A02 A13 + A03 A12) or of
+// -tr A^2, as the kernel K's `kind` says. If K has `by_leaves`, `keep` gets the gradient by each C.
+template <class K, class S, class Leaves, class Keep, class V = typename S::V>
+TL_INLINE void sum_clover(const Call& call, const S& site, Leaves leaves, Keep keep) {
+  const int kind = call.integer[K::Integer::kind];
+  Vector<double, S::lanes> sum{};
+  for (int p = 0; p < 3; ++p) {
+    Algebra<V> electric = leaves(0, p + 1), magnetic = leaves(p == 0 ? 2 : 1, p == 2 ? 2 : 3);
+    if (kind != charge) electric = traceless(electric), magnetic = traceless(magnetic);
+    const Element<V> factor = kind == energy ? 2 : p == 1 ? -1 : 1;
+    sum += convert<decltype(sum)>(kind == energy ? inner(electric, electric) + inner(magnetic, magnetic)
+                                                 : factor * inner(electric, magnetic));
+    if (!call.data[K::Data::by_leaves]) continue;
+    keep(kind == energy ? p : 5 - p, factor * electric);
+    keep(kind == energy ? 5 - p : p, factor * magnetic);
+  }
+  site.write(K::Data::density, sum);
+}
+
+// With `doubled` links, C has the eight 2 x 1 leaves in place of the four plaquettes.
 struct Clover {
   TL_ARGUMENTS((links, doubled, density, by_leaves), (), (kind))
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
     const Field links(site, Data::links), doubled(site, Data::doubled), by_leaves(site, Data::by_leaves, 6);
-    const auto strength = [&](int mu, int nu) {
+    sum_clover<Clover>(call, site, [&](int mu, int nu) {
       const Field<S>& longer = doubled ? doubled : links;
       Matrix<V> leaves = clover_leaves<S>(site, {site, longer, mu, doubled ? 2 : 1}, {site, links, nu, 1});
       if (doubled) add_scaled(leaves, 1, clover_leaves<S>(site, {site, links, mu, 1}, {site, doubled, nu, 2}));
-      return call.integer[Integer::kind] == charge ? project<false>(leaves) : project(leaves);
-    };
-    Vector<double, S::lanes> sum{};
-    for (int p = 0; p < 3; ++p) {
-      Matrix<V> electric = strength(0, p + 1), magnetic = strength(p == 0 ? 2 : 1, p == 2 ? 2 : 3);
-      const bool is_energy = call.integer[Integer::kind] == energy;
-      const V factor = splat<V>(is_energy ? 2 : p == 1 ? -1 : 1);
-      sum += convert<decltype(sum)>(is_energy ? inner(electric, electric).re + inner(magnetic, magnetic).re
-                                              : factor * inner(electric, magnetic).re);
-      if (!by_leaves) continue;
-      scale(electric, factor), scale(magnetic, factor);
-      by_leaves.store(is_energy ? p : 5 - p, site.here, electric);
-      by_leaves.store(is_energy ? 5 - p : p, site.here, magnetic);
-    }
-    site.write(Data::density, sum);
+      return anti_hermitian(leaves);
+    }, [&](int plane, const Algebra<V>& z) { by_leaves.store(plane, site.here, as_matrix(z)); });
   }
 };
 
@@ -133,7 +137,7 @@ struct CloverBackward {
           add_plane<S>(site, {site, *lines[k], mu, 1 + k}, {site, *lines[l], nu, 1 + l}, z, sums[k][mu], sums[l][nu]);
     for (int k = 0; k < kinds; ++k)
       for (int mu = 0; mu < 4; ++mu) {
-        scale(sums[k][mu], splat<V>(static_cast<const double*>(call.data[Data::weights])[site.replica]));
+        scale(sums[k][mu], splat<V>(site.replica_weight(Data::weights)));
         Field(site, k ? Data::by_doubled : Data::gradient).store(mu, site.here, sums[k][mu]);
       }
   }

@@ -19,6 +19,9 @@ void launch(const Call& call) {
 
 }  // namespace tl
 
+#define TL_VISIBLE extern "C" __attribute__((visibility("default")))
+#define TL_ENTRY_POINT(name) TL_VISIBLE const char* name(const Call* call)
+
 #define TL_EXPORT(Kernel)                                             \
   TL_ENTRY_POINT(Kernel) {                                            \
     if (call->single_precision) tl::launch<tl::Kernel, float>(*call); \

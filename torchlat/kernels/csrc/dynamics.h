@@ -1,7 +1,6 @@
 // Molecular dynamics, link by link.
 #pragma once
-#include "exponential.h"
-#include "field.h"
+#include "group_backward.h"
 #include "random.h"
 
 namespace tl {
@@ -62,51 +61,62 @@ struct Reunitarize : InDouble {
   }
 };
 
-// kick P(G U^dagger) / 2, from the kernel K's gradient G. With `single_gradient`, that is in single
-// precision whatever the other fields are.
-template <class K, class S, class V>
-TL_INLINE Matrix<V> kick(const Call& call, const S& site, int mu, const Matrix<V>& u) {
-  return project(call.integer[K::Integer::single_gradient]
-                     ? mul<NA>(Field<S, float>(site, K::Data::gradient).load(mu, site.here), u)
-                     : mul<NA>(Field<S>(site, K::Data::gradient).load(mu, site.here), u),
-                 call.real[K::Real::kick] / 2);
-}
-
-// The momenta after a kick. With none before, they start at 0.
-struct Kick {
-  TL_ARGUMENTS((links, gradient, before, after), (kick), (single_gradient))
+// P(G U^dagger) / 2 for a gradient G.
+struct Derivative {
+  TL_ARGUMENTS((links, gradient, derivative), (), ())
   template <class S, class V = typename S::V>
-  static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links), before(site, Data::before), after(site, Data::after);
-    for (int mu = 0; mu < 4; ++mu) {
-      Matrix<V> p = kick<Kick>(call, site, mu, *links.load(mu, site.here));
-      if (before) add_scaled(p, 1, *before.load(mu, site.here));
-      after.store(mu, site.here, p);
-    }
+  static TL_INLINE void run(const Call&, const S& site) {
+    const Field links(site, Data::links), gradient(site, Data::gradient), derivative(site, Data::derivative);
+    for (int mu = 0; mu < 4; ++mu)
+      derivative.store(mu, site.here, project(mul<NA>(gradient.load(mu, site.here), links.load(mu, site.here)), 0.5));
   }
 };
 
-// A kick, if there is a G, and then U' = exp(step P) U, in one pass over memory.
-// P is changed in place. `rounded` gets U' in single precision, if asked for.
+// Adds a force to the momenta, if there is one, and then moves the links: U' = exp(step P) U.
+//
+// U' goes to `rounded` in the launch's precision, and to `moved` if given. With `wide`, that and the
+// links and momenta are in double precision all the same. A trajectory takes its momenta from the matrices
+// `given`, and leaves them in `left`.
 struct Drift {
-  TL_ARGUMENTS((links, gradient, momenta, moved, rounded), (kick, step), (single_gradient))
+  TL_ARGUMENTS((rounded, direct, carried, beside, links, moved, momenta, given, left), (step), (wide))
+
+  template <class Part, class S, class V = typename S::V, class P = typename Part::V>
+  static TL_INLINE void move(const Call& call, const S& site) {
+    const Field rounded(site, Data::rounded);
+    const Force<S> force(site, Data());
+    for (int mu = 0; mu < 4; ++mu) {
+      const Algebra<V> kick = force.direct ? force.at(site, mu) : Algebra<V>::zero();
+      Matrix<V> whole;
+      for (int part = 0; part < S::lanes / Part::lanes; ++part) {
+        const Part some(site, part);
+        if (part && lane(some.here.sites, 0) == lane(site.here.sites, Part::lanes - 1)) {
+          // It only repeats the last site, which must not move twice.
+          TL_EACH(k, 18) set_part(whole.real(k), part, splat<P>(lane(whole.real(k), Part::lanes - 1)));
+          continue;
+        }
+        const Field links(some, Data::links), moved(some, Data::moved), given(some, Data::given),
+            left(some, Data::left);
+        const AlgebraField<Part> momenta(some, Data::momenta);
+        Algebra<P> p = Algebra<P>::of([&](int k) { return part_of<P>(kick.real(k), part); });
+        if (given) p = p + traceless(anti_hermitian(*given.load(mu, some.here)));
+        else p = p + *momenta.load(mu, some.here);
+        if (left) left.store(mu, some.here, as_matrix(p));
+        else momenta.store(mu, some.here, p);
+        Matrix<P> u;
+        if (call.real[Real::step] == 0) assign(u, *links.load(mu, some.here));
+        else u = rotated(call.real[Real::step] * p, *links.load(mu, some.here)).matrix(), reunitarize(u);
+        if (moved) moved.store(mu, some.here, u);
+        TL_EACH(k, 18) set_part(whole.real(k), part, u.real(k));
+      }
+      rounded.store(mu, site.here, whole);
+    }
+  }
+
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links), momenta(site, Data::momenta), moved(site, Data::moved);
-    const Field<S, float> rounded(site, Data::rounded);
-    for (int mu = 0; mu < 4; ++mu) {
-      const auto before = links.load(mu, site.here);
-      Matrix<V> p = copy_of(*momenta.load(mu, site.here));
-      if (call.data[Data::gradient]) {
-        add_scaled(p, 1, kick<Drift>(call, site, mu, *before));
-        momenta.store(mu, site.here, p);
-      }
-      scale(p, splat<V>(call.real[Real::step]));
-      Matrix<V> u = mul<NN, 2>(exponential(p), before);
-      reunitarize(u);
-      moved.store(mu, site.here, u);
-      if (rounded) rounded.store(mu, site.here, u);
-    }
+    if constexpr (sizeof(Element<V>) == 4)
+      if (call.integer[Integer::wide]) return move<Site<double, width<Wide<V>>>>(call, site);
+    move<S>(call, site);
   }
 };
 

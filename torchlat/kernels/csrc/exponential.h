@@ -1,6 +1,6 @@
-// exp(X) = f0 + f1 Q + f2 Q^2 for X = iQ in su(3), as in `lattice/exponential.py`.
+// exp(X) = f0 + f1 Q + f2 Q^2 for X = iQ in su(3), as in `lattice/_exponential.py`.
 #pragma once
-#include "matrix.h"
+#include "algebra.h"
 
 namespace tl {
 
@@ -10,8 +10,9 @@ class Exponential {
   static constexpr int terms = sizeof(T) == 8 ? 19 : 12;  // for eigenvalues up to 1
   static constexpr int max_squarings = 12;
 
-  Matrix<V> q, q2;
-  V c0, c1, shrink;  // X is scaled by `shrink`, a power of 1/2
+  Algebra<V> x, x2;  // i Q and i Q^2
+
+  static TL_INLINE Complex<V> over_i(const Algebra<V>& a, int i, int j) { return {a(i, j).im, -a(i, j).re}; }
 
   // The sums over n of i^n s[n + k] / n! for k = -1 .. Count - 2, where s[n] is the coefficient of
   // Q^2 in Q^n or its derivative. Both sequences are real.
@@ -31,34 +32,51 @@ class Exponential {
   }
 
   TL_INLINE Matrix<V> polynomial(const Complex<V> (&sums)[3]) const {
+    const Complex<V> linear = {sums[2].im, -sums[2].re}, square = {sums[1].im, -sums[1].re};
     Matrix<V> e;
-    TL_EACH(k, 9) {
-      e.entry[k] = sums[2] * q.entry[k];
-      add_product(e.entry[k], sums[1], q2.entry[k]);
+    TL_EACH(i, 3) TL_EACH(j, 3) {
+      e(i, j) = i == j ? c0 * sums[0] : Complex<V>{-V{}, -V{}};
+      add_product(e(i, j), x2, i, j, square), add_product(e(i, j), x, i, j, linear);
+      if (i == j) e(i, j).re += 1;
     }
-    TL_EACH(i, 3) e(i, i) = {1 + (e(i, i).re + c0 * sums[0].re), e(i, i).im + c0 * sums[0].im};
     return e;
   }
 
  public:
-  TL_INLINE explicit Exponential(const Matrix<V>& x) {
-    c1 = T(0.5) * inner(x, x).re;
+  V c0, c1, shrink;  // det Q and tr Q^2 / 2, after X is scaled by `shrink`, a power of 1/2
+
+  static TL_INLINE bool is_large(const Algebra<V>& x) { return any(inner(x, x) > T(1.5)); }
+
+  TL_INLINE explicit Exponential(const Algebra<V>& exponent, bool large = true) : x(exponent) {
+    c1 = T(0.5) * inner(x, x);
     shrink = splat<V>(1);
-    for (int n = 0; any(c1 > T(0.75)); ++n) {
-      // Too large an argument gives NaN rather than a matrix outside the group.
-      const V half = c1 > T(0.75) ? splat<V>(n < max_squarings ? T(0.5) : T(NAN)) : splat<V>(1);
-      shrink *= half, c1 *= half * half;
+    if (large) {
+      for (int n = 0; any(c1 > T(0.75)); ++n) {
+        // Too large an argument gives NaN rather than a matrix outside the group.
+        const V half = c1 > T(0.75) ? splat<V>(n < max_squarings ? T(0.5) : T(NAN)) : splat<V>(1);
+        shrink *= half, c1 *= half * half;
+      }
+      TL_EACH(k, 9) x.real(k) *= shrink;
     }
-    TL_EACH(k, 9) q.entry[k] = {shrink * x.entry[k].im, -shrink * x.entry[k].re};
-    q2 = mul(q, q);
-    c0 = T(1.0 / 3) * inner(q, q2).re;
+    TL_EACH(i, 3) {
+      const int j = (i + 1) % 3, k = (i + 2) % 3;
+      x2.diagonal[i] = x.diagonal[i] * x.diagonal[i] + (norm(x.cyclic[i]) + norm(x.cyclic[k]));
+      x2.cyclic[i] = (x.diagonal[i] + x.diagonal[j]) * x.cyclic[i];
+      add_product<true, true>(x2.cyclic[i], {-x.cyclic[k].im, x.cyclic[k].re}, x.cyclic[j]);
+    }
+    c0 = T(1.0 / 3) * inner(x, x2);
   }
 
-  TL_INLINE Matrix<V> value() const {
+  // Of the scaled X.
+  TL_INLINE Matrix<V> series() const {
     V s[terms + 1];
     Complex<V> sums[3];
     powers(s), sum_series(s, sums);
-    Matrix<V> e = polynomial(sums);
+    return polynomial(sums);
+  }
+
+  TL_INLINE Matrix<V> value() const {
+    Matrix<V> e = series();
     for (V left = shrink; any(left < 1); left += left) assign_where(e, left < 1, mul(e, e));
     return e;
   }
@@ -72,7 +90,7 @@ class Exponential {
     Complex<V> a[3], b[4];
     sum_series(s, a), sum_series(ds, b);
 
-    Matrix<V> e = polynomial(a);
+    Matrix<V> e = polynomial(a), q, q2;
     for (V left = shrink; any(left < 1); left += left) {
       Matrix<V> inner_g = mul<NA>(g, e);
       add_mul<AN>(inner_g, e, g);
@@ -81,6 +99,7 @@ class Exponential {
       assign_where(e, left < 1, mul(e, e));
     }
 
+    TL_EACH(i, 3) TL_EACH(j, 3) q(i, j) = over_i(x, i, j), q2(i, j) = over_i(x2, i, j);
     const Complex<V> t0 = conj(trace(g)), t1 = inner(g, q), t2 = inner(g, q2);
     const V by_c0 = ((a[0] + c0 * b[0]) * t0 + b[2] * t1 + b[1] * t2).re;
     const V by_c1 = (c0 * b[1] * t0 + b[3] * t1 + b[2] * t2).re;
@@ -100,8 +119,35 @@ class Exponential {
 };
 
 template <class V>
-TL_CALLED Matrix<V> exponential(const Matrix<V>& x) {
+TL_CALLED Matrix<V> exponential(const Algebra<V>& x) {
   return Exponential<V>(x).value();
+}
+
+// For Y, the gradient by a rotation from the left of exp(X), the gradient by X. That is
+// (1 - exp(-ad X)) / ad X applied to Y. The eigenvalues of X may differ by at most 2.
+template <class V>
+TL_INLINE Algebra<V> exponential_transposed(const Algebra<V>& x, const Algebra<V>& y) {
+  using T = Element<V>;
+  constexpr int terms = sizeof(T) == 8 ? 11 : 6;
+  const Exponential<V> e(x, false);
+  // Apart from 0, the eigenvalues of (ad X)^2 are the roots of this cubic. Both halves of the series
+  // are reduced by it, which leaves six powers of ad X.
+  const V cubic[3] = {4 * e.c1 * e.c1 * e.c1 - 27 * e.c0 * e.c0, 9 * e.c1 * e.c1, 6 * e.c1};
+  V factors[2][3] = {};
+  double weight = 1;
+  TL_EACH(n, 2 * terms + 1) weight /= n + 1;
+  TL_EACH(n, 2 * terms) {
+    V(&p)[3] = factors[1 - n % 2];
+    const V top = p[2];
+    p[2] = p[1] - cubic[2] * top, p[1] = p[0] - cubic[1] * top, p[0] = T(weight) - cubic[0] * top;
+    weight *= 2 * terms + 1 - n;
+  }
+  const auto times_y = [&](int power) {
+    return Algebra<V>::of([&](int k) { return power ? factors[1 - power % 2][(power - 1) / 2] * y.real(k) : y.real(k); });
+  };
+  Algebra<V> sum = times_y(6);
+  TL_EACH(n, 6) sum = plus_commutator(times_y(5 - n), sum, x);
+  return sum;
 }
 
 }  // namespace tl

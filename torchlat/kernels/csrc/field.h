@@ -4,11 +4,14 @@
 // them. A lattice with enough even extents is therefore folded: lane l holds the site half a
 // lattice away in each direction whose bit is set in l. The neighbours of a vector of sites are
 // then a vector again, with its lanes swapped across a fold, and a field that is read many times
-// is packed as such vectors. Other lattices, and GPUs, use torch's layout throughout.
+// is packed as such vectors. On a GPU each lane is a thread, so that their loads coalesce. Other
+// lattices use torch's layout throughout.
 #pragma once
+#include "algebra.h"
 #include "call.h"
-#include "matrix.h"
+#ifndef __CUDACC__
 #include "transpose.h"
+#endif
 
 namespace tl {
 
@@ -38,21 +41,25 @@ struct Site {
 
   const Call& call;
   int64_t replica, volume = 1, to_next = 0;  // to_next leads to the vector that is visited next
-  int32_t stride[4], packed_stride[4];
+  int32_t thread = 0;                        // its lane on a GPU
+  int32_t stride[4], packed_stride[4], first_lane[4];
   Integers x[4];
   Index<W> here{};
 
   TL_INLINE Site(const Call& call, int64_t replica, int64_t item) : call(call), replica(replica) {
+    const bool folded = W * thread_lanes > 1 && is_folded(call);
+    if (folded) thread = item % thread_lanes, item /= thread_lanes;
     Integers number{};
-    TL_EACH(l, W) set_lane(number, l, l);
+    TL_EACH(l, W) set_lane(number, l, l + thread);
     int32_t vectors = 1;
     TL_UNROLL for (int mu = 3; mu >= 0; --mu) {
       const int32_t* coordinates = call.sites + mu * call.stride;
       stride[mu] = int32_t(volume), packed_stride[mu] = vectors << swap_bits;
-      if (W > 1 && is_folded(call)) {
-        x[mu] = coordinates[item] + ((number & call.fold[mu]) != 0 ? splat<Integers>(span(mu)) : Integers{});
-        here.packed += int64_t(coordinates[item]) * packed_stride[mu];
-        to_next += int64_t(coordinates[item + 1] - coordinates[item]) * vectors;
+      first_lane[mu] = coordinates[item];
+      if (folded) {
+        x[mu] = first_lane[mu] + ((number & call.fold[mu]) != 0 ? splat<Integers>(span(mu)) : Integers{});
+        here.packed += int64_t(first_lane[mu]) * packed_stride[mu];
+        to_next += int64_t(coordinates[item + 1] - first_lane[mu]) * vectors;
       } else {
         x[mu] = read<Integers>(coordinates + item * W);
       }
@@ -60,6 +67,14 @@ struct Site {
       volume *= call.extent[mu], vectors *= span(mu);
     }
   }
+
+  // Some of the lanes of `whole`, which cannot hop. Their packed fields have a layout of their own.
+  template <class Whole>
+  TL_INLINE Site(const Whole& whole, int part)
+      : call(whole.call), replica(whole.replica), volume(whole.volume),
+        to_next(whole.to_next * (Whole::lanes / W)), thread(whole.thread),
+        here{part_of<Integers>(whole.here.sites, part),
+             whole.here.packed * (Whole::lanes / W) + (part << swap_bits)} {}
 
   TL_INLINE int32_t span(int mu) const { return call.extent[mu] >> (call.fold[mu] != 0); }
 
@@ -69,7 +84,7 @@ struct Site {
     const auto wrap = [&](auto y) {
       return steps > 0 ? (y >= extent ? y - extent : y) : (y < 0 ? y + extent : y);
     };
-    const int32_t from = lane(x[mu], 0), to = wrap(from + steps), across = to >= span(mu);
+    const int32_t from = first_lane[mu], to = wrap(from + steps), across = to >= span(mu);
     return {(wrap(x[mu] + steps) - x[mu]) * stride[mu],
             int64_t(to - across * span(mu) - from) * packed_stride[mu] + across * call.fold[mu]};
   }
@@ -87,6 +102,11 @@ struct Site {
     return value;
   }
 
+  // From the doubles (batch, components) in a slot.
+  TL_INLINE T replica_weight(int slot, int component = 0, int components = 1) const {
+    return T(static_cast<const double*>(call.data[slot])[replica * components + component]);
+  }
+
   // One component of the real field (batch, components, *lattice) in a slot.
   TL_INLINE double* numbers(int slot, int component, int components) const {
     return static_cast<double*>(call.data[slot]) + (replica * components + component) * volume;
@@ -94,61 +114,95 @@ struct Site {
 };
 
 // One replica of the field (batch, components, *lattice, 3, 3) in a slot of the call, if any.
-template <class S, class Stored = typename S::Real>
+template <class S, class Stored = typename S::Real, class Value = Matrix<typename S::V>>
 class Field {
-  using V = typename S::V;
-  static constexpr int W = S::lanes;
+  static constexpr int W = S::lanes, reals = Value::reals;
   Stored* base;
   int64_t volume, to_next;
-  int components;
+  int components, thread;
   bool packed;
 
-  TL_INLINE Matrix<V>* vector(int mu, const Index<W>& index) const {
-    Matrix<V>* found = reinterpret_cast<Matrix<V>*>(base) + (index.packed >> swap_bits) * components + mu;
+  static TL_INLINE int swap(const Index<W>& index) { return index.packed & ((1 << swap_bits) - 1); }
+
+  TL_INLINE Value* vector(int mu, const Index<W>& index) const {
+    Value* found = reinterpret_cast<Value*>(base) + (index.packed >> swap_bits) * components + mu;
     // The hardware cannot follow the dozens of streams that a stencil reads.
-    prefetch<sizeof(Matrix<V>)>(found + to_next * components);
+    prefetch_value(found + to_next * components);
     return found;
   }
+
+  // Where a scalar lane's numbers begin, and how far apart they lie.
+  TL_INLINE int step() const { return packed ? thread_lanes : 1; }
+  TL_INLINE Stored* first(int mu, const Index<W>& index) const {
+    if (!packed) return base + (mu * volume + index.sites) * reals;
+    return base + ((index.packed >> swap_bits) * components + mu) * (reals * thread_lanes) + (thread ^ swap(index));
+  }
+
+  // A value where it lies in a packed field, or else a copy.
+  class InPlace {
+    Value copy;
+    const Value* value = &copy;
+
+   public:
+    TL_INLINE InPlace(const Field& field, int mu, const Index<W>& index) {
+      if (!field.packed) load_lanes(copy, field.base + mu * field.volume * reals, index.sites);
+      else if (swap(index)) swap_lanes(copy, *field.vector(mu, index), swap(index));
+      else value = field.vector(mu, index);
+    }
+    InPlace(const InPlace&) = delete;
+    TL_INLINE const Value& operator*() const { return *value; }
+  };
 
  public:
   TL_INLINE Field(const S& site, int slot, int components = 4)
       : base(static_cast<Stored*>(site.call.data[slot])), volume(site.volume), to_next(site.to_next),
-        components(components), packed(W > 1 && site.call.packed >> slot & 1) {
-    if (base) base += site.replica * components * volume * reals_per_link;
+        components(components), thread(site.thread), packed(site.call.packed >> slot & 1) {
+    if (base) base += site.replica * components * volume * reals;
   }
   TL_INLINE explicit operator bool() const { return base != nullptr; }
 
-  // A matrix where it lies in a packed field, or else a copy.
-  class Loaded {
-    Matrix<V> copy;
-    const Matrix<V>* matrix = &copy;
-
-   public:
-    TL_INLINE Loaded(const Field& field, int mu, const Index<W>& index) {
-      const int swap = index.packed & ((1 << swap_bits) - 1);
-      if (!field.packed) load_matrix(copy, field.base + mu * field.volume * reals_per_link, index.sites);
-      else if (swap) swap_lanes(copy, *field.vector(mu, index), swap);
-      else matrix = field.vector(mu, index);
+  // Scalars are loaded by value, since a pointer to a copy would keep that out of the registers.
+  TL_INLINE auto load(int mu, const Index<W>& index) const {
+    if constexpr (W > 1) return InPlace(*this, mu, index);
+    else {
+      Value value;
+      const Stored* numbers = first(mu, index);
+      TL_EACH(k, reals) value.real(k) = in_memory(numbers + k * step());
+      return value;
     }
-    Loaded(const Loaded&) = delete;
-    TL_INLINE const Matrix<V>& operator*() const { return *matrix; }
-  };
-  TL_INLINE Loaded load(int mu, const Index<W>& index) const { return Loaded(*this, mu, index); }
+  }
 
   // Only at the sites being visited, so never across a fold.
-  TL_INLINE void store(int mu, const Index<W>& here, const Matrix<V>& m) const {
-    if (packed) assign(*vector(mu, here), m);
-    else store_matrix(base + mu * volume * reals_per_link, here.sites, m);
+  TL_INLINE void store(int mu, const Index<W>& here, const Value& value) const {
+    if constexpr (W == 1) {
+      Stored* numbers = first(mu, here);
+      TL_EACH(k, reals) in_memory(numbers + k * step()) = Stored(value.real(k));
+    } else if (packed) {
+      assign(*vector(mu, here), value);
+    } else {
+      Value copy;  // so that the caller's can stay in registers
+      assign(copy, value);
+      store_lanes(base + mu * volume * reals, here.sites, copy);
+    }
   }
 };
 
-// Copies a field, and so packs or unpacks it.
+// Its tensor is real.
+template <class S>
+using AlgebraField = Field<S, typename S::Real, Algebra<typename S::V>>;
+
+// Copies a field, and so packs or unpacks it. `off_group`, if given, is set to 1 unless every matrix
+// is special unitary to rounding, or zero.
 struct Copy {
-  TL_ARGUMENTS((source, target), (), ())
-  template <class S>
-  static TL_INLINE void run(const Call&, const S& site) {
+  TL_ARGUMENTS((source, target, off_group), (), ())
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
     const Field source(site, Data::source), target(site, Data::target);
-    for (int mu = 0; mu < 4; ++mu) target.store(mu, site.here, *source.load(mu, site.here));
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto u = source.load(mu, site.here);
+      if (target) target.store(mu, site.here, *u);
+      if (call.data[Data::off_group] && is_off_group(*u)) *static_cast<double*>(call.data[Data::off_group]) = 1;
+    }
   }
 };
 

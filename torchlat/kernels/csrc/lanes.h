@@ -1,10 +1,6 @@
 // The lane types: a vector of sites on a CPU, a plain scalar in a CUDA thread.
 #pragma once
-#include <cmath>
-#include <cstdint>
-#include <cstring>
-#include <type_traits>
-#include <utility>
+#include "standard.h"
 
 #if defined(__CUDACC__)
 #define TL_INLINE __device__ __forceinline__
@@ -32,7 +28,23 @@
 #endif
 #endif
 
+// The threads of a GPU that share a vector of a packed field.
+#ifndef TL_THREAD_LANES
+#define TL_THREAD_LANES 1
+#endif
+
 namespace tl {
+
+constexpr int thread_lanes = TL_THREAD_LANES;
+
+// A number of a field, as a scalar lane reads or writes it. The tests count memory transactions here.
+template <class T>
+TL_INLINE T& in_memory(T* address) {
+#ifdef TL_ON_ACCESS
+  TL_ON_ACCESS(address);
+#endif
+  return *address;
+}
 
 template <class T, int W>
 struct VectorOf;

@@ -105,8 +105,8 @@ struct SubgroupUpdate {
     links.store(mu, site.here, u);
   }
 };
-using HeatBath = SubgroupUpdate<true>;
-using Overrelax = SubgroupUpdate<false>;
+struct HeatBath : SubgroupUpdate<true> {};
+struct Overrelax : SubgroupUpdate<false> {};
 
 // Close to the element of SU(3) that is nearest to x.
 template <class V>

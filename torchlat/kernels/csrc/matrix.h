@@ -30,6 +30,7 @@ TL_INLINE void add_product(Complex<V>& sum, Complex<V> a, Complex<V> b) {
 
 template <class V>
 struct Matrix {
+  static constexpr int reals = 18;
   Complex<V> entry[9];
   TL_INLINE const Matrix& operator*() const { return *this; }
   TL_INLINE Complex<V>& operator()(int i, int j) { return entry[3 * i + j]; }
@@ -93,9 +94,9 @@ TL_INLINE auto add_mul(Matrix<V>& sum, const A& a, const B& b) -> decltype(void(
 }
 
 // Vector by vector, since g++ copies a whole struct in 16-byte pieces, which stalls the next load.
-template <class V>
-TL_INLINE void assign(Matrix<V>& a, const Matrix<V>& b) {
-  TL_EACH(k, 18) a.real(k) = b.real(k);
+template <class Value>
+TL_INLINE void assign(Value& a, const Value& b) {
+  TL_EACH(k, Value::reals) a.real(k) = b.real(k);
 }
 
 template <class V>
@@ -133,28 +134,29 @@ TL_INLINE Complex<V> inner(const Matrix<V>& a, const Matrix<V>& b) {
   return rows[0] + rows[1] + rows[2];
 }
 
-// factor (a - a^dagger) / 2, without its trace if so asked.
-template <bool Traceless = true, class V>
-TL_INLINE Matrix<V> project(const Matrix<V>& a, Element<V> factor = 1) {
-  using T = Element<V>;
-  const V mean = Traceless ? trace(a).im * T(1.0 / 3) : V{};
-  Matrix<V> p;
-  TL_EACH(i, 3) {
-    p(i, i) = {V{}, factor * (a(i, i).im - mean)};
-    const int j = (i + 1) % 3;
-    p(i, j) = splat<V>(factor / 2) * (a(i, j) - conj(a(j, i)));
-    p(j, i) = {-p(i, j).re, p(i, j).im};
-  }
-  return p;
-}
-
 // Sets the third row of a special unitary matrix from the first two.
 template <class V>
 TL_INLINE void complete(Matrix<V>& u) {
   TL_EACH(j, 3) {
     const int k = (j + 1) % 3, l = (j + 2) % 3;
-    u(2, j) = conj(u(0, k) * u(1, l) - u(0, l) * u(1, k));
+    u(2, j) = {-V{}, -V{}};
+    add_product<true, true>(u(2, j), u(0, k), u(1, l));
+    add_product<true, true>(u(2, j), {-u(0, l).re, -u(0, l).im}, u(1, k));
   }
+}
+
+// NaN counts as on the group, so that one lost replica does not change the rounding of the others.
+template <class V>
+TL_INLINE bool is_off_group(const Matrix<V>& u) {
+  constexpr Element<V> rounding = sizeof(Element<V>) == 8 ? 3e-14 : 1e-5;
+  Complex<V> overlaps[3] = {};
+  TL_EACH(j, 3) TL_EACH(n, 3) add_product<true>(overlaps[n], u(n / 2, j), u(n > 0, j));
+  const V length = overlaps[0].re, excess = length > 0 ? length - 1 : length, unequal = overlaps[2].re - length;
+  V defect = excess * excess + unequal * unequal + norm(overlaps[1]);
+  Matrix<V> completed = copy_of(u);
+  complete(completed);
+  TL_EACH(j, 3) defect += norm(completed(2, j) - u(2, j));
+  return any(defect > rounding * rounding);
 }
 
 template <class V>

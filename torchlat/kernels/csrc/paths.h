@@ -11,8 +11,10 @@ class Path {
 
  public:
   template <bool Adjoint>
-  TL_INLINE Path(const Matrix<V>& first, std::bool_constant<Adjoint>) {
-    TL_EACH(i, 2) TL_EACH(j, 3) rows[i][j] = Adjoint ? conj(first(j, i)) : first(i, j);
+  static TL_INLINE Path along(const Matrix<V>& first) {
+    Path start;
+    TL_EACH(i, 2) TL_EACH(j, 3) start.rows[i][j] = Adjoint ? conj(first(j, i)) : first(i, j);
+    return start;
   }
 
   // Goes on along a link, or with Adjoint against it.
@@ -24,6 +26,22 @@ class Path {
     TL_EACH(k, 3) TL_EACH(j, 3) TL_EACH(i, 2)
       add_product<false, Adjoint>(next.rows[i][j], rows[i][k], Adjoint ? u(j, k) : u(k, j));
     return next;
+  }
+
+  TL_INLINE Matrix<V> matrix() const {
+    Matrix<V> u;
+    TL_EACH(i, 2) TL_EACH(j, 3) u(i, j) = rows[i][j];
+    complete(u);
+    return u;
+  }
+
+  TL_INLINE void add_to(Matrix<V>& sum, Element<V> weight) const {
+    TL_EACH(j, 3) {
+      const int k = (j + 1) % 3, l = (j + 2) % 3;
+      TL_EACH(i, 2) sum(i, j).re += weight * rows[i][j].re, sum(i, j).im += weight * rows[i][j].im;
+      add_product<true, true>(sum(2, j), splat<V>(weight) * rows[0][k], rows[1][l]);
+      add_product<true, true>(sum(2, j), splat<V>(-weight) * rows[0][l], rows[1][k]);
+    }
   }
 
   TL_INLINE void add_to(Matrix<V>& sum) const {
@@ -38,7 +56,7 @@ class Path {
 
 template <bool Adjoint = false, class Link>
 TL_INLINE auto path(const Link& first) {
-  return Path(*first, std::bool_constant<Adjoint>());
+  return Path<decltype((*first).entry[0].re)>::template along<Adjoint>(*first);
 }
 
 // The loops of an action that pass a link U_mu on one side, above it in direction nu or below it.
@@ -66,16 +84,16 @@ TL_CALLED void add_plaquette_staple(const S& site, const Field<S>& links, int mu
   path<Below>(a).then(b).template then<!Below>(c).add_to(sum);
 }
 
-// The sums of the staples of U_mu by kind. Rectangles that reach past an end of the link lack the
+// The sums of the staples of U_mu, over c1. Rectangles that reach past an end of the link lack the
 // link that they all share.
 template <class V>
 struct StapleSums {
-  Matrix<V> plaquettes = zero<V>(), tall = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
+  Matrix<V> whole = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
 };
 
 template <bool Below, class S, class V = typename S::V>
 TL_CALLED void add_improved_staples(const S& site, const Field<S>& links, int mu, int nu,
-                                    StapleSums<V>& __restrict sums) {
+                                    Element<V> c0_over_c1, StapleSums<V>& __restrict sums) {
   const Flank<Below, S> f(site, links, mu, nu);
   const auto end = f.here + f.ahead, behind = f.here + site.hop(mu, -1);
   const auto far = f.here + site.hop(nu, Below ? -2 : 2), rung = Below ? far : f.here + f.out;
@@ -83,7 +101,7 @@ TL_CALLED void add_improved_staples(const S& site, const Field<S>& links, int mu
   {
     const auto next = f.beside(end), home = f.across(f.here + site.hop(mu, 2));
     const Path<V> ab = path<Below>(a).then(b);
-    ab.template then<!Below>(c).add_to(sums.plaquettes);
+    ab.template then<!Below>(c).add_to(sums.whole, c0_over_c1);
     ab.then(next).template then<!Below>(home).add_to(sums.past_end);
   }
   {
@@ -92,13 +110,13 @@ TL_CALLED void add_improved_staples(const S& site, const Field<S>& links, int mu
   }
   const auto up = links.load(nu, rung), top = links.load(mu, far), down = links.load(nu, rung + f.ahead);
   path<Below>(a).template then<Below>(up).then(top).template then<!Below>(down)
-      .template then<!Below>(c).add_to(sums.tall);
+      .template then<!Below>(c).add_to(sums.whole);
 }
 
 // The paths from x to x + mu that close a loop of the action, weighted by c0 and c1.
 template <class S, class V = typename S::V>
 TL_INLINE Matrix<V> unitary_staples(const S& site, const Field<S>& links, int mu, double c1) {
-  if (c1 == 0) {
+  if (1 - 8 * c1 == 1) {
     Matrix<V> sum = zero<V>();
     for (int nu = 0; nu < 4; ++nu)
       if (nu != mu)
@@ -106,15 +124,15 @@ TL_INLINE Matrix<V> unitary_staples(const S& site, const Field<S>& links, int mu
     return sum;
   }
   StapleSums<V> sums;
+  const Element<V> ratio = (1 - 8 * c1) / c1;
   for (int nu = 0; nu < 4; ++nu)
     if (nu != mu)
-      add_improved_staples<false>(site, links, mu, nu, sums), add_improved_staples<true>(site, links, mu, nu, sums);
-  add_mul<NA>(sums.tall, sums.past_end, links.load(mu, site.here + site.hop(mu, 1)));
-  add_mul<AN>(sums.tall, links.load(mu, site.here + site.hop(mu, -1)), sums.before_start);
-  Matrix<V> sum;
-  TL_EACH(k, 18)
-    sum.real(k) = Element<V>(1 - 8 * c1) * sums.plaquettes.real(k) + Element<V>(c1) * sums.tall.real(k);
-  return sum;
+      add_improved_staples<false>(site, links, mu, nu, ratio, sums),
+          add_improved_staples<true>(site, links, mu, nu, ratio, sums);
+  add_mul<NA>(sums.whole, sums.past_end, links.load(mu, site.here + site.hop(mu, 1)));
+  add_mul<AN>(sums.whole, links.load(mu, site.here + site.hop(mu, -1)), sums.before_start);
+  scale(sums.whole, splat<V>(c1));
+  return copy_of(sums.whole);
 }
 
 }  // namespace tl

@@ -30,8 +30,8 @@ TL_INLINE void add_mul(Matrix<V>& sum, const Dual<A>& a, const Dual<B>& b) {
 template <class S>
 struct DualField {
   Field<S> value, change;
-  TL_INLINE Dual<typename Field<S>::Loaded> load(int mu, const Index<S::lanes>& index) const {
-    return {value.load(mu, index), change.load(mu, index)};
+  TL_INLINE auto load(int mu, const Index<S::lanes>& index) const {
+    return Dual<decltype(value.load(mu, index))>{value.load(mu, index), change.load(mu, index)};
   }
 };
 

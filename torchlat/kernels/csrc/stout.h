@@ -6,11 +6,11 @@
 namespace tl {
 
 template <class S, class V>
-TL_INLINE Matrix<V> stout_generator(const S& site, int mu, const Matrix<V>& staples, const Matrix<V>& u,
+TL_INLINE Algebra<V> stout_generator(const S& site, int mu, const Matrix<V>& staples, const Matrix<V>& u,
                                     const Field<S>& before, double rho, double keep) {
-  Matrix<V> x = project(mul<NA>(staples, u), rho);
-  if (before) add_scaled(x, keep, project(*before.load(mu, site.here)));
-  return x;
+  Algebra<V> x = anti_hermitian(mul<NA>(staples, u), rho);
+  if (before) x = x + anti_hermitian(*before.load(mu, site.here), keep);
+  return traceless(x);
 }
 
 // `before` is X_before, if any. The staples C and the generators X are stored if asked for.
@@ -25,10 +25,10 @@ struct Stout {
     Matrix<V> c[4] = TL_FOUR_ZEROS(V);
     add_plaquette_staples(site, links, u, c);
     for (int mu = 0; mu < 4; ++mu) {
-      const Matrix<V> x = stout_generator(site, mu, c[mu], *u[mu], before, rho, keep);
+      const Algebra<V> x = stout_generator(site, mu, c[mu], *u[mu], before, rho, keep);
       smeared.store(mu, site.here, mul(exponential(x), u[mu]));
       if (staples) staples.store(mu, site.here, c[mu]);
-      if (generators) generators.store(mu, site.here, x);
+      if (generators) generators.store(mu, site.here, as_matrix(x));
     }
   }
 };

@@ -6,12 +6,15 @@
 #include "loops.h"
 #include "stout.h"
 
-#define TL_SU3_KERNELS(EXPORT)                                                             \
-  EXPORT(Copy) EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)             \
-  EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)    \
-  EXPORT(PlaneDeficits) EXPORT(PlaneDeficitsBackward)                                      \
-  EXPORT(Clover) EXPORT(WeighPlanes) EXPORT(CloverBackward)                                \
-  EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Kick) EXPORT(Drift) EXPORT(Reunitarize) \
+#define TL_SU3_KERNELS(EXPORT)                                                                   \
+  EXPORT(Copy) EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)                   \
+  EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)          \
+  EXPORT(PlaneDeficits) EXPORT(PlaneDeficitsBackward)                                            \
+  EXPORT(Clover) EXPORT(WeighPlanes) EXPORT(CloverBackward)                                      \
+  EXPORT(LoopParts) EXPORT(GroupStout) EXPORT(LoopForce) EXPORT(GroupClover)                     \
+  EXPORT(GradientToForce) EXPORT(ForceToMatrix) EXPORT(RotationBackward)                         \
+  EXPORT(InsertAtLinks) EXPORT(InsertAtCorners)                                                  \
+  EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)
 
 namespace tl {

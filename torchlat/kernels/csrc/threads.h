@@ -17,9 +17,9 @@ void parallel_for(const Call& call, int64_t count, int64_t grain, Body body) {
     for (int64_t first; (first = next.fetch_add(grain, std::memory_order_relaxed)) < count;)
       for (int64_t i = first; i < std::min(first + grain, count); ++i) body(i);
   };
-  if (!call.stream || call.threads < 2 || count <= grain) return work();
+  if (!call.start_team || call.threads < 2 || count <= grain) return work();
   using StartTeam = void (*)(void (*)(void*), void*, unsigned, unsigned);  // GOMP_parallel
-  reinterpret_cast<StartTeam>(call.stream)(
+  reinterpret_cast<StartTeam>(call.start_team)(
       [](void* task) { (*static_cast<decltype(work)*>(task))(); }, &work, call.threads, 0);
 }
 

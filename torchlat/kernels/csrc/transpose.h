@@ -10,8 +10,6 @@
 
 namespace tl {
 
-constexpr int reals_per_link = 18;
-
 #ifdef TL_SHUFFLE
 // A piece is 16 bytes of one matrix. A vector is filled with pieces of different lanes straight
 // from memory, so that only cheap shuffles within 16 bytes remain.
@@ -70,21 +68,24 @@ TL_INLINE void transpose_pieces(V (&rows)[N]) {
 
 template <int Bytes>
 TL_INLINE void prefetch(const void* address) {
-#ifndef __CUDACC__
   TL_EACH(line, (Bytes + 63) / 64) __builtin_prefetch(static_cast<const char*>(address) + 64 * line, 0, 2);
-#endif
 }
 
-template <class V, class T, class Integers>
-TL_CALLED void load_matrix(Matrix<V>& __restrict m, T* component, Integers sites) {
-  constexpr int W = width<V>;
+template <class Value>
+TL_INLINE void prefetch_value(const Value* value) {
+  prefetch<sizeof(Value)>(value);
+}
+
+template <template <class> class Value, class V, class T, class Integers>
+TL_CALLED void load_lanes(Value<V>& __restrict m, T* component, Integers sites) {
+  constexpr int W = width<V>, reals = Value<V>::reals;
   T* links[W];
-  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals_per_link;
-  TL_EACH(l, W) prefetch<reals_per_link * sizeof(T)>(links[l] + W * reals_per_link);
+  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals;
+  TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
 #ifdef TL_SHUFFLE
   if constexpr (constexpr int n = piece_size<T>; W >= n) {
-    TL_UNROLL for (int k = 0; k < reals_per_link; k += n) {
-      const int offset = k + n > reals_per_link ? reals_per_link - n : k;  // the last may overlap
+    TL_UNROLL for (int k = 0; k < reals; k += n) {
+      const int offset = k + n > reals ? reals - n : k;  // the last may overlap
       Vector<T, W> rows[n];
       TL_EACH(r, n) rows[r] = read_pieces<W>(links + r, offset);
       transpose_pieces(rows);
@@ -93,19 +94,19 @@ TL_CALLED void load_matrix(Matrix<V>& __restrict m, T* component, Integers sites
     return;
   }
 #endif
-  TL_EACH(k, reals_per_link) TL_EACH(l, W) set_lane(m.real(k), l, links[l][k]);
+  TL_EACH(k, reals) TL_EACH(l, W) set_lane(m.real(k), l, links[l][k]);
 }
 
-template <class V, class T, class Integers>
-TL_CALLED void store_matrix(T* component, Integers sites, const Matrix<V>& m) {
-  constexpr int W = width<V>;
+template <template <class> class Value, class V, class T, class Integers>
+TL_CALLED void store_lanes(T* component, Integers sites, const Value<V>& m) {
+  constexpr int W = width<V>, reals = Value<V>::reals;
   T* links[W];
-  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals_per_link;
-  TL_EACH(l, W) prefetch<reals_per_link * sizeof(T)>(links[l] + W * reals_per_link);
+  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals;
+  TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
 #ifdef TL_SHUFFLE
   if constexpr (constexpr int n = piece_size<T>; W >= n) {
-    TL_UNROLL for (int k = 0; k < reals_per_link; k += n) {
-      const int offset = k + n > reals_per_link ? reals_per_link - n : k;
+    TL_UNROLL for (int k = 0; k < reals; k += n) {
+      const int offset = k + n > reals ? reals - n : k;
       Vector<T, W> rows[n];
       TL_EACH(r, n) rows[r] = convert<Vector<T, W>>(m.real(offset + r));
       transpose_pieces(rows);
@@ -114,7 +115,7 @@ TL_CALLED void store_matrix(T* component, Integers sites, const Matrix<V>& m) {
     return;
   }
 #endif
-  TL_EACH(k, reals_per_link) TL_EACH(l, W) links[l][k] = T(lane(m.real(k), l));
+  TL_EACH(k, reals) TL_EACH(l, W) links[l][k] = T(lane(m.real(k), l));
 }
 
 template <size_t Swap, class V, size_t... I>
@@ -127,11 +128,11 @@ TL_INLINE V swapped(V v, std::index_sequence<I...>) {
 }
 
 // Lane l of the result is lane l ^ swap of m.
-template <int Swap = 1, class V>
-TL_CALLED void swap_lanes(Matrix<V>& __restrict out, const Matrix<V>& m, int swap) {
+template <int Swap = 1, template <class> class Value, class V>
+TL_CALLED void swap_lanes(Value<V>& __restrict out, const Value<V>& m, int swap) {
   if constexpr (Swap < width<V>) {
     if (swap != Swap) return swap_lanes<Swap + 1>(out, m, swap);
-    TL_EACH(k, 18) out.real(k) = swapped<Swap>(m.real(k), std::make_index_sequence<width<V>>());
+    TL_EACH(k, Value<V>::reals) out.real(k) = swapped<Swap>(m.real(k), std::make_index_sequence<width<V>>());
   }
 }
 

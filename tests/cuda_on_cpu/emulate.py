@@ -1,0 +1,56 @@
+"""The GPU kernels through NVIDIA's bindings and driver.cpp, in a process of their own.
+
+python tests/cuda_on_cpu/emulate.py prints what was launched and fetched, as JSON.
+"""
+
+import ctypes
+import json
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+
+import torchlat as tl
+from torchlat.kernels import _backend, _build
+from torchlat.kernels._gpu import GpuLibrary
+
+flags = f"-O1 -DTL_SCALAR -fvisibility=default -I{_build.SOURCES} -Wl,-soname,libcuda.so.1"
+source = str(Path(__file__).with_name("driver.cpp"))
+path = _build.build([*_build.cpu_command(flags=flags)[:-1], source])
+driver = ctypes.CDLL(str(path), ctypes.RTLD_GLOBAL)
+torch.cuda.current_stream = lambda _: SimpleNamespace(cuda_stream=0x5EED)
+launches, needed, fetched = Counter(), Counter(), Counter()
+
+
+def counter(name):
+    return ctypes.c_int64.in_dll(driver, name)
+
+
+class Counted(GpuLibrary):
+    def launch(self, name, passes, arguments):
+        counter("needed_bytes").value = counter("fetched_bytes").value = 0
+        super().launch(name, passes, arguments)
+        launches[name] += len(passes)
+        needed[name] += counter("needed_bytes").value
+        fetched[name] += counter("fetched_bytes").value
+
+
+cpu = torch.device("cpu")
+_backend._libraries[cpu] = Counted(path, 0)
+_ = tl.HMC  # whose layer registers the last checks
+del _backend.checks["U(1)"]
+_backend.compare_with_torch(cpu)
+found = {"checked": sorted(launches)}
+
+action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)
+ctypes.c_int.in_dll(driver, "counting").value, counter("smallest_grid").value = 1, 10**9
+tl.HeatBath(action).step(tl.State(tl.cold_start([8] * 4).to(torch.complex64)), random)
+found["blocks of a sweep on 8^4"] = counter("smallest_grid").value
+
+levels = [tl.Level([tl.SmearedCharge()], "leapfrog", 5), tl.Level([action], "omf4")]
+launches.clear()
+tl.HMC(levels, force_dtype=torch.complex64).step(tl.State(tl.cold_start([4] * 4)), random)
+found["launches of a trajectory"] = launches.total()
+found["fetched over needed"] = {name: round(fetched[name] / needed[name], 2) for name in +needed}
+print(json.dumps(found))

@@ -1,0 +1,56 @@
+"""python tests/cuda_on_cpu/pretended_runs.py DIRECTORY runs recipes on the pretended GPU.
+
+It prints, for each, the fewest waits for the host in a step of each phase, as JSON.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+from pretend import pretend
+
+import torchlat as tl
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from small_runs import SMALL_RUNS
+
+(U1, U1_KEYS), (SU3, SU3_KEYS), GROWING, (LOCAL, LOCAL_KEYS) = SMALL_RUNS.values()
+FLOW = {"flow.steps": 3, "flow.batch": 2, "flow.hidden": 4, "replicas": 2, "thermalisation": 1}
+BRIEF = {"rounds": 1, "replicas": 1, "thermalisation": 2, "equilibration": 2}
+BUILD = BRIEF | {"build.walkers": 3, "build.round": 2, "build.budget": 4}
+RUNS = {
+    "u1": (U1, U1_KEYS | BUILD),
+    "growing": (GROWING[0], GROWING[1] | BRIEF),
+    "su3": (SU3, SU3_KEYS | BUILD | {"lattice": [4, 4, 4, 8], "hmc.target_acceptance": None}),
+    "local": (LOCAL, LOCAL_KEYS | BRIEF | {"build": {"extent": 8, "round": 2, "budget": 2}}),
+    "u1 flow": ("u1_flow", FLOW | {"lattice": [4, 4], "flow.layers": 2, "equilibration": 2}),
+    "su3 flow": ("su3_flow", FLOW | {"flow.layers": 1, "equilibration": 2}),
+}
+
+
+class Waits(dict):
+    def on_step_end(self, simulation):
+        self[simulation.phase] = min(gpu.waits.total(), self.get(simulation.phase, 10**9))
+        gpu.waits.clear()
+
+
+def refused(work):
+    try:
+        work()
+    except (RuntimeError, TypeError):
+        return True
+    return False
+
+
+with pretend() as gpu:
+    there, here = torch.ones(2, device="cuda"), torch.ones(2)
+    mistakes = [lambda: there + here, there.sin().numpy, lambda: torch.cat([here, there])]
+    _ = there.sum().item(), there.cpu(), there[there > 0], there * 2
+    found = {"pretence": {"refuses": sum(map(refused, mistakes)), "waits": gpu.waits.total()}}
+    for name in sys.argv[2:] or RUNS:
+        (recipe, keys), out = RUNS[name], Path(sys.argv[1], name)
+        keys, found[name] = keys | {"device": "cuda", "out": out, "steps": 2}, Waits()
+        tl.run_recipe(recipe, keys, callbacks=[found[name]])
+        assert tl.resume(out, {"steps": 3}).summary["complete"]
+print(json.dumps(found))

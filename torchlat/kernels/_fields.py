@@ -1,0 +1,51 @@
+"""The fields that kernels hand to each other, and the sites that they visit."""
+
+import torch
+from torch import Tensor
+
+from torchlat.kernels._launch import Packed
+from torchlat.kernels._memory import empty_field
+from torchlat.kernels._operators import lanes, launch
+from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites
+from torchlat.lattice._geometry import extents
+
+
+def stencil(links: Tensor) -> Sites:
+    return stencil_sites(extents(links), lanes(links), links.device)
+
+
+def in_order(links: Tensor) -> Sites:
+    return sites_in_order(extents(links), links.device)
+
+
+def scratch(like: Tensor, dtype: torch.dtype | None = None) -> Packed:
+    return Packed(empty_field(like, dtype=dtype))
+
+
+def algebra(links: Tensor, components: int = 4) -> Packed:
+    """Room for anti-Hermitian matrices, of nine real numbers each."""
+    shape = (len(links), components, *links.shape[2:])
+    return Packed(empty_field(links, shape, links.dtype.to_real()))
+
+
+def site_numbers(links: Tensor, *components: int) -> Tensor:
+    return links.new_empty((len(links), *components, *extents(links)), dtype=torch.float64)
+
+
+def pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
+    if not (sites.folded or must_copy):
+        return Packed(links)
+    packed = scratch(links)
+    launch("Copy", sites, source=links, target=packed)
+    return packed
+
+
+def pack_and_check(links: Tensor) -> tuple[Packed, bool]:
+    """Also whether the links are known to be on the group. On a GPU, asking would mean waiting."""
+    sites = stencil(links)
+    if links.device.type != "cpu" or type(links) is not Tensor:
+        return pack(links, sites), False
+    packed = scratch(links) if sites.folded else None
+    off_group = torch.zeros(1, dtype=torch.float64)
+    launch("Copy", sites, source=links, target=packed, off_group=off_group)
+    return packed or Packed(links), not off_group.item()

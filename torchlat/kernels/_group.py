@@ -1,0 +1,216 @@
+"""Operators for links that are known to be on the group, at about half the cost of the others.
+
+Their backward gives only the part of the gradient that lies along the group. So autograd takes them
+only for links that are marked, as those of a force are: its gradient is projected anyway.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlat.kernels._fields import algebra, scratch, site_numbers, stencil
+from torchlat.kernels._launch import Packed
+from torchlat.kernels._memory import empty_field
+from torchlat.kernels._operators import dense, launch, operator
+from torchlat.lattice._geometry import site_sum
+
+LARGEST_RHO = 1 / 6  # up to which the series of the backward holds on any field
+_MARK = "_torchlat_packed"
+
+
+class Force(NamedTuple):
+    """P(G U^dagger) for a gradient G, in the parts that csrc/group_backward.h describes."""
+
+    direct: Packed | None = None
+    carried: Packed | None = None
+    beside: Packed | None = None
+
+
+def mark(links: Tensor, packed: Tensor) -> Tensor:
+    setattr(links, _MARK, (links._version, packed))
+    return links
+
+
+def unmark(links: Tensor) -> None:
+    vars(links).pop(_MARK, None)
+
+
+def packed_copy(links: Tensor) -> Tensor | None:
+    """Of links that are marked, and have not been changed since."""
+    if torch.compiler.is_compiling():
+        return None
+    version, packed = getattr(links, _MARK, (None, None))
+    return packed if packed is not None and version == links._version else None
+
+
+def smear(
+    links: Packed,
+    rhos: Sequence[float],
+    keeps: Sequence[float],
+    unpacked: Tensor | None = None,
+    kept: list[Tensor] | None = None,
+) -> Packed:
+    """Each stage appends its exponent and its links to `kept`. The last fills `unpacked`."""
+    sites, before = stencil(links.tensor), None
+    for stage, (rho, keep) in enumerate(zip(rhos, keeps, strict=True)):
+        last = stage + 1 == len(rhos)
+        needed = kept is not None or (not last and keeps[stage + 1] != 0)
+        generators, smeared = algebra(links.tensor) if needed else None, scratch(links.tensor)
+        launch(
+            "GroupStout",
+            sites,
+            links=links,
+            plaquettes=_loop_parts(links),
+            before=before if keep else None,
+            smeared=None if last and unpacked is not None and kept is None else smeared,
+            unpacked=unpacked if last else None,
+            generators=generators,
+            rho=rho,
+            keep=keep,
+        )
+        if kept is not None and generators:
+            kept += [generators.tensor, smeared.tensor]
+        links, before = smeared, generators
+    return links
+
+
+def clover_densities(links: Packed, kind: int, by_leaves: Packed | None = None) -> Tensor:
+    found = site_numbers(links.tensor)
+    launch(
+        "GroupClover",
+        stencil(links.tensor),
+        links=links,
+        plaquettes=_loop_parts(links),
+        density=found,
+        by_leaves=by_leaves,
+        kind=kind,
+    )
+    return found
+
+
+def loop_force(
+    links: Packed, weights: Tensor, rectangles: bool, before: Packed | None = None
+) -> Force:
+    """Of the deficits of plaquettes and rectangles with `weights` (B, 2), added to `before`."""
+    longer = algebra(links.tensor, 12) if rectangles else None
+    force = Force(before or algebra(links.tensor), algebra(links.tensor) if rectangles else None)
+    launch(
+        "LoopForce",
+        stencil(links.tensor),
+        links=links,
+        plaquettes=_loop_parts(links, longer),
+        rectangles=longer,
+        weights=weights,
+        before=before,
+        direct=force.direct,
+        carried=force.carried,
+    )
+    return force
+
+
+def gradient_to_force(
+    links: Packed, gradient: Tensor, factor: float, before: Packed | None = None
+) -> Packed:
+    direct = before or algebra(links.tensor)
+    launch(
+        "GradientToForce",
+        stencil(links.tensor),
+        links=links,
+        gradient=dense(gradient),
+        before=before,
+        direct=direct,
+        factor=factor,
+    )
+    return direct
+
+
+def force_to_matrix(force: Force, links: Packed, factor: float, times_links: bool) -> Tensor:
+    matrices = empty_field(links.tensor)
+    launch(
+        "ForceToMatrix",
+        stencil(matrices),
+        matrices=matrices,
+        links=links if times_links else None,
+        factor=factor,
+        **force._asdict(),
+    )
+    return matrices
+
+
+def _loop_parts(links: Packed, rectangles: Packed | None = None) -> Packed:
+    plaquettes = algebra(links.tensor, 6)
+    launch(
+        "LoopParts",
+        stencil(links.tensor),
+        links=links,
+        plaquettes=plaquettes,
+        rectangles=rectangles,
+    )
+    return plaquettes
+
+
+@operator()
+def group_stout(
+    links: Tensor, packed: Tensor, rhos: Sequence[float]
+) -> tuple[Tensor, list[Tensor]]:
+    result, kept = empty_field(links), list[Tensor]()
+    smear(Packed(packed), rhos, [0.0] * len(rhos), result, kept)
+    return result, kept
+
+
+@operator()
+def group_stout_backward(
+    gradient: Tensor, packed: Tensor, kept: list[Tensor], rhos: Sequence[float]
+) -> Tensor:
+    sites, fields = stencil(packed), [Packed(field) for field in (packed, *kept)]
+    direct = gradient_to_force(fields.pop(), gradient, 1.0)
+    force, by_generators, beside = Force(direct), algebra(packed), algebra(packed, 12)
+    for rho in reversed(rhos):
+        launch(
+            "RotationBackward",
+            sites,
+            generators=fields.pop(),
+            by_generators=by_generators,
+            factor=-rho,
+            **force._asdict(),
+        )
+        launch(
+            "InsertAtLinks",
+            sites,
+            links=fields.pop(),
+            inserted=by_generators,
+            before=direct,
+            direct=direct,
+            beside=beside,
+        )
+        force = Force(direct, beside=beside)
+    return force_to_matrix(force, Packed(packed), 1.0, times_links=True)
+
+
+@operator()
+def group_clover(links: Tensor, packed: Tensor, kind: int) -> tuple[Tensor, list[Tensor]]:
+    by_leaves = algebra(links, 6)
+    return site_sum(clover_densities(Packed(packed), kind, by_leaves)), [by_leaves.tensor]
+
+
+@operator()
+def group_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
+    force = Force(algebra(packed), beside=algebra(packed, 12))
+    launch(
+        "InsertAtCorners",
+        stencil(packed),
+        links=Packed(packed),
+        inserted=Packed(by_leaves),
+        weights=weights,
+        direct=force.direct,
+        beside=force.beside,
+    )
+    return force_to_matrix(force, Packed(packed), 1.0, times_links=True)
+
+
+@operator()
+def group_action_gradient(weights: Tensor, packed: Tensor, rectangles: bool) -> Tensor:
+    force = loop_force(Packed(packed), weights, rectangles)
+    return force_to_matrix(force, Packed(packed), 1.0, times_links=True)

@@ -1,0 +1,80 @@
+"""Links and momenta in the course of a trajectory: dU/dt = P U."""
+
+import torch
+from torch import Tensor
+
+from torchlat.gauge._action import GaugeAction, loop_weights
+from torchlat.gauge._derivative import Functional, as_derivative, gradient
+from torchlat.kernels import _group
+from torchlat.kernels._backend import fused
+from torchlat.kernels._fields import algebra, scratch, stencil
+from torchlat.kernels._memory import empty_field
+from torchlat.kernels._operators import dense, launch
+from torchlat.lattice._exponential import exp_algebra
+from torchlat.lattice._groups import product, reunitarize
+
+
+class Motion:
+    """Forces are computed in `dtype`."""
+
+    def __init__(self, links: Tensor, momenta: Tensor, dtype: torch.dtype) -> None:
+        self.links, self.momenta, self.dtype = links, momenta, dtype
+
+    def kick(self, action: Functional, size: float) -> None:
+        by_links = gradient(action, self.links.to(self.dtype)).to(self.links.dtype)
+        self.momenta = self.momenta - size * as_derivative(self.links, by_links)
+
+    def drift(self, step: float) -> None:
+        self.links = reunitarize(product(exp_algebra(step * self.momenta), self.links))
+
+    def end(self) -> tuple[Tensor, Tensor]:
+        return self.links, self.momenta
+
+
+class PackedMotion:
+    """The same on fields that stay packed. Kicks wait for the next drift, and share its pass."""
+
+    def __init__(self, links: Tensor, momenta: Tensor, dtype: torch.dtype) -> None:
+        self.like, self.force, self.momenta = links, _group.Force(), algebra(links)
+        self.links = scratch(links)
+        self.rounded = self.links if dtype == links.dtype else scratch(links, dtype)
+        self._move(0.0, links=dense(links), given=dense(momenta))
+
+    def kick(self, action: Functional, size: float) -> None:
+        if type(action) is GaugeAction and not self.force.carried:
+            weights, rectangles = loop_weights(action, self.like, -size / 2)
+            self.force = _group.loop_force(self.rounded, weights, rectangles, self.force.direct)
+            return
+        links = empty_field(self.rounded.tensor)
+        launch("Copy", stencil(links), source=self.rounded, target=links)
+        by_links = gradient(action, links, packed=self.rounded.tensor)
+        direct = _group.gradient_to_force(self.rounded, by_links, -size / 2, self.force.direct)
+        self.force = self.force._replace(direct=direct)
+
+    def drift(self, step: float) -> None:
+        self._move(step)
+
+    def end(self) -> tuple[Tensor, Tensor]:
+        links, momenta = empty_field(self.like), empty_field(self.like)
+        self._move(0.0, moved=links, left=momenta)
+        return links, momenta
+
+    def _move(self, step: float, **ends: Tensor) -> None:
+        wide = self.rounded is not self.links
+        fields = {"links": self.links, "moved": self.links if wide else None} | ends
+        launch(
+            "Drift",
+            stencil(self.rounded.tensor),
+            rounded=self.rounded,
+            momenta=self.momenta,
+            step=step,
+            wide=wide,
+            **fields,
+            **self.force._asdict(),
+        )
+        self.force = _group.Force()
+
+
+def begin_motion(links: Tensor, momenta: Tensor, dtype: torch.dtype) -> Motion | PackedMotion:
+    kind = PackedMotion if fused(links, momenta) else Motion
+    return kind(links, momenta.to(links.dtype), dtype)
