@@ -5,18 +5,19 @@ algorithm: ptmetad
 lattice: [16, 16, 16, 16]
 beta: 1.25
 action: dbw2
-steps: 20000
+steps: 2500
 thermalisation: 50
-equilibration: 20
-heatbath: {sweeps: 1, overrelaxation: 4, repeat: 10}
+equilibration: 5
+heatbath: {sweeps: 1, overrelaxation: 4, repeat: 3}
 hmc:
-  length: 1.0
+  length: 8.0
   force_precision: single
   target_acceptance: 0.85
   levels:
-    - {forces: [bias], integrator: leapfrog, steps: 5}
+    - {forces: [bias], integrator: leapfrog, steps: 40}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
+measure: {precision: single}
 bias: {file: dbw2_16x16x16x16_beta1.25}
 build:
   method: umbrella

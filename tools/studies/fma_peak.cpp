@@ -1,5 +1,5 @@
 // Twelve independent chains of fused multiply-adds. Returns the floating-point operations done.
-#include "../torchlat/kernels/csrc/matrix.h"
+#include "../../torchlat/kernels/csrc/matrix.h"
 
 extern "C" __attribute__((visibility("default"))) double spin(double seed) {
   using V = tl::Vector<double, tl::native_width<double>>;

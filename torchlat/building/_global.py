@@ -176,12 +176,13 @@ class GlobalBuild(Build):
             return Chain(*map(self._adapted, sampler.samplers))
         if not isinstance(sampler, HMC):
             return sampler
-        stretch = round(min(max((self.plan.length or 0) / sampler.length, 1), _MOST_STRETCH))
+        stretch = min((self.plan.length or sampler.length) / sampler.length, _MOST_STRETCH)
         (outer, *inner), steps = sampler.levels, sampler.levels[0].steps
         for _ in range(self.refinements):
             steps = min(math.ceil(1.4 * steps), 1000)
-        levels = [replace(outer, steps=stretch * steps), *inner]
-        return HMC(levels, length=stretch * sampler.length, force_dtype=sampler.force_dtype)
+        count = steps * round(stretch) if stretch >= 1 else math.ceil(steps * stretch)
+        levels = [replace(outer, steps=count), *inner]
+        return HMC(levels, length=count / steps * sampler.length, force_dtype=sampler.force_dtype)
 
     def _free_stuck_walkers(self, accepted: list[float]) -> None:
         """On a barrier the bias force can be too stiff for the step that suits a sector."""

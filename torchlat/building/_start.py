@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 
 from torchlat._arguments import typed
-from torchlat._errors import InputError, TorchlatWarning, suggestion
+from torchlat._errors import InputError, suggestion, warn
 from torchlat._theories import theory_of
 from torchlat.building._build import METHODS, Alone, Build, Plan, Team
 from torchlat.building._global import GlobalBuild
@@ -56,7 +55,7 @@ def build_bias(
             if not build.converged:
                 build.step()
     if not build.converged:
-        warnings.warn(build.shortfall(), TorchlatWarning, stacklevel=2)
+        warn(build.shortfall())
     return build.result()[0]
 
 
@@ -64,13 +63,13 @@ def start_build(
     action: GaugeAction, lattice: Sequence[int], cv: Functional | None, team: Team, **options: Any
 ) -> Build:
     """`build_bias`, for a caller that takes the steps itself and may share the walkers out."""
+    options = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
     theory, local = theory_of(lattice), bool(options.get("local_steps"))
     if not isinstance(action, GaugeAction):
         raise InputError("a bias is built for a GaugeAction; give other terms to its `sampler`")
     known = [field.name for field in dataclasses.fields(Plan)]
     for name in sorted(options.keys() - known):
         raise InputError(f"unknown option {name!r}{suggestion(name, known)}")
-    options = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
     cv, sampler = cv or theory.cv(), partial(theory.biased_sampler, action)
     defaults = {**theory.build_defaults, **(DEFAULTS if local else {})}
     defaults |= {"sampler": sampler, "heating": sampler, "thermaliser": theory.thermaliser(action)}
