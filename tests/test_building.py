@@ -6,6 +6,8 @@ import torch
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
+from torchlat.building._build import Alone
+from torchlat.building._start import start_build
 
 
 @pytest.mark.parametrize("method", ["walkers", "opes", "ves"])
@@ -47,3 +49,9 @@ def test_a_recipe_builds_the_same_bias_as_the_call(tmp_path):
 def test_a_bad_option_is_named(lattice, options, cause):
     with pytest.raises(tl.InputError, match=cause):
         tl.build_bias(tl.GaugeAction(1.0), lattice, **options)
+
+
+def test_local_steps_may_be_an_array():
+    options = {"local_steps": np.array([3, 8]), "extent": 6}
+    build = start_build(tl.GaugeAction(6.0), [4, 4, 4, 4], None, Alone(), **options)
+    assert list(build.bias.potentials) == [3, 8]

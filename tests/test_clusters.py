@@ -6,6 +6,8 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -13,7 +15,7 @@ import torch
 from helpers import same_measurements
 
 import torchlat as tl
-from torchlat.run import _launchers, _machine
+from torchlat.run import _cores, _launchers, _machine
 
 WORDS = ["u1_metropolis", "lattice=4x4", "replicas=2", "thermalisation=2", "steps=5"]
 
@@ -95,6 +97,7 @@ def test_uneven_nodes(monkeypatch):
     ("device", "gpus", "wanted"), [("cuda", 1, [0, 0]), ("cuda", 4, [0, 1]), ("cuda:2", 4, [2, 3])]
 )
 def test_which_gpu_a_rank_takes(monkeypatch, device, gpus, wanted):
+    monkeypatch.setattr(_machine, "start_gpu", lambda _: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
     assert [_machine.device_of_rank(device, rank, 2).index for rank in range(2)] == wanted
     with pytest.raises(tl.InputError, match="first of 2 ranks"):
@@ -115,3 +118,31 @@ def test_four_ranks_share_32_cores(monkeypatch, variables, cores, wanted):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 32)
     assert _machine.cores_for_each(4) == wanted
+
+
+@pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="only Linux tells")
+@pytest.mark.parametrize(("fixed", "left"), [(None, 1), (2, 2)])
+def test_a_run_notices_that_its_cores_are_taken(monkeypatch, capsys, fixed, left):
+    monkeypatch.setattr(_cores, "_LOOK_EVERY", 0.3)
+    cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
+    watch, run = _cores.CoreWatch(), SimpleNamespace(recipe=SimpleNamespace(threads=fixed))
+    os.sched_setaffinity(0, [min(cores)])
+    rival = subprocess.Popen(["sh", "-c", "while :; do :; done"])
+    try:
+        torch.set_num_threads(2)
+        watch.on_run_start(run)
+        end = time.monotonic() + 0.5
+        while time.monotonic() < end:
+            pass
+        watch.on_step_end(run)
+        assert torch.get_num_threads() == left
+        assert "other processes take the run's cores" in capsys.readouterr().err
+        monkeypatch.setattr(_cores, "seconds_waited", lambda: watch.waited)
+        watch.looked = watch.crowded = time.monotonic() - 1000
+        watch.on_step_end(run)
+        assert torch.get_num_threads() == 2
+    finally:
+        rival.kill()
+        rival.wait()
+        os.sched_setaffinity(0, cores)
+        torch.set_num_threads(threads)

@@ -157,3 +157,13 @@ def test_an_estimate_counts_every_phase_and_leaves_nothing(tmp_path, monkeypatch
     assert found["bytes"] > 8 * 32e6 * 10
     assert "build.budget" in found["unknown"][0]
     assert not any(tmp_path.iterdir())
+
+
+def test_the_runs_of_a_scan_keep_their_warnings(tmp_path):
+    keys = {"lattice": [4, 4], "beta": [1, 2], "steps": 2, "thermalisation": 1, "replicas": 1}
+    runs = tl.run_scan(
+        "u1_metropolis", keys | {"measure.observables": ["wilson_5x5"], "out": tmp_path / "scan"}
+    )
+    assert [any("wraps round" in text for text in run.summary["warnings"]) for run in runs] == [
+        True
+    ] * 2

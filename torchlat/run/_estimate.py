@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections import defaultdict
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +57,11 @@ class _Stopwatch:
 
 def estimate(recipe: Recipe) -> dict[str, Any]:
     """`seconds` in all, `bytes` for each rank, the seconds of `phases`, and what is `unknown`."""
+    loading, begun = _seconds_to_load(), time.time()
     checked(recipe)
-    watch, begun = _try_out(recipe), psutil.Process().create_time()
+    watch = _try_out(recipe)
     seen, builds = watch.simulation, recipe.builds_bias
-    phases = {"start": time.time() - begun - sum(map(sum, watch.times.values()))}
+    phases = {"start": loading + time.time() - begun - sum(map(sum, watch.times.values()))}
     if recipe.trains_flow:
         phases["start"] -= seen.seconds["train"]
         phases["train"] = seen.seconds["train"] / seen.recipe.flow.steps * recipe.flow.steps
@@ -96,6 +98,12 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
         "phases": phases,
         "unknown": [doubt for doubt, applies in doubts.items() if applies],
     }
+
+
+@cache
+def _seconds_to_load() -> float:
+    """From the start of the process to the first estimate, so that a scan's trials are left out."""
+    return time.time() - psutil.Process().create_time()
 
 
 def _try_out(recipe: Recipe) -> _Stopwatch:

@@ -33,6 +33,7 @@ from torchlat.report._tensorboard import TensorBoard
 from torchlat.report._terminal import ProgressBar
 from torchlat.report._watching import Monitor
 from torchlat.run._callbacks import FieldSaver, Recorder
+from torchlat.run._cores import CoreWatch
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
 from torchlat.run._launchers import Workers, follow_parent, launch
@@ -91,7 +92,8 @@ def run_scan(
         for directory, inputs in zip(directories, points.values(), strict=True):
             with directory.locked():
                 _set_up(directory, inputs)
-        return _resume_each([directory.path for directory in directories], (), request, callbacks)
+        warnings = {d.path: i.warnings for d, i in zip(directories, points.values(), strict=True)}
+        return _resume_each(warnings, (), request, callbacks)
 
 
 @typed
@@ -105,7 +107,7 @@ def resume(
 
 def resume_scan(path: PathLike, overrides: Overrides = ()) -> list[Run]:
     with stop_requests() as request:
-        return _resume_each(runs_in(path), overrides, request, ())
+        return _resume_each(dict.fromkeys(runs_in(path), ()), overrides, request, ())
 
 
 def checked(recipe: Recipe) -> Inputs:
@@ -144,7 +146,11 @@ def _run(
 
 
 def _resume(
-    path: PathLike, overrides: Overrides, request: StopRequest, callbacks: Sequence[Any]
+    path: PathLike,
+    overrides: Overrides,
+    request: StopRequest,
+    callbacks: Sequence[Any],
+    warnings: Sequence[str] = (),
 ) -> Run | None:
     follow_parent()
     directory = RunDirectory(path)
@@ -154,6 +160,7 @@ def _resume(
     refuse_changes(asdict(stored), recipe)
     check_machine(recipe)
     inputs = Inputs.stored(recipe, directory)
+    inputs.doubts += warnings
     _refuse_training_on_many_ranks(inputs.needs_training)
     inputs.check_unchanged()
     with ExitStack() as stack:
@@ -173,11 +180,15 @@ def _resume(
 
 
 def _resume_each(
-    paths: Sequence[Path], overrides: Overrides, request: StopRequest, callbacks: Sequence[Any]
+    paths: Mapping[Path, Sequence[str]],
+    overrides: Overrides,
+    request: StopRequest,
+    callbacks: Sequence[Any],
 ) -> list[Run]:
+    """`paths` come with the warnings from setting each up."""
     runs: list[Run] = []
-    for path in paths:
-        runs += filter(None, [_resume(path, overrides, request, callbacks)])
+    for path, warnings in paths.items():
+        runs += filter(None, [_resume(path, overrides, request, callbacks, warnings)])
         if runs and not runs[-1].summary["complete"]:
             break
     return runs
@@ -265,7 +276,7 @@ class _Session:
 
     def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None) -> None:
         recipe = self.recipe
-        self.callbacks += [FieldSaver(directory), *self.own_callbacks]
+        self.callbacks += [CoreWatch(), FieldSaver(directory), *self.own_callbacks]
         fields = [] if checkpoint else list(start_fields(recipe, ranks.share(recipe.replicas)))
         start = torch.cat(fields) if fields else None
         simulation = Simulation(self.inputs.parts(ranks.device), ranks, start)
