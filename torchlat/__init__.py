@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         analysis,
         bias,
         building,
+        fermions,
         flows,
         gauge,
         io,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
         detrend,
     )
     from torchlat.building import build_bias
+    from torchlat.fermions import FermionAction, Staggered
     from torchlat.gauge import (
         GaugeAction,
         charge_density,
@@ -81,6 +83,7 @@ __all__ = [
     "BiasAction",
     "Chain",
     "Estimate",
+    "FermionAction",
     "GaugeAction",
     "GridBias",
     "GridBiasND",
@@ -96,6 +99,7 @@ __all__ = [
     "ParityFlip",
     "RandomStream",
     "SmearedCharge",
+    "Staggered",
     "State",
     "Stream",
     "TorchlatWarning",
@@ -111,6 +115,7 @@ __all__ = [
     "detrend",
     "effective_sample_size",
     "energy_density",
+    "fermions",
     "flows",
     "from_angles",
     "gamma_method",
@@ -150,6 +155,7 @@ _LAYERS: tuple[str, ...] = (
     "lattice",
     "kernels",
     "gauge",
+    "fermions",
     "bias",
     "samplers",
     "analysis",

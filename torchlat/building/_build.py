@@ -35,7 +35,7 @@ class Plan:
     cv: Functional
     is_charge: bool
     """Whether the CV is known to be local, and to have a peak in each sector."""
-    sampler: Callable[[BiasAction], Sampler]
+    sampler: Callable[[Any], Sampler]
     heating: Callable[[BiasAction], HMC]
     """For the fields that start on a barrier."""
     thermaliser: Sampler
@@ -55,6 +55,8 @@ class Plan:
     local_steps: Sequence[int] = ()
     rho: float = 0.12
     blocks: int = 16
+    by_sweeps: bool = True
+    """Whether a local bias is learned by `LocalUpdates`, and not by `sampler`."""
     settling: int = 50
     rounds: int = 1
     """Steps of the sampler in a step of the build."""

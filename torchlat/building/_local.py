@@ -10,11 +10,11 @@ from torchlat.analysis._sectors import SectorTally
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import SmearedCharge
 from torchlat.building._build import Build, Fields, Plan, Team
-from torchlat.building._lumps import LumpBuilder
+from torchlat.building._lumps import MARKS_PER_SAMPLE, LumpBuilder
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._local import LocalUpdates
-from torchlat.samplers._state import State
+from torchlat.samplers._state import Info, State
 
 DEFAULTS = {"walkers": 2, "extent": 16, "round": 4, "budget": 400, "tolerance": 0.4}
 _ORDINARY_SAMPLES = 8
@@ -63,6 +63,8 @@ class LocalBuild(Build):
     def step(self) -> None:
         builder, plan = self.builder, self.plan
         self.stages[0], info = self.sampler.step(self.stages[0], self.random)
+        if not plan.by_sweeps:
+            info = self._marks_of(self.stages[0])
         builder.observe(self._site_histograms(), self.team.gather(info["marks"], plan.walkers))
         self._count_changes(info["marked"] == 0)
         if builder.steps % plan.round == 0:
@@ -108,7 +110,22 @@ class LocalBuild(Build):
 
     def _follow_builder(self) -> None:
         self.bias = self.builder.bias
-        self.sampler = LocalUpdates(self.plan.action, self.bias, self.plan.blocks)
+        plan, by_sweeps = self.plan, self.plan.by_sweeps
+        self.sampler = (
+            LocalUpdates(plan.action, self.bias, plan.blocks)
+            if by_sweeps
+            else plan.sampler(self.bias)
+        )
+
+    def _marks_of(self, state: State) -> Info:
+        """Marks drawn by their chances in these fields, as `LocalUpdates` records them."""
+        cvs = state._cached(self.bias._cv)
+        logs, count = self.bias._log_weights(cvs).flatten(1), cvs[0, 0].numel()
+        sums = torch.cat([logs, torch.zeros_like(logs[:, :1])], 1).softmax(1).cumsum(1)
+        sites = torch.searchsorted(sums, self.random.uniform(MARKS_PER_SAMPLE))
+        values = cvs.flatten(1).gather(1, sites.clamp(max=logs.shape[1] - 1))
+        holds = (sites // count)[..., None] == torch.arange(cvs.shape[1], device=cvs.device)
+        return {"marks": values[..., None].where(holds, math.nan), "marked": holds[:, 0].any(1)}
 
     def _site_histograms(self) -> Tensor:
         histograms = self.builder.site_histograms(self.stages[0]._cached(self.bias._cv))

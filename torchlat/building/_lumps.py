@@ -38,7 +38,7 @@ _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
 
 _SEEN = 1e-3  # samples
 _SITES_PER_SAMPLE = 200  # since neighbours and successive fields are alike
-_MARKS_PER_SAMPLE = 8
+MARKS_PER_SAMPLE = 8
 _PARTS = 6  # of the data, each left out in turn for the error
 _FEWEST_CROSSINGS = 24
 _ERRORS_KEPT = 4  # since one alone can be small by luck
@@ -103,7 +103,7 @@ class LumpBuilder:
         for walker, scale in np.ndindex(len(marks), len(self._steps)):
             path = marks[walker, :, scale].cpu()
             path = path[~path.isnan()]
-            marked[scale] += np.bincount(_points(path), minlength=len(_GRID)) / _MARKS_PER_SAMPLE
+            marked[scale] += np.bincount(_points(path), minlength=len(_GRID)) / MARKS_PER_SAMPLE
             self._count_crossings(f"{walker}/{scale}", scale, path.tolist(), bottoms)
 
     def end_round(self) -> None:

@@ -35,8 +35,9 @@ def build_bias(
     Other Args:
         local_steps (Sequence[int]): The stout steps of a `LocalBias`, to build in place of one on
             `cv`. It also takes `rho` and `blocks`.
-        sampler (Callable): Makes the walkers' sampler from their `BiasAction`. By default that is
-            HMC for SU(3), and Metropolis for U(1).
+        sampler (Callable): Makes the walkers' sampler from their bias. By default that is
+            HMC for SU(3), Metropolis for U(1), and `LocalUpdates` for a local bias. Fermions and
+            other terms go into this sampler, with `extent=None` for a bias on `cv`.
         settling (int): Steps with no bias, before the learning begins.
         method (str): This, `walkers`, `cv_max`, `extent`, `length`, `bottleneck_share`, `height`,
             `barrier`, `rate`, `round`, `budget`, `tolerance` and `detrend` are the `build` keys of
@@ -73,6 +74,8 @@ def start_build(
     cv, sampler = cv or theory.cv(), partial(theory.biased_sampler, action)
     defaults = {**theory.build_defaults, **(DEFAULTS if local else {})}
     defaults |= {"sampler": sampler, "heating": sampler, "thermaliser": theory.thermaliser(action)}
+    if local and "sampler" in options:
+        options |= {"blocks": 1, "by_sweeps": False}
     defaults["is_charge"] = theory.is_charge(cv)
     plan = Plan(theory, action, list(lattice), cv, **defaults | options)
     _check(plan)

@@ -40,9 +40,9 @@ def pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
     return packed
 
 
-def pack_and_check(links: Tensor) -> tuple[Packed, bool]:
+def pack_and_check(links: Tensor, sites: Sites | None = None) -> tuple[Packed, bool]:
     """Also whether the links are known to be on the group. On a GPU, asking would mean waiting."""
-    sites = stencil(links)
+    sites = sites or stencil(links)
     if links.device.type != "cpu" or type(links) is not Tensor:
         return pack(links, sites), False
     packed = scratch(links) if sites.folded else None

@@ -70,7 +70,7 @@ def register_backward(
         links, *kept = ctx.saved_tensors
         if gradient is None:
             found = None
-        elif torch.is_grad_enabled() or _is_batched(gradient):
+        elif torch.is_grad_enabled() or is_batched(gradient):
             again = torch.is_grad_enabled()
             with torch.enable_grad():
                 result = twin(links, *ctx.constants)
@@ -84,7 +84,7 @@ def register_backward(
     )
 
 
-def _is_batched(gradient: Tensor) -> bool:
+def is_batched(gradient: Tensor) -> bool:
     functorch = torch._C._functorch
     return functorch.is_legacy_batchedtensor(gradient) or functorch.is_batchedtensor(gradient)
 

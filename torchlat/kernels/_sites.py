@@ -57,11 +57,21 @@ def stencil_sites(lattice: tuple[int, ...], lanes: int, device: torch.device) ->
     The lattice is folded into the lanes if it can be (see csrc/field.h).
     """
     folds = _folds(lattice, lanes, [extent % 2 == 0 for extent in lattice])
-    spans = _spans(lattice, folds)
-    x = np.indices(spans).reshape(4, -1)
-    side = (_SITES_PER_SLAB / (lanes if any(folds) else 1) / spans[3]) ** 0.5
-    slab = [x[mu] * max(round(spans[mu] / side), 1) // spans[mu] for mu in (2, 1)]
-    return Sites.of(x[:, np.lexsort(slab)], folds, device)
+    return Sites.of(_in_slabs(lattice, lanes, folds), folds, device)
+
+
+@lru_cache(maxsize=16)
+def parity_sites(
+    lattice: tuple[int, ...], lanes: int, device: torch.device
+) -> tuple[Sites, Sites, Sites]:
+    """The even sites, the odd ones and all, folded only where that keeps the parity."""
+    folds = _folds(lattice, lanes, [extent % 4 == 0 for extent in lattice])
+    x = _in_slabs(lattice, lanes, folds)
+    even, odd, both = (
+        Sites.of(part, folds, device)
+        for part in (x[:, x.sum(0) % 2 == 0], x[:, x.sum(0) % 2 == 1], x)
+    )
+    return even, odd, both
 
 
 @lru_cache(maxsize=16)
@@ -86,6 +96,14 @@ def chosen_turns(
     order = np.where(chosen, sweep_order(chosen.shape[1:], rectangles), -1)
     left_out = 0 if chosen.all() else 1
     return [(mu, Sites.of(sites, _UNFOLDED, device)) for mu, sites in turns(order)[left_out:]]
+
+
+def _in_slabs(lattice: tuple[int, ...], lanes: int, folds: Folds) -> NDArray[np.int64]:
+    spans = _spans(lattice, folds)
+    x = np.indices(spans).reshape(4, -1)
+    side = (_SITES_PER_SLAB / (lanes if any(folds) else 1) / spans[3]) ** 0.5
+    slab = [x[mu] * max(round(spans[mu] / side), 1) // spans[mu] for mu in (2, 1)]
+    return x[:, np.lexsort(slab)]
 
 
 def _folds(lattice: tuple[int, ...], lanes: int, allowed: list[bool]) -> Folds:

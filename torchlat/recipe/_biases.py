@@ -25,6 +25,9 @@ def built_for(recipe: Recipe) -> dict[str, Any]:
         del theory["lattice"]
     cv = {name: asdict(recipe.cv)[name] for name in names}
     terms = [asdict(term) for term in recipe.terms]
+    if recipe.fermions.mass:
+        names = ["mass", "flavours", "stout_steps", "rho"]
+        theory["fermions"] = {name: getattr(recipe.fermions, name) for name in names}
     return theory | {f"cv.{name}": value for name, value in cv.items()} | {"terms": terms}
 
 
@@ -38,7 +41,7 @@ class Biases:
     @classmethod
     def from_recipe(cls, recipe: Recipe) -> "Biases":
         """A shipped bias that no longer matches is dropped from the recipe, and one is built."""
-        found, wanted = cls(), built_for(recipe)
+        found, wanted = cls(), {"fermions": None} | built_for(recipe)
         for name, source in _sources(recipe).items():
             with about("bias.file" if name == "bias" else "bias.ladder"):
                 bias = load_bias(shipped_bias(source) or source)
@@ -51,7 +54,7 @@ class Biases:
             changed = [
                 f"{key}={value}, not {wanted[key]}"
                 for key, value in (
-                    bias.built_for and {"cv.improved": False} | bias.built_for
+                    bias.built_for and {"cv.improved": False, "fermions": None} | bias.built_for
                 ).items()
                 if wanted.get(key, value) != value
             ]

@@ -34,8 +34,20 @@ def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
     return columns | {"q": ("q", keys.charge_smearing if recipe.theory.has_instantons else 0)}
 
 
+def quark_columns(recipe: Recipe) -> dict[str, tuple[str, float]]:
+    """Each column's observable and mass. The masses after the first are numbered from 2."""
+    keys = recipe.fermions
+    return {
+        name + str(number) * (number > 1): (name, mass)
+        for name in ["condensate"] * (keys.noise_vectors > 0) + ["pion"] * keys.pion
+        for number, mass in enumerate(keys.mass, 1)
+    }
+
+
 def is_reserved(recipe: Recipe, name: str) -> bool:
-    return bool(re.fullmatch(_RESERVED, name)) or name in observable_columns(recipe)
+    of_solver = recipe.fermions.mass and name.startswith(("solver_iterations", "unsolved"))
+    taken = observable_columns(recipe) | quark_columns(recipe)
+    return bool(of_solver or re.fullmatch(_RESERVED, name)) or name in taken
 
 
 def components_of(name: str, columns: Iterable[str]) -> list[str]:

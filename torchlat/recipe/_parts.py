@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchlat.bias._stored import Grid, StoredBias, stored_values
 from torchlat.bias._term import BiasAction
 from torchlat.building._build import Build, Team
 from torchlat.building._start import FEWEST_SETTLING_STEPS, start_build
+from torchlat.fermions._action import FermionAction
 from torchlat.flows._independence import IndependenceMetropolis
 from torchlat.flows._proposal import Target
 from torchlat.flows._stored import StoredFlow
@@ -63,6 +65,7 @@ class Parts:
         self.proposal = proposal(recipe, flow, self.own, device)
         self.guard = Guard()
         self.action = GaugeAction(recipe.beta, recipe.c1)
+        self.fermions = self._fermions()
         self.terms: list[Functional] = [
             self._watched(term, f"terms[{k}]", may_be_wall=True)
             for k, term in enumerate(recipe.terms)
@@ -110,8 +113,12 @@ class Parts:
         recipe, options = self.recipe, asdict(self.recipe.build)
         del options["finish"]
         # Only the built-in action is known to be local, and a flow has one lattice.
-        if (recipe.terms or "flow" in recipe.biased_update) and not recipe.cv.local_steps:
+        if (
+            not recipe.is_pure_gauge or "flow" in recipe.biased_update
+        ) and not recipe.cv.local_steps:
             options["extent"] = None
+        if not (recipe.cv.local_steps and recipe.is_pure_gauge):  # where sweeps build it fastest
+            options["sampler"] = self.sampler
         return start_build(
             self.action,
             recipe.lattice,
@@ -119,8 +126,7 @@ class Parts:
             team,
             **options | self._grid_options("cubic"),
             is_charge=not recipe.cv.custom,
-            sampler=self.sampler,
-            heating=self.hmc,
+            heating=partial(self.hmc, quenched=True),
             thermaliser=self.thermaliser(),
             local_steps=recipe.cv.local_steps,
             rho=recipe.cv.rho,
@@ -167,22 +173,30 @@ class Parts:
     def thermaliser(self) -> Sampler:
         return self.recipe.theory.thermaliser(self.action, self.width)
 
-    def hmc(self, bias: BiasTerm | None) -> HMC:
+    def hmc(self, bias: BiasTerm | None, quenched: bool = False) -> HMC:
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
         forces: dict[str, Sequence[Functional]] = {
             "bias": [bias] if bias else [],
             "terms": self.terms,
         }
-        listed = any("terms" in level.forces for level in given)
-        forces["gauge"] = [self.action, *([] if listed else self.terms)]
+        listed = {name for level in given for name in level.forces}
+        quarks = [] if quenched or self.fermions is None else [self.fermions]
+        forces["fermions"], forces["heavy_fermions"] = quarks, []
+        if quarks and "heavy_fermions" in listed:
+            forces["fermions"], forces["heavy_fermions"] = ([part] for part in quarks[0].split())
+        unlisted = [
+            term for name in ("terms", "fermions") if name not in listed for term in forces[name]
+        ]
+        forces["gauge"] = [self.action, *unlisted]
         levels, skipped = list[Level](), 1
         for level in given:
             # A level with no force in this stream hands its steps on to the next.
             skipped *= level.steps
             if actions := [action for name in level.forces for action in forces[name]]:
                 levels, skipped = [*levels, Level(actions, level.integrator, skipped)], 1
-        if tuned := self.hmc_steps.get("update" if bias is None else "biased_update"):
+        tuned = self.hmc_steps.get("update" if bias is None else "biased_update")
+        if tuned and len(tuned) == len(levels):
             levels = [replace(level, steps=n) for level, n in zip(levels, tuned, strict=True)]
         dtype = torch.complex64 if keys.force_precision == "single" else None
         return HMC(levels, length=keys.length, force_dtype=dtype)
@@ -199,6 +213,12 @@ class Parts:
         keys = self.recipe.heatbath
         counts = (keys.sweeps, keys.overrelaxation, keys.reflections)
         return [HeatBath(self.action, *counts)] * keys.repeat
+
+    def _fermions(self) -> FermionAction | None:
+        keys = asdict(self.recipe.fermions)
+        for of_measurements in ("noise_vectors", "pion", "measure_every"):
+            del keys[of_measurements]
+        return FermionAction(**keys) if keys["mass"] else None
 
     def _cv(self) -> Functional:
         keys = self.recipe.cv

@@ -80,8 +80,9 @@ def from_tree(tree: dict[str, Any]) -> Recipe:
     recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
     recipe.start = recipe.start.lower() if str(recipe.start).lower() in STARTS else recipe.start
     recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
-    recipe.update = recipe.update or [recipe.theory.link_update]
-    recipe.biased_update = recipe.biased_update or [recipe.theory.biased_update]
+    with_quarks = ["hmc"] if recipe.fermions.mass else []
+    recipe.update = recipe.update or with_quarks or [recipe.theory.link_update]
+    recipe.biased_update = recipe.biased_update or with_quarks[:] or [recipe.theory.biased_update]
     return recipe
 
 

@@ -60,7 +60,7 @@ class MetropolisKeys:
 
 @dataclass
 class LevelKeys:
-    forces: list[str] = key([], choices=("gauge", "bias", "terms"))
+    forces: list[str] = key([], choices=("gauge", "bias", "terms", "fermions", "heavy_fermions"))
     integrator: str = key("omf4", choices=tuple(INTEGRATORS))
     steps: int = key(1, least=1, most=1000)
 
@@ -73,6 +73,21 @@ class HMCKeys:
     levels: list[LevelKeys] = key([])
     force_precision: str = key("double", choices=_PRECISIONS)
     target_acceptance: float | None = key(None, above=0, below=1)
+
+
+@dataclass
+class FermionKeys:
+    mass: list[float] = key([], above=0, most=1000)
+    flavours: list[int] = key([2], least=1, most=64)
+    stout_steps: int = key(0, least=0, most=100)
+    rho: float = key(0.12, least=0)
+    hasenbusch: list[float] = key([], above=0, most=1000)
+    tolerance: float = key(1e-10, least=1e-14, most=1e-4)
+    force_tolerance: float = key(1e-6, least=1e-14, below=1)
+    max_iterations: int = key(10000, least=1)
+    noise_vectors: int = key(1, least=0, most=10**4)
+    pion: bool = False
+    measure_every: int = key(1, least=1)
 
 
 @dataclass
@@ -182,6 +197,7 @@ class Recipe:
     beta: float = key(math.nan, least=0, most=1e6)
     action: str = "wilson"
     terms: list[Import] = key([])
+    fermions: FermionKeys = field(default_factory=FermionKeys)
     replicas: int = key(1, least=1, most=10**7)
     steps: int = key(1000, least=0)
     seed: int = key(0, least=0)
@@ -246,6 +262,10 @@ class Recipe:
         return {name: getattr(self, name) for name in used or ["update", "biased_update"]}
 
     @property
+    def is_pure_gauge(self) -> bool:
+        return not (self.terms or self.fermions.mass)
+
+    @property
     def has_own_functions(self) -> bool:
         return bool(self.terms or self.cv.custom or self.bias.custom or self.measure.custom)
 
@@ -266,5 +286,5 @@ def uses_local_update(recipe: Recipe) -> bool:
 OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
     *("checkpoint_seconds", "log_every", "save", "callbacks"),
-    *("build.finish", "build.budget", "build.tolerance"),
+    *("build.finish", "build.budget", "build.tolerance", "fermions.max_iterations"),
 )

@@ -5,19 +5,21 @@ import re
 from collections.abc import Iterator
 
 from torchlat._errors import InputError, about, suggestion
+from torchlat.fermions._action import FermionAction
 from torchlat.gauge._action import C1, GaugeAction
 from torchlat.gauge._loops import wrapping_loop
 from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
 from torchlat.recipe._columns import is_reserved
-from torchlat.recipe._schema import Recipe, uses_local_update
+from torchlat.recipe._schema import FermionKeys, Recipe, uses_local_update
 
 _MOST_FLOW_TIMES = 400
 
 
 def validate(recipe: Recipe) -> None:
     _check_theory(recipe)
+    _check_fermions(recipe)
     _check_samplers(recipe)
     _check_levels(recipe)
     _check_bias(recipe)
@@ -32,12 +34,22 @@ def doubts(recipe: Recipe) -> Iterator[str]:
         sides = [int(side) for side in re.findall(r"\d+", name)]
         if sides and max(sides) > min(recipe.lattice):
             yield f"measure.observables: {wrapping_loop(sides[0], sides[1], recipe.lattice)}"
-    if recipe.device != "cpu" and not recipe.theory.has_gpu_kernels and not recipe.uses_flow:
+    if not recipe.fermions.mass and recipe.fermions != FermionKeys():
+        yield "fermions: has no effect without fermions.mass, so this run is pure gauge theory"
+    if (
+        recipe.device != "cpu"
+        and not recipe.theory.has_gpu_kernels
+        and not (recipe.uses_flow or recipe.fermions.mass)
+    ):
         yield (
             f"device: {recipe.theory.name} runs in plain torch on a GPU, at an estimated 5 ms a "
             "sweep, in which a CPU core updates a million links: take device=cpu for fewer links"
         )
-    for name, rho in (("measure.rho", keys.rho), ("cv.rho", recipe.cv.rho)):
+    for name, rho in (
+        ("measure.rho", keys.rho),
+        ("cv.rho", recipe.cv.rho),
+        ("fermions.rho", recipe.fermions.rho),
+    ):
         if doubt := unstable_smearing(rho, dimensions):
             yield f"{name}: {doubt}"
 
@@ -66,6 +78,23 @@ def _check_theory(recipe: Recipe) -> None:
         GaugeAction(recipe.beta, recipe.c1)
     possible = theory.has_rectangles or recipe.c1 == 0
     _require(possible, "action", f"{theory.name} runs use the Wilson action")
+
+
+def _check_fermions(recipe: Recipe) -> None:
+    keys = recipe.fermions
+    if not keys.mass:
+        return
+    even = not any(extent % 2 for extent in recipe.lattice)
+    _require(even, "lattice", f"staggered fermions need even extents, not {recipe.lattice}")
+    counts = f"needs one number for each of the masses {keys.mass}, not {keys.flavours}"
+    _require(len(keys.flavours) == len(keys.mass), "fermions.flavours", counts)
+    with about("fermions.hasenbusch"):
+        FermionAction(keys.mass, [1] * len(keys.mass), hasenbusch=keys.hasenbusch)
+    with about("fermions.flavours"):
+        FermionAction(keys.mass, keys.flavours, hasenbusch=keys.hasenbusch)
+    for name, samplers in recipe.samplers.items():
+        for wrong in (sampler for sampler in samplers if sampler != "hmc"):
+            raise InputError(f"{name}: {wrong} cannot feel fermions; use hmc")
 
 
 def _check_samplers(recipe: Recipe) -> None:
@@ -99,6 +128,8 @@ def _check_levels(recipe: Recipe) -> None:
     needed = {"gauge"} if recipe.algorithm == "plain" else {"gauge", "bias"}
     complete = needed <= set(forces) and len(set(forces)) == len(forces)
     _require(complete, "hmc.levels", f"must list each of {sorted(needed)} once, not {forces}")
+    splits = recipe.fermions.hasenbusch or "heavy_fermions" not in forces
+    _require(splits, "hmc.levels", "heavy_fermions needs fermions.hasenbusch")
     _require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
     _require(math.prod(level.steps for level in levels) <= 10**4, "hmc.levels", "over 10000 steps")
     unset = (recipe.hmc.integrator, recipe.hmc.steps) == ("omf4", 5)
@@ -142,11 +173,6 @@ def _check_local_bias(recipe: Recipe) -> None:
     _require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
     _require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
     _require(not recipe.bias.ladder, "bias.ladder", f"excludes {name}")
-    _require(
-        not (recipe.builds_bias and recipe.terms),
-        "terms",
-        "a local bias is built by sweeps, which cannot feel them; give bias.file",
-    )
 
 
 def _check_output(recipe: Recipe) -> None:

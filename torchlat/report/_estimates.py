@@ -12,7 +12,13 @@ from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, mean_of
 from torchlat.analysis._reweighting import log_mean_weight, normalised_weights, weighted_mean_of
 from torchlat.analysis._scale import SQRT_T0_FM, scale_and_shifts
 from torchlat.analysis._sectors import integer_charges, sector_changes
-from torchlat.recipe._columns import components_of, flow_name, flow_times, observable_columns
+from torchlat.recipe._columns import (
+    components_of,
+    flow_name,
+    flow_times,
+    observable_columns,
+    quark_columns,
+)
 from torchlat.recipe._schema import Recipe
 from torchlat.report._health import Columns
 
@@ -41,6 +47,7 @@ def estimates(recipe: Recipe, columns: Columns) -> tuple[dict[str, Estimate], st
     topological = topological_estimates(recipe, columns)
     intervals = {name: 1 for name in observable_columns(recipe) if name != "q"}
     intervals |= {name: keys.every for name, keys in recipe.measure.custom.items()}
+    intervals |= dict.fromkeys(quark_columns(recipe), recipe.fermions.measure_every)
     found = {
         column: _estimate(recipe, columns, columns[column], topological["q2"].window, every)
         for name, every in intervals.items()
@@ -129,7 +136,7 @@ def _from_integer_charge(
     b2 = -(q4 - 3 * q2.mean**2) / (12 * q2.mean)
     found["b2"] = replace(_estimate(recipe, columns, shifts, window), mean=b2)
 
-    known = None if recipe.terms else recipe.theory.spacing(recipe.beta, recipe.c1)
+    known = recipe.theory.spacing(recipe.beta, recipe.c1) if recipe.is_pure_gauge else None
     chi = found["susceptibility"]
     if t0 is not None:
         relative = weights * (squares / q2.mean - 1)

@@ -42,6 +42,19 @@ def barrier_visits(columns: Columns, bias: object) -> int | None:
     return None if there is None else int(np.count_nonzero(np.diff(there * 1, prepend=0) > 0))
 
 
+def unsolved(columns: Columns) -> float:
+    return sum(
+        float(values.sum()) for name, values in columns.items() if name.startswith("unsolved")
+    )
+
+
+def unsolved_warning(count: int) -> str:
+    return (
+        f"{count} trajectories were rejected because a solve did not converge: resume with a "
+        "higher fermions.max_iterations"
+    )
+
+
 def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
     """The kind and the text of each warning about the latest steps."""
     recent = {name: values[:, -_RECENT_STEPS:] for name, values in columns.items()}
@@ -55,6 +68,8 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
             cure = "build a new bias with bias.file=null" if "local" in samplers else cure
             share = f"{values.mean():.0%} in the last {steps} steps"
             yield name, f"the {stream or 'measured'} stream accepted {share}: {cure}"
+    if recipe.fermions.mass and (count := round(unsolved(recent) * recipe.rounds)):
+        yield "unsolved", unsolved_warning(count)
     if "swapped" in recent and steps == _RECENT_STEPS and not recent["swapped"].any():
         yield (
             "swapped",

@@ -14,7 +14,7 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._schema import Recipe
 from torchlat.report._estimates import estimates, true_changes
-from torchlat.report._health import Columns, barrier_visits, stalls
+from torchlat.report._health import Columns, barrier_visits, stalls, unsolved, unsolved_warning
 
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
 
@@ -40,6 +40,7 @@ def summarise(
         "flow_ess": _ess(columns, "flow_log_weight", "flow_log_weight_biased"),
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
         "invalid_trajectories": _invalid(recipe, columns),
+        "solver_iterations": _mean(columns, f"solver_iterations{main}"),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
         "barrier_visits": barrier_visits(columns, bias),
         "observables": {name: _entry(recipe, name, e) for name, e in found.items()},
@@ -58,7 +59,7 @@ def summarise(
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
     keys = ("mean", "error", "tau_int", "tau_int_error", "reliable", "problem")
-    exact = None if recipe.terms else recipe.theory.exact(name, recipe.lattice, recipe.beta)
+    exact = recipe.theory.exact(name, recipe.lattice, recipe.beta) if recipe.is_pure_gauge else None
     return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
 
 
@@ -90,9 +91,12 @@ def _warnings(
             yield f"the {stream} stream accepted nothing in {stuck} replicas: take smaller steps"
         if name.startswith("flow_accepted") and stuck:
             yield f"{name}: no field of the flow was accepted in {stuck} replicas"
-    yield from stalled.values()
-    if summary["invalid_trajectories"]:
-        yield f"{summary['invalid_trajectories']} trajectories gave NaN and were rejected"
+    yield from (text for kind, text in stalled.items() if kind != "unsolved")
+    failed = round(unsolved(columns) * recipe.rounds) if recipe.fermions.mass else 0
+    if failed:
+        yield unsolved_warning(failed)
+    if (others := summary["invalid_trajectories"] - failed) > 0:
+        yield f"{others} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
         yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
     elif not summary["observables"]["q2"]["reliable"]:

@@ -23,6 +23,9 @@ _TRACES = {
     "q_biased": "q/biased",
     "largest_lump": "largest_lump",
     "plaquette": "plaquette",
+    "solver_iterations": "solver_iterations/measured",
+    "solver_iterations_biased": "solver_iterations/biased",
+    "condensate": "condensate",
     "delta_h": "delta_h/measured",
     "delta_h_biased": "delta_h/biased",
 }

@@ -75,7 +75,7 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
         "measure", 1
     )
     phases["measure"] = watch.cost("measure", recipe.steps)
-    seen.recipe.measure = recipe.measure
+    seen.recipe.measure, seen.recipe.fermions = recipe.measure, recipe.fermions
     for every, measure in Measurer(seen.parts).costly:
         start = time.perf_counter()
         with torch.no_grad():
@@ -121,6 +121,8 @@ def _try_out(recipe: Recipe) -> _Stopwatch:
     costly = {f"custom.{name}": keys for name, keys in recipe.measure.custom.items()}
     for name, keys in (costly | {"gradient_flow": recipe.measure.gradient_flow}).items():
         trial[f"measure.{name}.every"] = 10**9 if keys.every > 1 else 1  # those are timed apart
+    if recipe.fermions.measure_every > 1:
+        trial["fermions.measure_every"] = 10**9
     if ranks > 1:
         trial["start"] = "cold"
     watch = _Stopwatch(_LEAST_LOCAL_SECONDS if uses_local_update(recipe) else _LEAST_SECONDS)

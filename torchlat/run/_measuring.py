@@ -10,12 +10,15 @@ from torch import Tensor
 from torchlat._errors import about
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import Grid
+from torchlat.fermions._observables import condensate, pion_correlator
+from torchlat.fermions._staggered import Staggered
 from torchlat.gauge._derivative import Functional, components
 from torchlat.gauge._flow import flow_measurements
 from torchlat.gauge._observables import by_component, observable
 from torchlat.gauge._smearing import stout
 from torchlat.kernels._memory import copy_field
-from torchlat.recipe._columns import flow_name, flow_times, observable_columns
+from torchlat.lattice._random import RandomStream
+from torchlat.recipe._columns import flow_name, flow_times, observable_columns, quark_columns
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._schema import Recipe
 from torchlat.samplers._hmc import action_value
@@ -24,7 +27,7 @@ from torchlat.samplers._tempering import TemperingInfo
 
 
 class Measurer:
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, replicas: Sequence[int] | None = None) -> None:
         self.parts, self.recipe, keys = parts, parts.recipe, parts.recipe.measure
         self.columns = observable_columns(self.recipe)
         self.costly: list[tuple[int, Callable[[Tensor], Info]]] = [
@@ -33,12 +36,15 @@ class Measurer:
         ]
         if flow_times(keys.gradient_flow):
             self.costly.insert(0, (keys.gradient_flow.every, self._flowed))
+        if quark_columns(self.recipe):
+            self.costly.append((self.recipe.fermions.measure_every, self._of_quarks))
+        self.replicas, self.step = replicas, 0
         self.latest: dict[int, Info] = {}
 
     def row(self, states: Sequence[State], info: TemperingInfo, step: int) -> Info:
         """What has an interval is measured at step 0 and its multiples, and is NaN in between."""
         recipe, parts, links = self.recipe, self.parts, states[0].links
-        row = _observables(recipe, links, self.columns)
+        row, self.step = _observables(recipe, links, self.columns), step
         for number, (every, measure) in enumerate(self.costly):
             due = step % every == 0
             if due or number not in self.latest:  # after a resume, to learn its shape
@@ -64,6 +70,24 @@ class Measurer:
         if isinstance(parts.bias, LocalBias):
             row["largest_lump"] = _largest_lump(parts.bias, states[-1], info.streams[-1])
         return by_component(row)
+
+    def _of_quarks(self, links: Tensor) -> Info:
+        keys, action, found = self.recipe.fermions, self.parts.fermions, {}
+        assert action is not None
+        replicas, label = self.replicas or len(links), f"noise {self.step}"
+        random = RandomStream(self.recipe.seed, replicas, device=links.device, label=label)
+        smeared = action.smeared(links)
+        for column, (name, mass) in quark_columns(self.recipe).items():
+            operator = Staggered(
+                smeared, mass, tolerance=keys.tolerance, max_iterations=keys.max_iterations
+            )
+            is_pion = name == "pion"
+            found[column] = (
+                pion_correlator(operator)
+                if is_pion
+                else condensate(operator, random, keys.noise_vectors)
+            )
+        return found
 
     def _flowed(self, links: Tensor) -> Info:
         keys = self.recipe.measure.gradient_flow

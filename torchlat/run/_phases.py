@@ -219,7 +219,7 @@ class Measure(Equilibrate):
 
     def __init__(self, run: Simulation) -> None:
         super().__init__(run)
-        self.measurer = Measurer(self.parts)
+        self.measurer = Measurer(self.parts, run.replicas)
 
     @property
     def planned(self) -> int:

@@ -1,7 +1,9 @@
 """Hybrid Monte Carlo over any sum of differentiable actions."""
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import BiasAction
+from torchlat.fermions._action import FermionAction, Pseudofermions
 from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.lattice._geometry import per_replica
 from torchlat.lattice._random import RandomStream
@@ -42,7 +45,8 @@ class HMC:
 
     The record of a step has `accepted`, `delta_h`, `invalid` (dH was not finite, so the trajectory
     was rejected) and, with a bias, `cv_path`: the CV at each bias force after the start, or the old
-    CV in its place after a rejection.
+    CV in its place after a rejection. For a `FermionAction` each step draws pseudofermions, and
+    records `solver_iterations` and `unsolved`: a solve did not converge, so it was rejected.
     """
 
     def __init__(
@@ -69,14 +73,18 @@ class HMC:
     @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
+        hmc, quarks = self._with_pseudofermions(state.links, random)
         momenta = draw_momenta(state.links, random)
-        before = self.energy(state, momenta)
-        links, momenta, path = self._integrate(state.links, momenta)
+        before = hmc.energy(state, momenta)
+        links, momenta, path = hmc._integrate(state.links, momenta)
         proposal = State(links)
-        delta_h = self.energy(proposal, momenta) - before
+        delta_h = hmc.energy(proposal, momenta) - before
         accepted = metropolis_test(delta_h, random)
         info = {"accepted": accepted.double(), "delta_h": delta_h}
         info["invalid"] = (~delta_h.isfinite()).double()
+        if quarks:
+            info["solver_iterations"] = torch.stack([q.iterations for q in quarks]).sum(0)
+            info["unsolved"] = torch.stack([q.unsolved for q in quarks]).sum(0).clamp(max=1)
         if path:
             cvs = [value.where(per_replica(accepted, value), state.value(cv)) for cv, value in path]
             info["cv_path"] = torch.stack(cvs, 1)
@@ -94,6 +102,20 @@ class HMC:
     def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:
         """The links and momenta at the end of a trajectory, with no accept step."""
         return self._integrate(links, momenta)[:2]
+
+    def _with_pseudofermions(
+        self, links: Tensor, random: RandomStream
+    ) -> tuple["HMC", list[Pseudofermions]]:
+        quarks, hmc = list[Pseudofermions](), copy.copy(self)
+
+        def drawn(action: Functional) -> Functional:
+            if not isinstance(action, FermionAction):
+                return action
+            quarks.append(action.draw(on_group(links), random))
+            return quarks[-1]
+
+        hmc.levels = [replace(level, actions=[*map(drawn, level.actions)]) for level in self.levels]
+        return hmc, quarks
 
     def _integrate(
         self, links: Tensor, momenta: Tensor

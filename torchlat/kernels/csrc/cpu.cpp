@@ -3,6 +3,7 @@
 #include "threads.h"
 #include "u1_loops.h"
 #include "u1_metropolis.h"
+#include "u1_solver.h"
 
 namespace tl {
 
@@ -40,6 +41,11 @@ TL_ENTRY_POINT(U1Metropolis) {
 TL_ENTRY_POINT(U1Loops) {
   using namespace tl::u1;
   return for_replicas(*call, call->single_precision ? sum_loops<float> : sum_loops<double>);
+}
+
+TL_ENTRY_POINT(U1Solve) {
+  using namespace tl::u1;
+  return for_replicas(*call, call->single_precision ? solve<float> : solve<double>);
 }
 
 TL_VISIBLE int vector_bytes() {

@@ -113,19 +113,20 @@ struct Site {
   }
 };
 
-// One replica of the field (batch, components, *lattice, 3, 3) in a slot of the call, if any.
+// One replica of the field (batch, components, *lattice, 3, 3) in a slot of the call, if any. With
+// `half` it holds the sites of one parity, and then all lanes of a vector must have the same.
 template <class S, class Stored = typename S::Real, class Value = Matrix<typename S::V>>
 class Field {
   static constexpr int W = S::lanes, reals = Value::reals;
   Stored* base;
   int64_t volume, to_next;
-  int components, thread;
+  int components, thread, half;
   bool packed;
 
   static TL_INLINE int swap(const Index<W>& index) { return index.packed & ((1 << swap_bits) - 1); }
 
   TL_INLINE Value* vector(int mu, const Index<W>& index) const {
-    Value* found = reinterpret_cast<Value*>(base) + (index.packed >> swap_bits) * components + mu;
+    Value* found = reinterpret_cast<Value*>(base) + (index.packed >> (swap_bits + half)) * components + mu;
     // The hardware cannot follow the dozens of streams that a stencil reads.
     prefetch_value(found + to_next * components);
     return found;
@@ -134,8 +135,8 @@ class Field {
   // Where a scalar lane's numbers begin, and how far apart they lie.
   TL_INLINE int step() const { return packed ? thread_lanes : 1; }
   TL_INLINE Stored* first(int mu, const Index<W>& index) const {
-    if (!packed) return base + (mu * volume + index.sites) * reals;
-    return base + ((index.packed >> swap_bits) * components + mu) * (reals * thread_lanes) + (thread ^ swap(index));
+    if (!packed) return base + (mu * volume + (index.sites >> half)) * reals;
+    return base + ((index.packed >> (swap_bits + half)) * components + mu) * (reals * thread_lanes) + (thread ^ swap(index));
   }
 
   // A value where it lies in a packed field, or else a copy.
@@ -145,7 +146,7 @@ class Field {
 
    public:
     TL_INLINE InPlace(const Field& field, int mu, const Index<W>& index) {
-      if (!field.packed) load_lanes(copy, field.base + mu * field.volume * reals, index.sites);
+      if (!field.packed) load_lanes(copy, field.base + mu * field.volume * reals, index.sites >> field.half);
       else if (swap(index)) swap_lanes(copy, *field.vector(mu, index), swap(index));
       else value = field.vector(mu, index);
     }
@@ -154,9 +155,9 @@ class Field {
   };
 
  public:
-  TL_INLINE Field(const S& site, int slot, int components = 4)
-      : base(static_cast<Stored*>(site.call.data[slot])), volume(site.volume), to_next(site.to_next),
-        components(components), thread(site.thread), packed(site.call.packed >> slot & 1) {
+  TL_INLINE Field(const S& site, int slot, int components = 4, int half = 0)
+      : base(static_cast<Stored*>(site.call.data[slot])), volume(site.volume >> half), to_next(site.to_next >> half),
+        components(components), thread(site.thread), half(half), packed(site.call.packed >> slot & 1) {
     if (base) base += site.replica * components * volume * reals;
   }
   TL_INLINE explicit operator bool() const { return base != nullptr; }
@@ -182,7 +183,7 @@ class Field {
     } else {
       Value copy;  // so that the caller's can stay in registers
       assign(copy, value);
-      store_lanes(base + mu * volume * reals, here.sites, copy);
+      store_lanes(base + mu * volume * reals, here.sites >> half, copy);
     }
   }
 };

@@ -1,9 +1,10 @@
-// The SU(3) kernels, which every device exports under the same names.
+// The kernels that every device exports under the same names.
 #pragma once
 #include "clover.h"
 #include "dynamics.h"
 #include "local_updates.h"
 #include "loops.h"
+#include "quarks.h"
 #include "stout.h"
 
 #define TL_SU3_KERNELS(EXPORT)                                                                   \
@@ -15,7 +16,8 @@
   EXPORT(GradientToForce) EXPORT(ForceToMatrix) EXPORT(RotationBackward)                         \
   EXPORT(InsertAtLinks) EXPORT(InsertAtCorners)                                                  \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
-  EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)
+  EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)                                            \
+  EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(HopBackward)
 
 namespace tl {
 

@@ -66,6 +66,9 @@ TL_INLINE void transpose_pieces(V (&rows)[N]) {
 }
 #endif
 
+template <class Value>
+using LanesOf = decltype(+std::declval<Value>().real(0));
+
 template <int Bytes>
 TL_INLINE void prefetch(const void* address) {
   TL_EACH(line, (Bytes + 63) / 64) __builtin_prefetch(static_cast<const char*>(address) + 64 * line, 0, 2);
@@ -76,14 +79,14 @@ TL_INLINE void prefetch_value(const Value* value) {
   prefetch<sizeof(Value)>(value);
 }
 
-template <template <class> class Value, class V, class T, class Integers>
-TL_CALLED void load_lanes(Value<V>& __restrict m, T* component, Integers sites) {
-  constexpr int W = width<V>, reals = Value<V>::reals;
+template <class Value, class T, class Integers, class V = LanesOf<Value>>
+TL_CALLED void load_lanes(Value& __restrict m, T* component, Integers sites) {
+  constexpr int W = width<V>, reals = Value::reals;
   T* links[W];
   TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals;
   TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
 #ifdef TL_SHUFFLE
-  if constexpr (constexpr int n = piece_size<T>; W >= n) {
+  if constexpr (constexpr int n = piece_size<T>; W >= n && reals >= n) {
     TL_UNROLL for (int k = 0; k < reals; k += n) {
       const int offset = k + n > reals ? reals - n : k;  // the last may overlap
       Vector<T, W> rows[n];
@@ -97,14 +100,14 @@ TL_CALLED void load_lanes(Value<V>& __restrict m, T* component, Integers sites) 
   TL_EACH(k, reals) TL_EACH(l, W) set_lane(m.real(k), l, links[l][k]);
 }
 
-template <template <class> class Value, class V, class T, class Integers>
-TL_CALLED void store_lanes(T* component, Integers sites, const Value<V>& m) {
-  constexpr int W = width<V>, reals = Value<V>::reals;
+template <class Value, class T, class Integers, class V = LanesOf<Value>>
+TL_CALLED void store_lanes(T* component, Integers sites, const Value& m) {
+  constexpr int W = width<V>, reals = Value::reals;
   T* links[W];
   TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals;
   TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
 #ifdef TL_SHUFFLE
-  if constexpr (constexpr int n = piece_size<T>; W >= n) {
+  if constexpr (constexpr int n = piece_size<T>; W >= n && reals >= n) {
     TL_UNROLL for (int k = 0; k < reals; k += n) {
       const int offset = k + n > reals ? reals - n : k;
       Vector<T, W> rows[n];
@@ -128,11 +131,11 @@ TL_INLINE V swapped(V v, std::index_sequence<I...>) {
 }
 
 // Lane l of the result is lane l ^ swap of m.
-template <int Swap = 1, template <class> class Value, class V>
-TL_CALLED void swap_lanes(Value<V>& __restrict out, const Value<V>& m, int swap) {
+template <int Swap = 1, class Value, class V = LanesOf<Value>>
+TL_CALLED void swap_lanes(Value& __restrict out, const Value& m, int swap) {
   if constexpr (Swap < width<V>) {
     if (swap != Swap) return swap_lanes<Swap + 1>(out, m, swap);
-    TL_EACH(k, Value<V>::reals) out.real(k) = swapped<Swap>(m.real(k), std::make_index_sequence<width<V>>());
+    TL_EACH(k, Value::reals) out.real(k) = swapped<Swap>(m.real(k), std::make_index_sequence<width<V>>());
   }
 }
 

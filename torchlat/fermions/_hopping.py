@@ -1,0 +1,86 @@
+"""K = D - m, the part of the staggered operator that hops between even and odd sites."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.kernels._backend import kernels_accept
+from torchlat.kernels._operators import is_batched
+from torchlat.kernels._quarks import PackedHopping, hop_backward
+from torchlat.lattice._geometry import check_links, extents, is_u1
+
+
+def check_lattice(links: Tensor) -> None:
+    check_links(links)
+    if any(extent % 2 for extent in extents(links)):
+        raise InputError(f"staggered quarks need even extents, not {list(extents(links))}")
+
+
+def has_kernels(links: Tensor, *others: Tensor) -> bool:
+    large_enough = is_u1(links) or min(extents(links)) > 2
+    return large_enough and not torch.compiler.is_compiling() and kernels_accept(links, *others)
+
+
+def coordinates(links: Tensor) -> tuple[Tensor, ...]:
+    ranges = [torch.arange(extent, device=links.device) for extent in extents(links)]
+    return torch.meshgrid(*ranges, indexing="ij")
+
+
+def even_sites(links: Tensor) -> Tensor:
+    """1 on even sites and 0 on odd ones. (*lattice, 1)"""
+    return (1 - torch.stack(coordinates(links)).sum(0) % 2)[..., None]
+
+
+def plain_hop(links: Tensor, fields: Tensor) -> Tensor:
+    """The sum of eta_mu(x) [U_mu(x) f(x + mu) - U_mu(x - mu)^dagger f(x - mu)] / 2.
+
+    `fields` are (B, count, *lattice, N), and antiperiodic in time.
+    """
+    x, terms = coordinates(links), []
+    for mu, link in enumerate(links[:, None].unbind(2)):
+        flips = torch.stack(x[:mu]).sum(0) if mu else (x[0] == len(x[0]) - 1).long()
+        link = link * (0.5 - flips % 2)[..., None, None]
+        ahead = (link * fields.roll(-1, 2 + mu)[..., None, :]).sum(-1)
+        terms.append(ahead - (link.conj() * fields[..., None]).sum(-2).roll(1, 2 + mu))
+    return sum(terms[1:], terms[0])
+
+
+class Hopping:
+    """K on fixed links, differentiable by those and by the fields."""
+
+    def __init__(self, links: Tensor) -> None:
+        check_lattice(links)
+        self.links = links
+
+    def __call__(self, fields: Tensor, mass: float = 0.0) -> Tensor:
+        """(mass + K) on `fields` (B, count, *lattice, N)."""
+        if not has_kernels(self.links, fields):
+            return mass * fields + plain_hop(self.links, fields)
+        result: Tensor = _FusedHop.apply(self.links, fields, mass, self)
+        return result
+
+    @cached_property
+    def packed(self) -> PackedHopping:
+        return PackedHopping(self.links)
+
+
+class _FusedHop(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, links: Tensor, fields: Tensor, mass: float, hopping: Hopping) -> Tensor:
+        ctx.save_for_backward(links, fields)
+        ctx.mass, ctx.packed = mass, hopping.packed
+        return hopping.packed.apply(fields, mass)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (links, fields), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        if torch.is_grad_enabled() or is_batched(gradient):
+            _, pull_back, *_ = torch.func.vjp(plain_hop, links, fields)
+            by_links, by_fields = pull_back(gradient)
+            return by_links, by_fields + ctx.mass * gradient, None, None
+        by_links = hop_backward(links, fields, gradient) if wanted[0] else None
+        by_fields = -ctx.packed.apply(gradient, -ctx.mass) if wanted[1] else None
+        return by_links, by_fields, None, None

@@ -1,0 +1,42 @@
+"""The chiral condensate and the pion."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlat._arguments import typed
+from torchlat._errors import InputError
+from torchlat.fermions._staggered import Staggered
+from torchlat.lattice._geometry import extents, site_sum, volume
+from torchlat.lattice._random import RandomStream, coarse_uniform, random_phase
+
+
+@typed
+@torch.no_grad()
+def condensate(operator: Staggered, random: RandomStream, vectors: int = 1) -> Tensor:
+    """tr D^-1 over the volume, from `vectors` of random phases on the even sites. (B,)
+
+    It is that of all the flavours of one D: four in four dimensions, and two in two.
+    """
+    if vectors < 1:
+        raise InputError(f"the condensate needs at least one noise vector, got {vectors}")
+    links, traces = operator._hopping.links, []
+    for _ in range(vectors):
+        words = random._draw(links).grid(*extents(links), links.shape[-1])
+        noise = random_phase(coarse_uniform(words[0]))
+        traces.append(site_sum((noise.conj() * operator.solve_even(noise)[:, 0]).real))
+    return 2 * operator.mass * sum(traces[1:], traces[0]) / (vectors * volume(links))
+
+
+@torch.no_grad()
+def pion_correlator(operator: Staggered) -> Tensor:
+    """The Goldstone pion from a point at the origin: the sum of |D^-1|^2 in each slice. (B, T)"""
+    links, slices = operator._hopping.links, []
+    colours, lattice = links.shape[-1], extents(links)
+    for colour in range(colours):
+        source = links.new_zeros(len(links), math.prod(lattice) * colours)
+        source[:, colour] = 1
+        quark = operator.solve(source.view(len(links), *lattice, colours))
+        slices.append(site_sum(quark.abs().square().flatten(0, 1)).view(len(links), -1))
+    return sum(slices[1:], slices[0])

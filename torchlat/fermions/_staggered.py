@@ -1,0 +1,132 @@
+"""The staggered Dirac operator, and its inverse."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchlat._arguments import typed
+from torchlat._errors import InputError, warn
+from torchlat.fermions._hopping import Hopping, even_sites
+from torchlat.fermions._solver import solve_even
+from torchlat.kernels._backend import checked_at_first_use
+from torchlat.lattice._geometry import extents
+
+TOLERANCE, MOST_ITERATIONS = 1e-10, 10000
+
+
+def check_masses(masses: Sequence[float]) -> None:
+    if not masses or not all(0 < mass < math.inf for mass in masses):
+        raise InputError(f"a quark mass must be positive and finite, got {list(masses)}")
+
+
+@typed
+class Staggered:
+    """D = m + the sum of eta_mu [U_mu(x) shift - U_mu(x - mu)^dagger unshift] / 2.
+
+    eta_mu(x) is -1 to the sum of the coordinates before mu, and quarks are antiperiodic in time.
+    det D is four flavours in four dimensions, and two in two. Calling it on a quark field
+    (B, *lattice, N) is differentiable by that and by the links, which may be smeared ones.
+
+    A solve ends when its residual is `tolerance` times its source, or in single precision at
+    1e-6. One that takes over `max_iterations` warns, and gives NaN for its replica. `iterations`
+    (B,) are those of the last one.
+    """
+
+    def __init__(
+        self,
+        links: Tensor,
+        mass: float,
+        *,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MOST_ITERATIONS,
+    ) -> None:
+        check_masses([mass])
+        if not 0 < tolerance < 1 or max_iterations < 1:
+            raise InputError("a solve needs 0 < tolerance < 1 and max_iterations >= 1")
+        self._hopping, self.mass = Hopping(links), mass
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+        self.iterations = links.new_zeros(len(links), dtype=torch.float64)
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return self._hopping(self._checked(field)[:, None], self.mass)[:, 0]
+
+    def solve(self, source: Tensor) -> Tensor:
+        """D^-1 source, by conjugate gradient on the even sites. It has first derivatives."""
+        found: Tensor = _Solve.apply(self._hopping.links, self._checked(source), self)
+        return found
+
+    @typed
+    def solve_even(self, source: Tensor, masses: Sequence[float] | None = None) -> Tensor:
+        """(D^dagger D)^-1 on the even sites of `source`, for each of `masses` in one solve.
+
+        The result is (B, masses, *lattice, N), by default for this operator's mass alone. It has
+        no derivatives.
+        """
+        masses = [self.mass] if masses is None else masses
+        check_masses(masses)
+        ordered, links = sorted(masses), self._hopping.links
+        shifts, limits = [mass**2 for mass in ordered], (self.tolerance, self.max_iterations)
+        fields, self.iterations, unsolved = solve_even(
+            links, self._checked(source), shifts, *limits
+        )
+        if unsolved.any():
+            warn(
+                f"a solve at mass {ordered[0]} did not converge in {self.max_iterations} iterations"
+            )
+        return fields if ordered == list(masses) else fields[:, [ordered.index(m) for m in masses]]
+
+    def _inverse(self, source: Tensor) -> Tensor:
+        even = self.solve_even(-self._hopping(source[:, None], -self.mass)[:, 0])
+        odd = (source - self._hopping(even)[:, 0]) / self.mass
+        return torch.where(even_sites(self._hopping.links) == 1, even[:, 0], odd)
+
+    def _checked(self, field: Tensor) -> Tensor:
+        links = self._hopping.links
+        shape = (len(links), *extents(links), links.shape[-1])
+        if not isinstance(field, Tensor) or (field.shape, field.device) != (shape, links.device):
+            found = (
+                f"{tuple(field.shape)} on {field.device}"
+                if isinstance(field, Tensor)
+                else type(field)
+            )
+            raise InputError(
+                f"expected a quark field of shape {shape} on {links.device}, got {found}"
+            )
+        return field.to(links.dtype)
+
+
+class _Solve(torch.autograd.Function):
+    """Differentiates the equation that the solution obeys, and not the iterations."""
+
+    @staticmethod
+    def forward(ctx: Any, links: Tensor, source: Tensor, operator: Staggered) -> Tensor:
+        ctx.operator, solution = operator, operator._inverse(source)
+        ctx.save_for_backward(links, solution)
+        return solution
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        links, solution = (saved.detach() for saved in ctx.saved_tensors)
+        signs = 2 * even_sites(links) - 1  # which turn D into its adjoint
+        by_source = signs * ctx.operator._inverse(signs * gradient)
+        with torch.enable_grad():
+            hopped = Hopping(links.requires_grad_())(solution[:, None])[:, 0]
+        return torch.autograd.grad(hopped, links, -by_source)[0], by_source, None
+
+
+@checked_at_first_use("staggered")
+def _check(links: Tensor) -> list[Tensor]:
+    if any(extent % 2 for extent in extents(links)):
+        return []
+    phases, found = links[:, :2, :, :, 0, 0, :1, :1].sgn(), []
+    for field in (links, phases):
+        source, leaf = field[:, 0, ..., 0].flip(1), field.detach().requires_grad_()
+        operator = Staggered(leaf, 3.0, tolerance=1e-11)
+        (by_links,) = torch.autograd.grad(operator(source), leaf, source.flip(2))
+        found += [by_links, operator.solve(source).detach(), operator.solve_even(source, [9, 5])]
+    return found
