@@ -195,7 +195,7 @@ class Pseudofermions:
     def _solve(
         self, hopping: Hopping, source: Tensor, shifts: Sequence[float], tolerance: float
     ) -> Tensor:
-        found = solve_even(hopping.links, source, shifts, tolerance, self.action.max_iterations)
+        found = solve_even(hopping, source, shifts, tolerance, self.action.max_iterations)
         self.iterations = self.iterations + found.iterations
         self.unsolved = self.unsolved + found.unsolved
         return found.fields

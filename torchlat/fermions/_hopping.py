@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.kernels._backend import kernels_accept
+from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import is_batched
 from torchlat.kernels._quarks import PackedHopping, hop_backward
 from torchlat.lattice._geometry import check_links, extents, is_u1
@@ -65,6 +66,10 @@ class Hopping:
     @cached_property
     def packed(self) -> PackedHopping:
         return PackedHopping(self.links)
+
+    @cached_property
+    def rounded(self) -> PackedHopping:
+        return PackedHopping(copy_field(self.links.detach(), torch.complex64))
 
 
 class _FusedHop(torch.autograd.Function):

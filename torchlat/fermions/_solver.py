@@ -7,13 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlat.fermions._hopping import even_sites, has_kernels, plain_hop
-from torchlat.kernels._memory import copy_field
+from torchlat.fermions._hopping import Hopping, even_sites, has_kernels, plain_hop
 from torchlat.kernels._quarks import PackedHopping, u1_solve
 from torchlat.lattice._geometry import is_u1, per_replica
 
 _FINEST_IN_SINGLE = 1e-6
-_MIXED_BELOW, _DROP = 1e-5, 1e-3  # of the residual, between two corrections in double precision
+_DROP = 1e-3  # of the residual, between two corrections in double precision
 _LOOK_EVERY = 10  # iterations on a GPU, where asking whether they are done means waiting
 
 
@@ -37,17 +36,35 @@ class _PlainHopping:
     def whole(self, half: Tensor) -> Tensor:
         return torch.view_as_complex(half.view(*self.shape, 2)).clone()
 
-    def normal(self, half: Tensor, shift: float) -> tuple[Tensor, Tensor]:
-        odd = plain_hop(self.links, self.whole(half)[:, None])
-        return self._numbers(odd), shift * half - self._numbers(plain_hop(self.links, odd))
+    def to_odd(self, half: Tensor) -> tuple[Tensor, Tensor]:
+        odd = self._numbers(plain_hop(self.links, self.whole(half)[:, None]))
+        return odd, odd.square()
+
+    def add_normal(
+        self, target: Tensor, steps: Tensor, half: Tensor, odd: Tensor, shift: float
+    ) -> Tensor:
+        target += per_replica(steps, half) * (shift * half - self.to_odd(odd)[0])
+        return target.square()
+
+    def advance(
+        self, residual: Tensor, solutions: Tensor, directions: Tensor, factors: Tensor, alive: int
+    ) -> Tensor:
+        step, keep, add = factors.permute(2, 1, 0)[..., None, None].to(residual.dtype)
+        solutions += step * directions
+        directions.mul_(keep).addcmul_(add, residual)
+        return directions[0].square()
 
     def _numbers(self, field: Tensor) -> Tensor:
         return torch.view_as_real(field.contiguous()).view(*self.shape[:2], -1)
 
 
-def _squared(half: Tensor) -> Tensor:
+def _total(norms: Tensor) -> Tensor:
     """Row by row, so that the rounding depends on neither the threads nor the batch."""
-    return torch.linalg.vector_norm(half, dim=-1).double().square().sum(-1)
+    return norms.sum(-1).sum(-1, dtype=torch.float64)
+
+
+def _squared(half: Tensor) -> Tensor:
+    return _total(half.square())
 
 
 class _Iteration:
@@ -60,11 +77,11 @@ class _Iteration:
         self, hopping: PackedHopping | _PlainHopping, source: Tensor, shifts: Sequence[float]
     ) -> None:
         self.hopping, self.shift, self.residual = hopping, shifts[0], hopping.even_half(source)
-        self.rr, count = _squared(self.residual), len(shifts)
-        self.directions = self.residual.expand(count, -1, -1, -1).clone()
+        self.rr = self.pp = _squared(self.residual)
+        self.directions = self.residual.expand(len(shifts), -1, -1, -1).clone()
         self.solutions = torch.zeros_like(self.directions)
         self.excess = self.rr.new_tensor(shifts)[:, None] - shifts[0]
-        self.zeta = self.ratio = self.rr.new_ones(count, len(source))
+        self.zeta = self.ratio = self.rr.new_ones(len(shifts), len(source))
         self.carry, self.count = torch.zeros_like(self.rr), torch.zeros_like(self.rr)
 
     def run(self, target: Tensor, most: int) -> None:
@@ -82,55 +99,52 @@ class _Iteration:
         change = (residual - self.residual) * per_replica(chosen, residual)
         self.directions += change
         self.residual += change
-        self.rr = _squared(self.residual)
+        self.rr = _squared(self.residual).where(chosen, self.rr)
+        self.pp = _squared(self.directions[0]).where(chosen, self.pp)
 
     def _step(self, active: Tensor, alive: int) -> None:
-        directions, going = self.directions[:alive], active[0]
-        odd, product = self.hopping.normal(directions[0], self.shift)
-        alpha = (self.rr / _squared(odd).add_(_squared(directions[0]), alpha=self.shift)).where(
-            going, 0
-        )
-        self.residual.addcmul_(product, alpha.to(product.dtype)[:, None, None], value=-1)
-        before, self.rr = self.rr, _squared(self.residual)
-        beta = (self.rr / before).where(going, 0)
+        hopping, direction, going = self.hopping, self.directions[0], active[0]
+        odd, norms = hopping.to_odd(direction)
+        alpha = (self.rr / _total(norms).add_(self.pp, alpha=self.shift)).where(going, 0)
+        rr = _total(hopping.add_normal(self.residual, -alpha, direction, odd, self.shift))
+        step, keep = alpha[None], (rr / self.rr)[None]
         if len(self.zeta) > 1:
             self.ratio = 1 / (1 + alpha * (self.excess + self.carry * (1 - self.ratio)))
-            self.zeta, self.carry = self.zeta * self.ratio, (beta / alpha).where(going, 0)
-        keep = (beta * self.ratio.square()).where(active, 1)
-        factors = torch.stack([alpha * self.ratio * active, keep, self.zeta * active])
-        step, keep, add = factors[:, :alive, :, None, None].to(product.dtype)
-        self.solutions[:alive].addcmul_(step, directions)
-        directions.mul_(keep).addcmul_(add, self.residual)
+            self.zeta, self.carry = self.zeta * self.ratio, (keep[0] / alpha).where(going, 0)
+            step, keep = step * self.ratio * active, keep * self.ratio.square()
+        factors = torch.stack([step.T, keep.where(active, 1).T, (self.zeta * active).T], 2)
+        pp = _total(hopping.advance(self.residual, self.solutions, self.directions, factors, alive))
+        self.rr, self.pp = rr.where(going, self.rr), pp.where(going, self.pp)
         self.count += going
 
 
 @torch.no_grad()
 def solve_even(
-    links: Tensor, source: Tensor, shifts: Sequence[float], tolerance: float, most: int
+    hopping: Hopping, source: Tensor, shifts: Sequence[float], tolerance: float, most: int
 ) -> Solution:
     """For increasing positive `shifts`, from the even sites of `source` (B, *lattice, N).
 
     It starts from zero, so the result is a function of the links, as reversibility needs.
     """
-    links, source, kernels = links.detach(), source.detach().to(links.dtype), has_kernels(links)
+    links = hopping.links.detach()
+    source = source.detach().to(links.dtype)
     if links.dtype == torch.complex64:
         tolerance = max(tolerance, _FINEST_IN_SINGLE)
-    if kernels and is_u1(links) and links.device.type == "cpu":
+    if not has_kernels(links):
+        found = _direct(_PlainHopping(links), source, shifts, tolerance, most)
+    elif is_u1(links) and links.device.type == "cpu":
         fields, record = u1_solve(links, source, shifts, tolerance, most)
-        iterations, unsolved = record.unbind(1)
+        found = Solution(fields, *record.unbind(1))
+    elif len(shifts) == 1 and links.dtype == torch.complex128:
+        found = _mixed(hopping.packed, hopping.rounded, source, shifts, tolerance, most)
     else:
-        hopping = PackedHopping(links, for_solver=True) if kernels else _PlainHopping(links)
-        mixes = kernels and len(shifts) == 1 and links.dtype == torch.complex128
-        method = _mixed if mixes and tolerance < _MIXED_BELOW else _direct
-        fields, iterations, unsolved = method(hopping, links, source, shifts, tolerance, most)
-    return Solution(
-        fields.masked_fill_(per_replica(unsolved > 0, fields), math.nan), iterations, unsolved
-    )
+        found = _direct(hopping.packed, source, shifts, tolerance, most)
+    found.fields.masked_fill_(per_replica(found.unsolved > 0, found.fields), math.nan)
+    return found
 
 
 def _direct(
     hopping: PackedHopping | _PlainHopping,
-    links: Tensor,
     source: Tensor,
     shifts: Sequence[float],
     tolerance: float,
@@ -144,15 +158,14 @@ def _direct(
 
 
 def _mixed(
-    exact: PackedHopping | _PlainHopping,
-    links: Tensor,
+    exact: PackedHopping,
+    rough: PackedHopping,
     source: Tensor,
     shifts: Sequence[float],
     tolerance: float,
     most: int,
 ) -> Solution:
     """Iterations in single precision, with reliable updates (Clark et al., arXiv:0911.3191)."""
-    rough = PackedHopping(copy_field(links, torch.complex64), for_solver=True)
     wanted = exact.even_half(source)
     size = _squared(wanted).sqrt().clamp(min=1e-150)  # single precision has a narrow range
     wanted /= per_replica(size, wanted)
@@ -163,8 +176,9 @@ def _mixed(
         iteration.run(target.where(open_, math.inf), most)
         solution += exact.even_half(rough.whole(iteration.solutions[0]))
         iteration.solutions.zero_()
-        residual = wanted - exact.normal(solution, shifts[0])[1]
-        open_ = _squared(residual) > tolerance**2
+        residual, odd = wanted.clone(), exact.to_odd(solution)[0]
+        norms = exact.add_normal(residual, -torch.ones_like(size), solution, odd, shifts[0])
+        open_ = _total(norms) > tolerance**2
         iteration.correct(rough.even_half(exact.whole(residual)), open_)
     fields = exact.whole(solution * per_replica(size + 0 * iteration.rr, solution))
     return Solution(fields[:, None], iteration.count, open_.double())

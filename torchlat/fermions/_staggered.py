@@ -68,10 +68,10 @@ class Staggered:
         """
         masses = [self.mass] if masses is None else masses
         check_masses(masses)
-        ordered, links = sorted(masses), self._hopping.links
+        ordered = sorted(masses)
         shifts, limits = [mass**2 for mass in ordered], (self.tolerance, self.max_iterations)
         fields, self.iterations, unsolved = solve_even(
-            links, self._checked(source), shifts, *limits
+            self._hopping, self._checked(source), shifts, *limits
         )
         if unsolved.any():
             warn(

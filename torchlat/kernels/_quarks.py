@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlat.kernels._fields import in_order, pack, pack_and_check
+from torchlat.kernels._fields import in_order, pack_and_check
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, lanes, launch, operator
 from torchlat.kernels._sites import Sites, parity_sites, sites_in_order
 from torchlat.lattice._geometry import extents, is_u1
+
+_HALVES = {"count": 1, "half_in": True, "half_out": True}
 
 
 def _in_four_dimensions(links: Tensor) -> Tensor:
@@ -21,18 +23,17 @@ def _in_four_dimensions(links: Tensor) -> Tensor:
 class PackedHopping:
     """K on links that are packed once.
 
-    A half field holds one parity of one quark field for each replica, as (B, rows, numbers).
+    A half field holds one parity of a quark field for each replica, as (B, rows, numbers).
     """
 
-    def __init__(self, links: Tensor, for_solver: bool = False) -> None:
+    def __init__(self, links: Tensor) -> None:
         self.shape, self.dtype = (len(links), *extents(links), links.shape[-1]), links.dtype
         links, self.entries = _in_four_dimensions(dense(links.detach())), links.shape[-1] ** 2
         width = 1 if is_u1(links) else lanes(links)
         self.even, self.odd, self.all = parity_sites(extents(links), width, links.device)
-        if is_u1(links) or not for_solver:
-            self.links = pack(links, self.all)
-            return
-        self.links, on_group = pack_and_check(links, self.all)
+        self.links, on_group = (
+            (Packed(links), False) if is_u1(links) else pack_and_check(links, self.all)
+        )
         if on_group:
             rows = Packed(empty_field(links, (*links.shape[:-2], 2, 3)))
             launch("KeepTwoRows", self.all, links=self.links, rows=rows)
@@ -50,25 +51,58 @@ class PackedHopping:
         return result
 
     def even_half(self, field: Tensor) -> Tensor:
-        rows = math.prod(self.shape[1:-3]) if len(self.shape) > 4 else self.shape[1]
-        shape = (len(field), rows, math.prod(self.shape[1:]) // rows)
-        half = empty_field(field, shape, self.dtype.to_real())
-        given = dense(field.to(self.dtype))
-        self._hop(self.even, diagonal=given, target=Packed(half), a=1.0, count=1, half_out=True)
-        return half
+        half, given = self._empty(), dense(field.to(self.dtype))
+        self._hop(self.even, diagonal=given, target=half, a=1.0, count=1, half_out=True)
+        return half.tensor
 
     def whole(self, half: Tensor) -> Tensor:
         field = empty_field(half, self.shape, self.dtype).zero_()
         self._hop(self.even, diagonal=Packed(half), target=field, a=1.0, count=1, half_in=True)
         return field
 
-    def normal(self, half: Tensor, shift: float) -> tuple[Tensor, Tensor]:
-        """K on an even half field, and shift - K^2 on it."""
-        given, odd, even = Packed(half), Packed(empty_field(half)), Packed(empty_field(half))
-        halves = {"count": 1, "half_in": True, "half_out": True}
-        self._hop(self.odd, source=given, target=odd, b=1.0, **halves)
-        self._hop(self.even, source=odd, diagonal=given, target=even, a=shift, b=-1.0, **halves)
-        return odd.tensor, even.tensor
+    def to_odd(self, half: Tensor) -> tuple[Tensor, Tensor]:
+        """K on an even half field, and numbers that add up to the square of that."""
+        odd, norms = self._empty(), self._norms()
+        self._hop(self.odd, source=Packed(half), target=odd, norms=norms, b=1.0, **_HALVES)
+        return odd.tensor, norms.tensor
+
+    def add_normal(
+        self, target: Tensor, steps: Tensor, half: Tensor, odd: Tensor, shift: float
+    ) -> Tensor:
+        """Add `steps` (B,) times (shift - K^2) `half`, given its `to_odd`. Gives the norms."""
+        terms = {"source": Packed(odd), "b": -1.0, "diagonal": Packed(half), "a": shift}
+        norms = self._norms()
+        self._hop(self.even, target=Packed(target), steps=steps, norms=norms, **terms, **_HALVES)
+        return norms.tensor
+
+    def advance(
+        self, residual: Tensor, solutions: Tensor, directions: Tensor, factors: Tensor, alive: int
+    ) -> Tensor:
+        """The kernel `Advance`, on fields (count, B, ...). Gives the first direction's norms."""
+        norms = self._norms()
+        launch(
+            "Advance",
+            self.even,
+            links=self.links,
+            residual=Packed(residual),
+            solutions=Packed(solutions),
+            directions=Packed(directions),
+            factors=factors,
+            norms=norms,
+            entries=self.entries,
+            count=len(solutions),
+            alive=alive,
+        )
+        return norms.tensor
+
+    def _empty(self, numbers: int | None = None) -> Packed:
+        batch, *lattice, colours = self.shape
+        rows = math.prod(lattice[: len(lattice) // 2])
+        shape = (batch, rows, math.prod(lattice) // (2 * rows) * (numbers or 2 * colours))
+        return Packed(empty_field(self.links.tensor, shape, self.dtype.to_real()))
+
+    def _norms(self) -> Packed:
+        return self._empty(1)
 
     def _hop(self, sites: Sites, **arguments: object) -> None:
         launch("Hop", sites, links=self.links, entries=self.entries, **arguments)

@@ -26,6 +26,7 @@ template <int W>
 struct Index {
   Vector<int32_t, W> sites;
   int64_t packed;  // the number of the vector, then swap_bits that say which lanes to swap
+  TL_INLINE int swap() const { return packed & ((1 << swap_bits) - 1); }
   friend TL_INLINE Index operator+(const Index& a, const Index& b) {
     return {a.sites + b.sites, a.packed + b.packed};
   }
@@ -123,8 +124,6 @@ class Field {
   int components, thread, half;
   bool packed;
 
-  static TL_INLINE int swap(const Index<W>& index) { return index.packed & ((1 << swap_bits) - 1); }
-
   TL_INLINE Value* vector(int mu, const Index<W>& index) const {
     Value* found = reinterpret_cast<Value*>(base) + (index.packed >> (swap_bits + half)) * components + mu;
     // The hardware cannot follow the dozens of streams that a stencil reads.
@@ -136,7 +135,7 @@ class Field {
   TL_INLINE int step() const { return packed ? thread_lanes : 1; }
   TL_INLINE Stored* first(int mu, const Index<W>& index) const {
     if (!packed) return base + (mu * volume + (index.sites >> half)) * reals;
-    return base + ((index.packed >> (swap_bits + half)) * components + mu) * (reals * thread_lanes) + (thread ^ swap(index));
+    return base + ((index.packed >> (swap_bits + half)) * components + mu) * (reals * thread_lanes) + (thread ^ index.swap());
   }
 
   // A value where it lies in a packed field, or else a copy.
@@ -147,7 +146,7 @@ class Field {
    public:
     TL_INLINE InPlace(const Field& field, int mu, const Index<W>& index) {
       if (!field.packed) load_lanes(copy, field.base + mu * field.volume * reals, index.sites >> field.half);
-      else if (swap(index)) swap_lanes(copy, *field.vector(mu, index), swap(index));
+      else if (index.swap()) swap_lanes(copy, *field.vector(mu, index), index.swap());
       else value = field.vector(mu, index);
     }
     InPlace(const InPlace&) = delete;
@@ -162,6 +161,12 @@ class Field {
   }
   TL_INLINE explicit operator bool() const { return base != nullptr; }
 
+  TL_INLINE Field further(int64_t replicas) const {
+    Field other = *this;
+    other.base += replicas * components * volume * reals;
+    return other;
+  }
+
   // Scalars are loaded by value, since a pointer to a copy would keep that out of the registers.
   TL_INLINE auto load(int mu, const Index<W>& index) const {
     if constexpr (W > 1) return InPlace(*this, mu, index);
@@ -172,6 +177,10 @@ class Field {
       return value;
     }
   }
+
+  // A vector of a packed field where it lies, whose lanes are still to be swapped.
+  TL_INLINE const Value& unswapped(int mu, const Index<W>& index) const { return *vector(mu, index); }
+  TL_INLINE bool is_packed() const { return packed; }
 
   // Only at the sites being visited, so never across a fold.
   TL_INLINE void store(int mu, const Index<W>& here, const Value& value) const {

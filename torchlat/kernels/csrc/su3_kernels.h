@@ -17,7 +17,7 @@
   EXPORT(InsertAtLinks) EXPORT(InsertAtCorners)                                                  \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)                                            \
-  EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(HopBackward)
+  EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
 
 namespace tl {
 

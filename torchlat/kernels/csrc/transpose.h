@@ -139,4 +139,13 @@ TL_CALLED void swap_lanes(Value& __restrict out, const Value& m, int swap) {
   }
 }
 
+// The same for a swap along one direction, on a value that stays in registers.
+template <int Swap = 1, class Value, class V = LanesOf<Value>>
+TL_INLINE void cross_fold(Value& value, int swap) {
+  if constexpr (Swap < width<V>) {
+    if (swap != Swap) return cross_fold<2 * Swap>(value, swap);
+    TL_EACH(k, Value::reals) value.real(k) = swapped<Swap>(value.real(k), std::make_index_sequence<width<V>>());
+  }
+}
+
 }  // namespace tl
