@@ -22,7 +22,9 @@ nav:
       - first-run.md
       - unfreeze.md
       - susceptibility.md
+      - fermions.md
       - cluster.md
+      - gpu.md
       - own-code.md
   - Manual:
       - concepts.md

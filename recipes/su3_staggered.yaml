@@ -11,6 +11,7 @@ equilibration: 10
 hmc:
   length: 4.0
   force_precision: single
+  target_acceptance: 0.8
   levels:
     - {forces: [fermions, bias], integrator: leapfrog, steps: 20}
     - {forces: [gauge], integrator: omf4, steps: 1}

@@ -5,13 +5,14 @@ lattice: [24, 24]
 beta: 8.0
 fermions: {mass: 0.2, flavours: 2, force_tolerance: 1.0e-4}
 replicas: 16
-steps: 1000
+steps: 600
 thermalisation: 40
 equilibration: 30
 hmc:
-  length: 2.0
+  length: 1.0
+  target_acceptance: 0.8
   levels:
-    - {forces: [fermions], integrator: leapfrog, steps: 8}
+    - {forces: [fermions], integrator: omf2, steps: 3}
     - {forces: [gauge, bias], integrator: omf2, steps: 2}
-build: {method: umbrella, walkers: 24, round: 5, budget: 300, tolerance: 0.15}
+build: {walkers: 16, cv_max: 2.3, height: 0.4, round: 40, budget: 400, tolerance: 0.5}
 log_every: 10

@@ -46,6 +46,19 @@ LOCAL = (
     | {"cv.local_steps": [8, 10], "local.blocks": 2}
     | {"build": {"extent": 6, "round": 2, "budget": 8}},
 )
+SCHWINGER = (
+    "u1_schwinger",
+    {"lattice": [6, 4], "beta": 2.0, "replicas": 2, "steps": 5, "thermalisation": 2}
+    | {"equilibration": 2, "log_every": 1, "build": {"walkers": 3, "round": 2, "budget": 4}}
+    | {"fermions": {"mass": [0.2, 0.5], "flavours": [2, 1], "hasenbusch": [0.6], "pion": True}}
+    | {"hmc.length": 0.5, "hmc.target_acceptance": None}
+    | {
+        "hmc.levels": [
+            {"forces": ["fermions", "bias"], "integrator": "leapfrog", "steps": 2},
+            {"forces": ["heavy_fermions", "gauge"], "integrator": "omf2"},
+        ]
+    },
+)
 SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING, "local": LOCAL}
 
 

@@ -71,9 +71,10 @@ def test_the_kernels_thread_by_thread_through_the_driver():
 def test_whole_runs_on_a_pretended_gpu(tmp_path):
     waits = json.loads(printed_by("pretended_runs.py", tmp_path))
     assert waits["pretence"] == {"refuses": 3, "waits": 3}
-    for name in waits.keys() - {"pretence", "local"}:
-        assert waits[name]["equilibrate"] <= waits[name].get("solver", 0), name
-        assert waits[name]["measure"] <= 3 + 3 * waits[name].get("solver", 0), name
+    assert set(waits) > {"local", "schwinger", "staggered"}  # whose moves and solves read back
+    for name in ("u1", "growing", "su3", "u1 flow", "su3 flow"):
+        assert waits[name]["equilibrate"] == 0, name
+        assert waits[name]["measure"] <= 3, name
     assert waits["su3"]["build"] < 20
 
 

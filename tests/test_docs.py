@@ -13,6 +13,7 @@ from torchlat.gauge._observables import _BY_DIMENSION
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HOW_TO = ("first-run.md", "unfreeze.md", "susceptibility.md", "cluster.md", "own-code.md")
+HOW_TO += ("fermions.md",)
 SHRUNK = ["lattice=4^4", "steps=2", "thermalisation=1", "equilibration=0", "heatbath.repeat=1"]
 SHRUNK += ["build.budget=1", "local.blocks=1", "rounds=1"]
 
@@ -22,6 +23,14 @@ def run_shrunk(line):
     words = shlex.split(line)[1:]
     if words[0] in ("run", "estimate") and words[1].startswith("su3"):
         words += SHRUNK
+    if words[1] == "su3_staggered":
+        words += [
+            "algorithm=plain",
+            "hmc.length=0.1",
+            "hmc.levels=[]",
+            "hmc.target_acceptance=null",
+        ]
+        words += ["steps=1", "fermions.force_tolerance=0.1"]
     assert main([re.sub(r"^steps=\d{3,}", "steps=3", word) for word in words]) == 0
 
 

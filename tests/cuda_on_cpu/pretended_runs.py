@@ -13,17 +13,29 @@ from pretend import pretend
 import torchlat as tl
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from small_runs import SMALL_RUNS
+from small_runs import SCHWINGER, SMALL_RUNS
 
 (U1, U1_KEYS), (SU3, SU3_KEYS), GROWING, (LOCAL, LOCAL_KEYS) = SMALL_RUNS.values()
 FLOW = {"flow.steps": 3, "flow.batch": 2, "flow.hidden": 4, "replicas": 2, "thermalisation": 1}
 BRIEF = {"rounds": 1, "replicas": 1, "thermalisation": 2, "equilibration": 2}
 BUILD = BRIEF | {"build.walkers": 3, "build.round": 2, "build.budget": 4}
+QUARKS = {"algorithm": "plain", "lattice": "4^4", "fermions.mass": 2, "fermions.flavours": 5}
+QUARKS |= {
+    "hmc": {
+        "length": 0.1,
+        "levels": [],
+        "integrator": "leapfrog",
+        "steps": 1,
+        "target_acceptance": None,
+    }
+}
 RUNS = {
     "u1": (U1, U1_KEYS | BUILD),
     "growing": (GROWING[0], GROWING[1] | BRIEF),
     "su3": (SU3, SU3_KEYS | BUILD | {"lattice": [4, 4, 4, 8], "hmc.target_acceptance": None}),
     "local": (LOCAL, LOCAL_KEYS | BRIEF | {"build": {"extent": 8, "round": 2, "budget": 2}}),
+    "schwinger": (SCHWINGER[0], SCHWINGER[1] | {"fermions.pion": False, "build.budget": 2}),
+    "staggered": ("su3_staggered", BRIEF | QUARKS),
     "u1 flow": ("u1_flow", FLOW | {"lattice": [4, 4], "flow.layers": 2, "equilibration": 2}),
     "su3 flow": ("su3_flow", FLOW | {"flow.layers": 1, "equilibration": 2}),
 }

@@ -18,22 +18,19 @@ from _common import best_time, nested_hmc, write_table
 import torchlat as tl
 
 PAGE = "performance.md"
-# For each link: 3x3 products of 216 operations, and fields read or written. The exponential's
-# series, projections and random numbers are not counted, so the shares are lower bounds.
+# For each link: 3x3 products of 216 operations, and fields read or written. A product of two rows, a
+# transport and the series of an exponential count by their multiplications.
 WORK = {
-    "Stout": (13.5, 3),
-    "StoutLinkBackward": (7, 5),
-    "StaplesBackward": (25.5, 4),
-    "Clover": (16.5, 2.5),
-    "CloverBackward": (40.5, 3.5),
-    "JoinLines": (1, 2),
-    "LoopGradient": (31.5, 4),
-    "DoubleLinkBackward": (2, 4),
-    "Kick": (1, 4),
-    "Drift": (2.7, 5),
-    "HeatBath": (63, 2),
-    "Overrelax": (63, 2),
+    "LoopParts": (3.3, 1.75),
+    "GroupStout": (5.7, 3.25),
+    "GroupClover": (4.5, 2.5),
+    "InsertAtCorners": (15.3, 3.75),
+    "RotationBackward": (4.4, 3.5),
+    "InsertAtLinks": (12.3, 4),
+    "HeatBath": (53, 2),
+    "Overrelax": (53, 2),
 }
+GAUGE_FORCE = {"LoopParts": (12.9, 3.25), "LoopForce": (10, 4.25), "Drift": (4.4, 4)}
 
 
 def kernels() -> None:
@@ -54,13 +51,17 @@ def kernels() -> None:
     action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)
     state = tl.HeatBath(action, 4).step(tl.State(tl.cold_start([16] * 4)), random)[0]
     with tl.kernels.timings() as times:
-        tl.HMC([action, tl.SmearedCharge()], "omf4", 1).step(state, random)
+        tl.HMC(tl.SmearedCharge(), "omf4", 1).step(state, random)
         tl.HeatBath(action, 3, 3).step(state, random)
+    with tl.kernels.timings() as gauge_times:
+        tl.HMC(action, "omf4", 2).step(state, random)
     rows = [["Kernel", "ms", f"Of {peak / 1e9:.0f} GFLOP/s", f"Of {bandwidth / 1e9:.0f} GB/s"]]
-    for name, (products, fields) in WORK.items():
-        seconds, links = statistics.median(times[name]), 4 * 16**4
-        shares = 216 * products * links / seconds / peak, 144 * fields * links / seconds / bandwidth
-        rows.append([name, f"{1e3 * seconds:.1f}", *(f"{share:.0%}" for share in shares)])
+    for work, found, note in ((GAUGE_FORCE, gauge_times, ", DBW2"), (WORK, times, "")):
+        for name, (products, fields) in work.items():
+            seconds, links = statistics.median(found[name]), 4 * 16**4
+            shares = 216 * products / peak, 144 * fields / bandwidth
+            cells = (f"{share * links / seconds:.0%}" for share in shares)
+            rows.append([name + note, f"{1e3 * seconds:.1f}", *cells])
     write_table(PAGE, "kernels", rows)
 
 
@@ -71,7 +72,6 @@ def scaling() -> None:
         (12, 1, 2),
         (16, 1, 2),
         (24, 1, 2),
-        (32, 1, 2),
         (16, 1, 1),
         (8, 16, 2),
         (4, 256, 2),
@@ -135,26 +135,17 @@ def barrier() -> None:
 
 
 def cuda() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        command = [
-            *tl.kernels.compile_command([80, 90]),
-            "-Xptxas",
-            "-v",
-            "-o",
-            f"{scratch}/cuda.so",
-        ]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    entry = r"on_deviceINS_\d+([A-Za-z]+?)(ILb[01]EE)?E([df])EEv\w+' for 'sm_(\d+)'"
-    entry += r".*?(\d+) bytes spill stores.*?Used (\d+) reg"
-    found: dict[str, dict[tuple[str, str], str]] = defaultdict(dict)
-    for name, variant, kind, sm, spills, registers in re.findall(entry, report, re.DOTALL):
-        name = {"ILb1EE": "HeatBath", "ILb0EE": "Overrelax"}.get(variant, name)
-        found[name][kind, sm] = f"{registers} / {spills}"
-    rows = [["Kernel", "double, sm_80", "double, sm_90", "single, sm_80", "single, sm_90"]]
-    rows += [
-        [name, *(cells[key] for key in sorted(cells))] for name, cells in sorted(found.items())
-    ]
-    write_table(PAGE, "cuda", rows)
+    report = tl.kernels.build_for_gpu(80).with_suffix(".log").read_text()
+    entry = (
+        r"'(\w+)_(float|double)' for 'sm_80'.*?(\d+) bytes stack frame, (\d+) bytes spill stores"
+    )
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, kind, frame, spills, registers in re.findall(
+        entry + r".*?Used (\d+) reg", report, re.S
+    ):
+        found[name][kind] = f"{registers} / {frame} / {spills}"
+    rows = [[name, cells["double"], cells["float"]] for name, cells in sorted(found.items())]
+    write_table("gpu.md", "cuda", [["Kernel", "double", "single"], *rows])
 
 
 if __name__ == "__main__":

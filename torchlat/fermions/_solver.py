@@ -13,6 +13,7 @@ from torchlat.lattice._geometry import is_u1, per_replica
 
 _FINEST_IN_SINGLE = 1e-6
 _DROP = 1e-3  # of the residual, between two corrections in double precision
+_U1_KERNEL_DEVICES = ("cpu",)
 _LOOK_EVERY = 10  # iterations on a GPU, where asking whether they are done means waiting
 
 
@@ -132,7 +133,7 @@ def solve_even(
         tolerance = max(tolerance, _FINEST_IN_SINGLE)
     if not has_kernels(links):
         found = _direct(_PlainHopping(links), source, shifts, tolerance, most)
-    elif is_u1(links) and links.device.type == "cpu":
+    elif is_u1(links) and links.device.type in _U1_KERNEL_DEVICES:
         fields, record = u1_solve(links, source, shifts, tolerance, most)
         found = Solution(fields, *record.unbind(1))
     elif len(shifts) == 1 and links.dtype == torch.complex128:

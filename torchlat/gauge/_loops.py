@@ -72,10 +72,31 @@ register_backward(
 )
 
 
+def _plain_u1_plaquettes(links: Tensor) -> Tensor:
+    loops = plaquette_field(links, 0, 1)
+    return torch.stack([site_sum(loops.real), site_sum(loops.imag)], 1)
+
+
+register_backward(
+    _u1.u1_plaquettes,
+    _plain_u1_plaquettes,
+    lambda weights, links, _: _u1.u1_plaquettes_backward(weights, links),
+)
+
+
+def u1_plaquettes(links: Tensor) -> Tensor:
+    """The sums (B, 2) of the real and imaginary parts of the plaquettes."""
+    on_cpu = links.device.type == "cpu" and kernels_accept(links)
+    return _u1.u1_plaquettes(links)[0] if on_cpu else _plain_u1_plaquettes(links)
+
+
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     """The sums (B, 2) of N - Re tr over plaquettes and, if asked for, 1 x 2 rectangles."""
     if fused(links):
         return _su3.action_deficits(links, rectangles, _group.packed_copy(links))[0]
+    if is_u1(links) and not rectangles:
+        deficits = volume(links) - u1_plaquettes(links)[:, :1]
+        return torch.nn.functional.pad(deficits, (0, 1))
     return _plain_action_deficits(links, rectangles)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
-from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field
+from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field, u1_plaquettes
 from torchlat.kernels import _group, _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
@@ -146,10 +146,8 @@ def plaquette_charge(links: Tensor) -> Tensor:
     paper's section III B, and Q_meta of V B.
     """
     check_links(links)
-    if fused_u1(links):
-        return _u1.u1_loops(links, 1, 1)[:, 1] / (2 * math.pi)
     if is_u1(links):
-        return site_sum(plaquette_field(links, 0, 1)[..., 0, 0].imag) / (2 * math.pi)
+        return u1_plaquettes(links)[:, 1] / (2 * math.pi)
     total = _dual_product(lambda mu, nu: anti_hermitian(plaquette_field(links, mu, nu)))
     return site_sum(total) / (4 * math.pi**2)
 

@@ -31,6 +31,19 @@ def u1_loops(links: Tensor, n: int, m: int) -> Tensor:
 
 
 @operator()
+def u1_plaquettes(links: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """(B, 2): the sums of Re and Im. The backward needs nothing kept."""
+    return u1_loops(links, 1, 1)[:, :2].contiguous(), []
+
+
+@operator()
+def u1_plaquettes_backward(weights: Tensor, links: Tensor) -> Tensor:
+    gradient, sites = torch.empty_like(links), sites_in_order((1, 1, 1, 1), links.device)
+    launch("U1PlaquettesBackward", sites, links=links, weights=weights, gradient=gradient)
+    return gradient
+
+
+@operator()
 def u1_metropolis(
     fields: list[Tensor],
     settings: Tensor,

@@ -151,11 +151,13 @@ class Tune(Phase):
 
 
 class Pretune(Tune):
-    """The same for the walkers, before they learn."""
+    """The same for the walkers, before they learn, and for quenched fields before they meet quarks."""
 
     name = "pretune"
 
     def _streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
+        if self.recipe.fermions.mass:
+            return super()._streams()
         streams = super()._streams() if self.run.build else {}
         return {kind: pair for kind, pair in streams.items() if kind == "biased_update"}
 

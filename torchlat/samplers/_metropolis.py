@@ -12,6 +12,7 @@ from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction, couplings
+from torchlat.gauge._derivative import value_and_derivative
 from torchlat.gauge._loops import plaquette_field, wilson_loop
 from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.kernels import _u1
@@ -137,4 +138,9 @@ def fused_rounds(
 def _check(like: Tensor) -> list[Tensor]:
     random = RandomStream(0, 3, device=like.device)
     links = Metropolis(GaugeAction(2.0)).step(State(hot_start((5, 6), random)), random)[0].links
-    return [links, wilson_loop(links, 2, 3), plaquette_charge(links), geometric_charge(links)]
+    return [
+        links,
+        wilson_loop(links, 2, 3),
+        geometric_charge(links),
+        *value_and_derivative(lambda u: plaquette_charge(u) * GaugeAction(1.0)(u), links),
+    ]

@@ -11,6 +11,7 @@ from torchlat.kernels._fields import algebra, scratch, stencil
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch
 from torchlat.lattice._exponential import exp_algebra
+from torchlat.lattice._geometry import is_u1
 from torchlat.lattice._groups import product, reunitarize
 
 
@@ -29,6 +30,24 @@ class Motion:
 
     def end(self) -> tuple[Tensor, Tensor]:
         return self.links, self.momenta
+
+
+class AngleMotion:
+    """The same for U(1), with P = i p. Real arithmetic is several times faster in plain torch."""
+
+    def __init__(self, links: Tensor, momenta: Tensor, dtype: torch.dtype) -> None:
+        self.links, self.angles, self.speeds, self.dtype = links, links.angle(), momenta.imag, dtype
+
+    def kick(self, action: Functional, size: float) -> None:
+        turned = gradient(action, self.links.to(self.dtype)) * self.links.conj()
+        self.speeds = self.speeds.add(turned.imag, alpha=-size / 2)
+
+    def drift(self, step: float) -> None:
+        self.angles = self.angles.add(self.speeds, alpha=step)
+        self.links = torch.complex(self.angles.cos(), self.angles.sin())
+
+    def end(self) -> tuple[Tensor, Tensor]:
+        return self.links, 1j * self.speeds
 
 
 class PackedMotion:
@@ -75,6 +94,8 @@ class PackedMotion:
         self.force = _group.Force()
 
 
-def begin_motion(links: Tensor, momenta: Tensor, dtype: torch.dtype) -> Motion | PackedMotion:
-    kind = PackedMotion if fused(links, momenta) else Motion
+def begin_motion(
+    links: Tensor, momenta: Tensor, dtype: torch.dtype
+) -> Motion | AngleMotion | PackedMotion:
+    kind = AngleMotion if is_u1(links) else PackedMotion if fused(links, momenta) else Motion
     return kind(links, momenta.to(links.dtype), dtype)

@@ -43,6 +43,11 @@ TL_ENTRY_POINT(U1Loops) {
   return for_replicas(*call, call->single_precision ? sum_loops<float> : sum_loops<double>);
 }
 
+TL_ENTRY_POINT(U1PlaquettesBackward) {
+  using namespace tl::u1;
+  return for_replicas(*call, call->single_precision ? plaquettes_backward<float> : plaquettes_backward<double>, 1);
+}
+
 TL_ENTRY_POINT(U1Solve) {
   using namespace tl::u1;
   return for_replicas(*call, call->single_precision ? solve<float> : solve<double>);

@@ -7,6 +7,11 @@ namespace tl {
 struct U1Loops {
   TL_ARGUMENTS((links, sums), (), (n, m))
 };
+
+// The gradient of w0 Re + w1 Im of the sum of plaquettes. `weights` is w, as (batch, 2) doubles.
+struct U1PlaquettesBackward {
+  TL_ARGUMENTS((links, weights, gradient), (), ())
+};
 }  // namespace tl
 
 namespace tl::u1 {
@@ -51,6 +56,27 @@ void sum_loops(const Call& call, int64_t first_replica) {
   const V results[3] = {sum.re, sum.im, winding + 0 * sum.re};  // NaN stays NaN
   double* sums = static_cast<double*>(call.data[U1Loops::Data::sums]);
   TL_EACH(k, 3) TL_EACH(l, W) sums[3 * replicas.row[l] + k] = lane(results[k], l);
+}
+
+template <class T>
+void plaquettes_backward(const Call& call, int64_t replica) {
+  using Data = U1PlaquettesBackward::Data;
+  const int rows = call.extent[0], columns = call.extent[1], sites = rows * columns;
+  const Complex<T>*time = static_cast<Complex<T>*>(call.data[Data::links]) + 2 * replica * sites, *space = time + sites;
+  Complex<T>*by_time = static_cast<Complex<T>*>(call.data[Data::gradient]) + 2 * replica * sites, *by_space = by_time + sites;
+  const double* weights = static_cast<const double*>(call.data[Data::weights]) + 2 * replica;
+  const Complex<T> w{T(weights[0]), T(weights[1])};
+  std::fill(by_time, by_time + 2 * sites, Complex<T>{});
+  for (int t = 0; t < rows; ++t)
+    for (int x = 0; x < columns; ++x) {
+      const int here = t * columns + x, later = (t + 1 < rows ? t + 1 : 0) * columns + x;
+      const int beside = x + 1 < columns ? here + 1 : t * columns;
+      const Complex<T> by_lower = w * (space[here] * time[beside]), by_upper = conj(w) * (time[here] * space[later]);
+      add_product<false, true>(by_time[here], by_lower, space[later]);
+      add_product<false, true>(by_space[later], by_lower, time[here]);
+      add_product<false, true>(by_space[here], by_upper, time[beside]);
+      add_product<false, true>(by_time[beside], by_upper, space[here]);
+    }
 }
 
 }  // namespace tl::u1
