@@ -18,7 +18,7 @@ from _common import best_time, nested_hmc, write_table
 import torchlat as tl
 
 PAGE = "performance.md"
-# For each link: 3x3 products of 216 operations, and fields read or written. A product of two rows, a
+# For each link: 3x3 products of 216 operations, and fields read or written. Products of two rows, a
 # transport and the series of an exponential count by their multiplications.
 WORK = {
     "LoopParts": (3.3, 1.75),

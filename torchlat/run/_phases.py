@@ -151,7 +151,7 @@ class Tune(Phase):
 
 
 class Pretune(Tune):
-    """The same for the walkers, before they learn, and for quenched fields before they meet quarks."""
+    """The same for walkers before they learn, and for quenched fields before they meet quarks."""
 
     name = "pretune"
 
