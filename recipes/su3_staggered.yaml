@@ -13,7 +13,7 @@ hmc:
   force_precision: single
   target_acceptance: 0.8
   levels:
-    - {forces: [fermions, bias], integrator: leapfrog, steps: 20}
+    - {forces: [fermions, bias], integrator: leapfrog, step_size: 0.2}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
 build: {method: umbrella, walkers: 12, round: 2, budget: 60, tolerance: 0.5}

@@ -12,7 +12,7 @@ hmc:
   length: 1.0
   target_acceptance: 0.8
   levels:
-    - {forces: [fermions], integrator: omf2, steps: 3}
+    - {forces: [fermions], integrator: omf2, step_size: 0.34}
     - {forces: [gauge, bias], integrator: omf2, steps: 2}
 build: {walkers: 16, cv_max: 2.3, height: 0.4, round: 40, budget: 400, tolerance: 0.5}
 log_every: 10

@@ -78,30 +78,26 @@ def test_the_schwinger_model_against_reweighted_quenched_fields(quenched, flavou
         assert pull(estimate, tl.reweighted_mean(reference, (flavours - 1) / 2 * logs)) > 5
 
 
-def test_su3_against_milc(tmp_path):
+def test_su3_against_milc():
     """docs/fermions.md has MILC's run. Its condensate is that of 2 D, and so half of ours."""
-    keys = {"algorithm": "plain", "lattice": "4^4", "beta": 5.4, "action": "wilson", "replicas": 12}
-    keys |= {
-        "steps": 24,
-        "equilibration": 12,
-        "hmc.target_acceptance": None,
-        "hmc.length": 1,
-        "out": tmp_path / "run",
-    }
-    keys["fermions"] = {"mass": 0.1, "flavours": 4, "stout_steps": 0, "force_tolerance": 1e-3}
-    keys["hmc.levels"] = [
-        {"forces": ["fermions"], "integrator": "leapfrog", "steps": 14},
-        {"forces": ["gauge"]},
+    random, gauge = tl.RandomStream(0, 8), tl.GaugeAction(4.6)
+    quarks = tl.FermionAction(0.2, 4, tolerance=1e-7, force_tolerance=1e-3)
+    hmc = tl.HMC(
+        [tl.Level(quarks, "leapfrog", 12), tl.Level(gauge, "omf2")], force_dtype=torch.complex64
+    )
+    start = tl.HeatBath(tl.GaugeAction(4.75), 30).step(tl.State(tl.cold_start([4] * 4, 8)), random)[
+        0
     ]
-    found = tl.run_recipe("su3_staggered", keys | {"measure.charge_smearing": 0}).summary[
-        "observables"
-    ]
-    for name, mean, error in (
-        ("plaquette", 0.56097, 0.00091),
-        ("condensate", 2 * 0.2056, 2 * 0.0015),
+
+    def record(state, _):
+        operator = tl.Staggered(state.links, 0.2, tolerance=1e-6)
+        return [tl.plaquette(state.links), tl.fermions.condensate(operator, random)]
+
+    found = map(tl.gamma_method, history(hmc, start, random, 40, record)[..., 12:])
+    for ours, (mean, error) in zip(
+        found, [(0.37030, 0.00086), (2 * 0.6999, 2 * 0.0020)], strict=True
     ):
-        assert abs(found[name]["mean"] - mean) < 3.5 * np.hypot(found[name]["error"], error)
-        assert found[name]["error"] < 0.03 * mean
+        assert abs(ours.mean - mean) < 3.5 * np.hypot(ours.error, error) < 0.04 * mean
 
 
 def test_a_run_with_two_masses_on_two_ranks_and_in_parts(tmp_path):

@@ -8,6 +8,7 @@ from torchlat._shipped import shipped_recipes
 from torchlat.cli import main
 from torchlat.recipe._biases import Biases
 from torchlat.recipe._coerce import all_keys
+from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import load_recipe, to_yaml
 from torchlat.recipe._validate import validate
 
@@ -129,3 +130,10 @@ def test_a_mutated_recipe_is_refused_or_valid(tmp_path_factory, data):
         return
     assert recipe.beta >= 0
     assert len(recipe.lattice) == 4
+
+
+@pytest.mark.parametrize(("length", "steps"), [(1, 5), (0.5, 3), (8, 40)])
+def test_a_step_size_holds_for_any_length(length, steps):
+    parts = Parts(load_recipe("su3_ptmetad", {"hmc.length": length}), {}, torch.device("cpu"))
+    outer, inner = parts.hmc(parts.term(tl.GridBias())).levels
+    assert (outer.steps, inner.steps) == (steps, 1)

@@ -192,7 +192,7 @@ class Parts:
         levels, skipped = list[Level](), 1
         for level in given:
             # A level with no force in this stream hands its steps on to the next.
-            skipped *= level.steps
+            skipped *= level.steps_over(keys.length)
             if actions := [action for name in level.forces for action in forces[name]]:
                 levels, skipped = [*levels, Level(actions, level.integrator, skipped)], 1
         tuned = self.hmc_steps.get("update" if bias is None else "biased_update")

@@ -63,6 +63,10 @@ class LevelKeys:
     forces: list[str] = key([], choices=("gauge", "bias", "terms", "fermions", "heavy_fermions"))
     integrator: str = key("omf4", choices=tuple(INTEGRATORS))
     steps: int = key(1, least=1, most=1000)
+    step_size: float | None = key(None, least=1e-4)
+
+    def steps_over(self, length: float) -> int:
+        return self.steps if self.step_size is None else math.ceil(length / self.step_size - 1e-9)
 
 
 @dataclass

@@ -131,7 +131,10 @@ def _check_levels(recipe: Recipe) -> None:
     splits = recipe.fermions.hasenbusch or "heavy_fermions" not in forces
     _require(splits, "hmc.levels", "heavy_fermions needs fermions.hasenbusch")
     _require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
-    _require(math.prod(level.steps for level in levels) <= 10**4, "hmc.levels", "over 10000 steps")
+    sized = [n for n, level in enumerate(levels) if level.step_size and (n or level.steps != 1)]
+    _require(not sized, "hmc.levels", "step_size is for the first level, in place of its steps")
+    total = math.prod(level.steps_over(recipe.hmc.length) for level in levels)
+    _require(total <= 10**4, "hmc.levels", "over 10000 steps")
     unset = (recipe.hmc.integrator, recipe.hmc.steps) == ("omf4", 5)
     _require(
         unset, "hmc.steps, hmc.integrator", "have no effect beside hmc.levels; set hmc.levels=[]"
