@@ -15,10 +15,10 @@ from torchlat.kernels._launch import CpuLibrary, Library
 
 CPU = torch.device("cpu")
 BUILDS = {
-    "scalar": ("g++", "-DTL_SCALAR"),
+    "scalar": ("g++", "-DTL_SCALAR -O1"),
     "clang": (shutil.which("clang++") or "clang++-16", "-march=native"),
-    "16 bytes": ("g++", ""),
-    "64 bytes": (shutil.which("clang++") or "clang++-16", "-march=native -DTL_VECTOR_BYTES=64"),
+    "16 bytes": ("g++", "-O1"),
+    "64 bytes": (shutil.which("clang++") or "clang++-16", "-march=native -DTL_VECTOR_BYTES=64 -O1"),
     "AVX-512": ("g++", "-march=skylake-avx512"),
 }
 

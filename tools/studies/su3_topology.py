@@ -22,6 +22,7 @@ USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repe
 USUAL["thermalisation"] = 5
 MIDDLE = {"lattice": "12^4", "beta": 1.1, "bias.file": None}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
+WILSON = {"action": "wilson", "beta": 6.4, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 380, "seed": 2}),
     "12_local": (
@@ -29,6 +30,11 @@ RUNS: dict[str, tuple[str, dict[str, Any]]] = {
         MIDDLE | {"build.budget": 120, "steps": 220, "seed": 1},
     ),
     "12_heatbath": ("12⁴, β = 1.10 | 1HB + 4OR", PLAIN | MIDDLE | USUAL | {"steps": 1000}),
+    "wilson_local": ("16⁴, Wilson 6.4 | `su3_topology`", WILSON | {"steps": 200, "seed": 1}),
+    "wilson_heatbath": (
+        "16⁴, Wilson 6.4 | 1HB + 4OR",
+        PLAIN | WILSON | USUAL | {"thermalisation": 40, "steps": 200},
+    ),
     "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
     "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", PLAIN | COARSE | {"steps": 3000}),
 }

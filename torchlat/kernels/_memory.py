@@ -40,7 +40,7 @@ def empty_field(
     block = _take(size)
     lease: NDArray[np.generic] = np.ndarray(shape, _NUMPY_TYPES[dtype], block)
     # The tensor's storage keeps the lease alive for as long as any view of it exists.
-    weakref.finalize(lease, _idle[size].append, block).atexit = False
+    weakref.finalize(lease, _idle[len(block)].append, block).atexit = False
     return torch.from_numpy(lease)
 
 
@@ -59,9 +59,12 @@ def _take(size: int) -> NDArray[np.uint8]:
     global _requests
     with _lock:
         _requests += 1
-        _last_request[size] = _requests
-        if _idle[size]:
-            return _idle[size].pop()
+        # A larger block serves too, or the idle ones of every size would add up.
+        fits = [other for other, blocks in _idle.items() if blocks and size <= other <= 3 * size]
+        _last_request[chosen := min(fits, default=size)] = _requests
+        if fits:
+            return _idle[chosen].pop()
+        _idle.setdefault(size, [])
         for other, last in _last_request.items():
             if _requests - last > _FORGET_AFTER:
                 _idle[other].clear()
