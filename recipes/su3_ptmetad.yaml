@@ -1,5 +1,5 @@
 # torchlat run su3_ptmetad
-# Cost on two cores: 13 s a step, so 9 hours, and 0.9 GB. Other parameters need a new bias.
+# Cost on two cores: 8 s a step, so 6 hours, and 0.9 GB. Other parameters need a new bias.
 description: The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad
 lattice: [16, 16, 16, 16]
