@@ -11,6 +11,7 @@ import torch
 from pretend import pretend
 
 import torchlat as tl
+from torchlat.run._loop import Schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from small_runs import SCHWINGER, SMALL_RUNS
@@ -41,10 +42,15 @@ RUNS = {
 }
 
 
-class Waits(dict):
-    def on_step_end(self, simulation):
-        self[simulation.phase] = min(gpu.waits.total(), self.get(simulation.phase, 10**9))
-        gpu.waits.clear()
+def counted_step(schedule, step=Schedule.step):
+    """Callbacks are left out, since some of them read by the clock."""
+    gpu.waits.clear()
+    step(schedule)
+    waits, phase = found[name], schedule.phase.name
+    waits[phase] = min(gpu.waits.total(), waits.get(phase, 10**9))
+
+
+Schedule.step = counted_step
 
 
 def refused(work):
@@ -62,8 +68,8 @@ with pretend() as gpu:
     found = {"pretence": {"refuses": sum(map(refused, mistakes)), "waits": gpu.waits.total()}}
     for name in sys.argv[2:] or RUNS:
         (recipe, keys), out = RUNS[name], Path(sys.argv[1], name)
-        keys, found[name] = keys | {"device": "cuda", "out": out, "steps": 2}, Waits()
-        tl.run_recipe(recipe, keys, callbacks=[found[name]])
+        keys, found[name] = keys | {"device": "cuda", "out": out, "steps": 2}, {}
+        tl.run_recipe(recipe, keys)
         if name in ("su3", "local", "u1 flow"):
             assert tl.resume(out, {"steps": 3}).summary["complete"]
 print(json.dumps(found))
