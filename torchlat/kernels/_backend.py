@@ -115,8 +115,8 @@ def compare_with_torch(device: torch.device) -> None:
     """The reference is in double precision, since a GPU may round single products to TF32."""
     with torch.inference_mode(False), torch.enable_grad():
         importlib.import_module("torchlat.samplers")  # the last layer that registers checks
-        for lattice, (name, check) in itertools.product(_LATTICES, checks.items()):
-            links = hot_start(lattice, RandomStream(0, 2, device=device))
+        fields = [hot_start(lattice, RandomStream(0, 2, device=device)) for lattice in _LATTICES]
+        for links, (name, check) in itertools.product(fields, checks.items()):
             with backend("torch"):
                 expected = check(links)
             for dtype in _TOLERANCES:
@@ -140,13 +140,13 @@ def _compare_once(loaded: Library, device: torch.device) -> None:
 
 
 def _load(device: torch.device) -> None:
-    *others, last = [partial(GpuLibrary.of, device)] if device.type == "cuda" else _cpu_ways()
-    for way in (*others, last):
+    ways = [partial(GpuLibrary.of, device)] if device.type == "cuda" else _cpu_ways()
+    for way in ways:
         try:
             _libraries[device] = loaded = way()
             return _compare_once(loaded, device)
         except (RuntimeError, OSError):
-            if way is last:
+            if way is ways[-1]:
                 raise
 
 

@@ -75,9 +75,14 @@ def thread_team() -> int | None:
 
 
 @cache
+def _headers() -> str:
+    return "".join(path.read_text() for path in SOURCES.glob("*.h"))
+
+
+@cache
 def _slots(kernel: str) -> dict[str, tuple[str, int]]:
     """The array of `Call` that holds each argument, and its place there."""
-    source = "".join(path.read_text() for path in SOURCES.glob("*.h"))
+    source = _headers()
     (base,) = re.findall(rf"struct {kernel} : (\w+)<", source) or [kernel]
     (listing,) = re.findall(rf"struct {base}\b[^{{;]*{{\s*TL_ARGUMENTS\((\(.*?\))\)", source, re.S)
     lists = re.findall(r"\((.*?)\)", listing, re.S)

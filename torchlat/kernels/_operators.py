@@ -16,7 +16,7 @@ R = TypeVar("R")
 _LIBRARY = torch.library.Library("torchlat", "DEF")
 
 
-def operator(*mutates: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def operator() -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Register a function, which may count on dense inputs with no lazy conjugation.
 
     The same function gives the shapes under tracing, when `launch` does nothing. This is
@@ -30,7 +30,7 @@ def operator(*mutates: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
             inputs = (dense(item) if isinstance(item, Tensor) else item for item in arguments)
             return cast(Callable[..., R], function)(*inputs)
 
-        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=mutates))
+        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
         _LIBRARY.impl(name, on_dense_inputs, "CompositeExplicitAutograd")
         return cast(Callable[P, R], getattr(torch.ops.torchlat, name).default)
 

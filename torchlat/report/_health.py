@@ -42,10 +42,10 @@ def barrier_visits(columns: Columns, bias: object) -> int | None:
     return None if there is None else int(np.count_nonzero(np.diff(there * 1, prepend=0) > 0))
 
 
-def unsolved(columns: Columns) -> float:
-    return sum(
-        float(values.sum()) for name, values in columns.items() if name.startswith("unsolved")
-    )
+def trajectories_with(flag: str, recipe: Recipe, columns: Columns) -> int:
+    """In all streams. A column holds the share of a step's rounds."""
+    shares = sum(float(values.sum()) for name, values in columns.items() if name.startswith(flag))
+    return round(shares * recipe.rounds)
 
 
 def unsolved_warning(count: int) -> str:
@@ -68,7 +68,7 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
             cure = "build a new bias with bias.file=null" if "local" in samplers else cure
             share = f"{values.mean():.0%} in the last {steps} steps"
             yield name, f"the {stream or 'measured'} stream accepted {share}: {cure}"
-    if recipe.fermions.mass and (count := round(unsolved(recent) * recipe.rounds)):
+    if recipe.fermions.mass and (count := trajectories_with("unsolved", recipe, recent)):
         yield "unsolved", unsolved_warning(count)
     if "swapped" in recent and steps == _RECENT_STEPS and not recent["swapped"].any():
         yield (

@@ -14,7 +14,13 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._schema import Recipe
 from torchlat.report._estimates import estimates, true_changes
-from torchlat.report._health import Columns, barrier_visits, stalls, unsolved, unsolved_warning
+from torchlat.report._health import (
+    Columns,
+    barrier_visits,
+    stalls,
+    trajectories_with,
+    unsolved_warning,
+)
 
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
 
@@ -39,7 +45,7 @@ def summarise(
         "acceptance": _mean(columns, f"accepted{main}", f"flow_accepted{main}"),
         "flow_ess": _ess(columns, "flow_log_weight", "flow_log_weight_biased"),
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
-        "invalid_trajectories": _invalid(recipe, columns),
+        "invalid_trajectories": trajectories_with("invalid", recipe, columns),
         "solver_iterations": _mean(columns, f"solver_iterations{main}"),
         "sector_changes": true_changes(recipe, columns) if steps else 0,
         "barrier_visits": barrier_visits(columns, bias),
@@ -73,13 +79,6 @@ def _ess(columns: Columns, *names: str) -> float | None:
     return effective_sample_size(logs) if logs is not None and np.isfinite(logs).all() else None
 
 
-def _invalid(recipe: Recipe, columns: Columns) -> int:
-    fractions = sum(
-        float(values.sum()) for name, values in columns.items() if name.startswith("invalid")
-    )
-    return round(fractions * recipe.rounds)
-
-
 def _warnings(
     recipe: Recipe, columns: Columns, summary: dict[str, Any], bias: StoredBias | None
 ) -> Iterator[str]:
@@ -92,7 +91,7 @@ def _warnings(
         if name.startswith("flow_accepted") and stuck:
             yield f"{name}: no field of the flow was accepted in {stuck} replicas"
     yield from (text for kind, text in stalled.items() if kind != "unsolved")
-    failed = round(unsolved(columns) * recipe.rounds) if recipe.fermions.mass else 0
+    failed = trajectories_with("unsolved", recipe, columns) if recipe.fermions.mass else 0
     if failed:
         yield unsolved_warning(failed)
     if (others := summary["invalid_trajectories"] - failed) > 0:
