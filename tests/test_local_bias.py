@@ -16,7 +16,7 @@ from torchlat.bias import _local
 from torchlat.kernels._sites import chosen_turns
 from torchlat.lattice._instanton import small_instanton
 from torchlat.samplers import _patch
-from torchlat.samplers._sweeps import Sweep, sweep_part
+from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part
 
 DENSITIES = [tl.charge_density, tl.clover_energy_density, tl.plaquette_density]
 # At a strong coupling successive fields are nearly independent. Only time is long enough to be cut.
@@ -114,6 +114,16 @@ def test_a_sweep_backwards_undoes_one_forwards(backend, device, kind):
     assert np.array_equal((links != start).any(-1).any(-1)[0].cpu(), chosen)
     sweep_part(links, action, [kind], turns, True, draw)
     assert_close(links, start, 1e-9)
+
+
+@pytest.mark.parametrize("lattice", [(8, 8, 8, 8), (4, 10, 3, 5)])
+def test_a_whole_sweep_backwards_undoes_one_forwards(backend, device, lattice):
+    start, action = warm_field(lattice, 1, device), tl.GaugeAction(0.0, "dbw2")
+    links, draw = start.clone(), tl.RandomStream(0, device=device)._draw()
+    sweep_part(links, action, [Sweep.REFLECTION], all_turns(links, action), False, draw)
+    assert (links != start).any(-1).any(-1).all()
+    sweep_part(links, action, [Sweep.REFLECTION], all_turns(links, action), True, draw)
+    assert_close(links, start, 1e-8)
 
 
 def test_every_move_is_as_likely_as_its_reverse(monkeypatch):

@@ -12,7 +12,6 @@ from types import SimpleNamespace
 import torch
 
 import torchlat as tl
-from torchlat.fermions import _solver
 from torchlat.kernels import _backend, _build
 from torchlat.kernels._gpu import GpuLibrary
 
@@ -41,7 +40,6 @@ cpu = torch.device("cpu")
 _backend._libraries[cpu] = Counted(path, 0)
 _ = tl.HMC  # whose layer registers the last checks
 del _backend.checks["U(1)"]
-_solver._U1_KERNEL_DEVICES = ()  # as on a GPU, which has no kernels for U(1) but the quarks' hops
 _backend.compare_with_torch(cpu)
 found = {"checked": sorted(launches)}
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchlat.fermions._hopping import Hopping, even_sites, has_kernels, plain_hop
+from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._quarks import PackedHopping, u1_solve
 from torchlat.lattice._geometry import is_u1, per_replica
 
 _FINEST_IN_SINGLE = 1e-6
 _DROP = 1e-3  # of the residual, between two corrections in double precision
-_U1_KERNEL_DEVICES = ("cpu",)
 _LOOK_EVERY = 10  # iterations on a GPU, where asking whether they are done means waiting
 
 
@@ -133,7 +133,7 @@ def solve_even(
         tolerance = max(tolerance, _FINEST_IN_SINGLE)
     if not has_kernels(links):
         found = _direct(_PlainHopping(links), source, shifts, tolerance, most)
-    elif is_u1(links) and links.device.type in _U1_KERNEL_DEVICES:
+    elif is_u1(links) and not is_gpu(links.device):
         fields, record = u1_solve(links, source, shifts, tolerance, most)
         found = Solution(fields, *record.unbind(1))
     elif len(shifts) == 1 and links.dtype == torch.complex128:

@@ -67,6 +67,11 @@ def kernels_accept(links: Tensor, *others: Tensor | None) -> bool:
     return in_use(links.device)
 
 
+def is_gpu(device: torch.device) -> bool:
+    """Also a CPU that runs the kernels of a GPU, as in the tests."""
+    return device.type != "cpu" or isinstance(_libraries.get(device), GpuLibrary)
+
+
 def in_use(device: torch.device) -> bool:
     choice = chosen_backend()
     if choice == "torch":

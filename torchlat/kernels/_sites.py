@@ -1,6 +1,6 @@
 """Which sites a kernel visits, in what order, and how they are spread over SIMD lanes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
-from torchlat.lattice._colouring import sweep_order, turns
+from torchlat.lattice._colouring import places_in_line, sweep_order, turns
 
 Folds = tuple[int, ...]
 """For each direction, the bit of the lane number that moves half a lattice along it, or 0."""
@@ -26,6 +26,8 @@ class Sites:
     table: Tensor
     count: int
     folds: Folds
+    lines: bool = False
+    """Whether each site stands for the whole line of links that begins there."""
 
     @classmethod
     def of(cls, coordinates: NDArray[np.int64], folds: Folds, device: torch.device) -> "Sites":
@@ -76,9 +78,12 @@ def parity_sites(
 
 @lru_cache(maxsize=16)
 def sweep_sites(
-    lattice: tuple[int, ...], rectangles: bool, lanes: int, device: torch.device
+    lattice: tuple[int, ...], rectangles: bool, lanes: int, device: torch.device, lines: bool
 ) -> list[tuple[int, Sites]]:
-    """One sweep, as pairs of a direction and the sites of one colour."""
+    """One sweep, as pairs of a direction and the sites of one colour.
+
+    With `lines`, each line of links has the turn of its first.
+    """
     order = sweep_order(lattice, rectangles)
     repeats = [
         extent % 2 == 0 and np.array_equal(order, np.roll(order, extent // 2, 1 + mu))
@@ -86,7 +91,25 @@ def sweep_sites(
     ]
     folds = _folds(lattice, lanes, repeats)
     first_lane = order[:, *(slice(span) for span in _spans(lattice, folds))]
-    return [(mu, Sites.of(sites, folds, device)) for mu, sites in turns(first_lane)]
+    found = [(mu, sites[:, sites[mu] == 0] if lines else sites) for mu, sites in turns(first_lane)]
+    return [
+        (mu, replace(Sites.of(sites, folds, device), lines=lines))
+        for mu, sites in found
+        if sites.size
+    ]
+
+
+def links_in_turn(mu: int, sites: Sites, lattice: tuple[int, ...]) -> list[Tensor]:
+    """The coordinates of the links of an unfolded turn, in sets that are updated together."""
+    if not sites.lines:
+        return [sites.coordinates]
+    places, sets = places_in_line(lattice[mu]), []
+    for place in np.unique(places):
+        along = torch.tensor(np.flatnonzero(places == place))
+        links = sites.coordinates.repeat(1, len(along))
+        links[mu] = along.repeat_interleave(sites.count)
+        sets.append(links)
+    return sets
 
 
 def chosen_turns(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlat.kernels import _group
+from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._fields import in_order, pack, pack_and_check, scratch, site_numbers, stencil
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
@@ -356,13 +357,15 @@ def sweeps(
     replicas: Tensor,
 ) -> Tensor:
     """The links after a sweep of each of `kinds`, which number the entries of `SWEEPS`."""
-    updated, turns = empty_field(links), whole_sweep(links, c1)
+    updated, turns = empty_field(links), whole_sweep(links, c1, lanes(links))
     sweep_turns(links, updated, beta, c1, kinds, turns, False, Draw(key, number, replicas))
     return updated
 
 
-def whole_sweep(links: Tensor, c1: float) -> list[tuple[int, Sites]]:
-    return sweep_sites(extents(links), c1 != 0, lanes(links), links.device)
+def whole_sweep(links: Tensor, c1: float, width: int) -> list[tuple[int, Sites]]:
+    """Whole lines save products of rectangles, but are too few to fill a GPU."""
+    lines = c1 != 0 and not is_gpu(links.device)
+    return sweep_sites(extents(links), c1 != 0, width, links.device, lines)
 
 
 def sweep_turns(
@@ -378,7 +381,7 @@ def sweep_turns(
     """Sweep only these turns. `updated` may be `links` itself."""
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
     work = pack(links, whole, must_copy=updated is not links)
-    passes = [(sites, {"mu": mu}) for mu, sites in turns]
+    passes = [(sites, {"mu": mu, "lines": sites.lines}) for mu, sites in turns]
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
         launch_passes(SWEEPS[kind], passes, links=work, **settings)

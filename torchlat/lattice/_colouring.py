@@ -67,6 +67,14 @@ def _parity(lattice: tuple[int, ...], mu: int) -> NDArray[np.int64]:
     return np.asarray(sum(x[nu] % periods[nu] for nu in range(4) if nu != mu) % 2)
 
 
+def places_in_line(extent: int) -> NDArray[np.int64]:
+    """The order of the links along a line that is swept as a whole, as in csrc/lines.h."""
+    period = extent if extent % 2 else extent // 2
+    places = np.arange(period) % 2
+    places[-1] = 1 + period % 2
+    return np.resize(places, extent)
+
+
 def turns(order: NDArray[np.int64]) -> list[tuple[int, NDArray[np.int64]]]:
     """The direction and the coordinates (dimensions, n) of the links of each turn."""
     links = np.argsort(order, axis=None, kind="stable")

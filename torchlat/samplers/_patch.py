@@ -30,7 +30,7 @@ _RADIUS = 1.9  # of the core, over the root of n
 _WHOLE_SWEEPS_FROM = 8  # below, a whole sweep would change the bias too much, so n / 8 of one
 _STEPS_A_SWEEP = 5  # reflections in one order carry long waves further, but are accepted less often
 _BLOCK = 384  # moves times n^2, which goes as the volume of the core
-_WHOLE_LATTICE_FROM = 0.22  # of its links in the core; a whole sweep is four times as fast a link
+_WHOLE_LATTICE_FROM = 0.22  # of its links; a whole sweep is four to six times as fast a link
 
 
 class _Move(NamedTuple):
@@ -139,11 +139,11 @@ class Patch:
         """Sweep in place, and return what takes that back."""
         flat, radius = self.links.view(-1, 9), _RADIUS * math.sqrt(steps)
         region = partial(_region, self.lattice, couplings(self.action)[1] != 0, flat.device)
-        if len(region(0.0, radius).links) > _WHOLE_LATTICE_FROM * len(flat):
+        core, part = region(0.0, radius), region(radius * move.inner, radius * move.outer)
+        if max(len(core.links), len(part.links)) > _WHOLE_LATTICE_FROM * len(flat):
             kept = copy_field(flat)
             self._sweep(move._replace(inner=0.0), all_turns(self.links, self.action), steps)
             return partial(flat.copy_, kept)
-        part = region(radius * move.inner, radius * move.outer)
         kept = flat.index_select(0, part.links)
         self._sweep(move, part.turns, steps)
         return partial(flat.index_copy_, 0, part.links, kept)

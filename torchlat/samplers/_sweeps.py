@@ -9,8 +9,9 @@ from torch import Tensor
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import fused
-from torchlat.kernels._sites import Sites, sweep_sites
-from torchlat.lattice._colouring import colour_classes, site_index
+from torchlat.kernels._operators import lanes
+from torchlat.kernels._sites import Sites, links_in_turn
+from torchlat.lattice._colouring import site_index
 from torchlat.lattice._geometry import extents, volume
 from torchlat.lattice._groups import dagger, inner, product, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
@@ -35,19 +36,13 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     if fused(links):
         numbers = [int(kind) for kind in kinds]
         return _su3.sweeps(links, *couplings(action), numbers, draw.key, draw.number, draw.replicas)
-    links, turns = (
-        links.clone(),
-        colour_classes(extents(links), couplings(action)[1] != 0, links.device),
-    )
-    for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, turns, False, draw.later(count))
+    links = links.clone()
+    sweep_part(links, action, kinds, all_turns(links, action), False, draw)
     return links
 
 
 def all_turns(links: Tensor, action: GaugeAction) -> list[tuple[int, Sites]]:
-    if fused(links):
-        return _su3.whole_sweep(links, couplings(action)[1])
-    return sweep_sites(extents(links), couplings(action)[1] != 0, 1, links.device)
+    return _su3.whole_sweep(links, couplings(action)[1], lanes(links) if fused(links) else 1)
 
 
 def sweep_part(
@@ -62,13 +57,13 @@ def sweep_part(
 
     So the two together obey detailed balance, which either alone does not.
     """
-    ordered = turns[::-1] if backwards else turns
+    way = -1 if backwards else 1
     if fused(links):
-        _su3.sweep_turns(links, links, *couplings(action), kinds, ordered, backwards, draw)
+        _su3.sweep_turns(links, links, *couplings(action), kinds, turns[::way], backwards, draw)
         return
-    listed = [(mu, sites.coordinates) for mu, sites in ordered]
+    listed = [(mu, x) for mu, sites in turns for x in links_in_turn(mu, sites, extents(links))]
     for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, listed, backwards, draw.later(count))
+        _plain_sweep(links, action, kind, listed[::way], backwards, draw.later(count))
 
 
 def _plain_sweep(

@@ -2,6 +2,9 @@
 #pragma once
 #include "paths.h"
 #include "random.h"
+#ifndef __CUDACC__
+#include "lines.h"
+#endif
 
 namespace tl {
 
@@ -68,18 +71,14 @@ TL_CALLED Quaternion<V> draw_su2(const S& site, int mu, int subgroup, V alpha) {
   return x;
 }
 
-// The kernels update in place the links U_mu of one colour. `backwards` is about the subgroups.
 template <bool HeatBath>
 struct SubgroupUpdate {
-  TL_ARGUMENTS((links), (beta, c1), (mu, backwards))
-  template <class S, class V = typename S::V>
-  static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links);
-    const int mu = call.integer[Integer::mu];
-    Matrix<V> u = copy_of(*links.load(mu, site.here));
-    Matrix<V> w = mul<NA>(u, unitary_staples(site, links, mu, call.real[Real::c1]));
+  template <class S, class V>
+  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_third, bool backwards,
+                              const Matrix<V>& staples, Matrix<V>& __restrict u) {
+    Matrix<V> w = mul<NA>(u, staples);
     for (int turn = 0; turn < 3; ++turn) {
-      const int subgroup = call.integer[Integer::backwards] ? 2 - turn : turn;
+      const int subgroup = backwards ? 2 - turn : turn;
       const int i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
       // The adjoint of twice the SU(2) part of w.
       Quaternion<V> v{conj(w(i, i)) + w(j, j), conj(w(j, i)) - w(i, j)};
@@ -89,7 +88,7 @@ struct SubgroupUpdate {
       V factor;
       if constexpr (HeatBath) {
         const V size = square_root(size2);
-        r = draw_su2(site, mu, subgroup, Element<V>(call.real[Real::beta] / 3) * size);
+        r = draw_su2(site, mu, subgroup, beta_third * size);
         changes = changes && norm(r.a) + norm(r.b) > 0;
         r = r * v, factor = 1 / size;
       } else {
@@ -102,11 +101,8 @@ struct SubgroupUpdate {
       if (turn < 2) rotate_rows(w, i, j, r);
     }
     reunitarize(u);
-    links.store(mu, site.here, u);
   }
 };
-struct HeatBath : SubgroupUpdate<true> {};
-struct Overrelax : SubgroupUpdate<false> {};
 
 // Close to the element of SU(3) that is nearest to x.
 template <class V>
@@ -129,15 +125,12 @@ TL_INLINE Matrix<V> nearest_in_group(Matrix<V> x) {
 }
 
 // U -> W U^dagger W, accepted on the change of the action.
-struct Reflect {
-  TL_ARGUMENTS((links), (beta, c1), (mu, backwards))
-  template <class S, class V = typename S::V>
-  static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links);
-    const int mu = call.integer[Integer::mu];
-    const Matrix<V> staples = unitary_staples(site, links, mu, call.real[Real::c1]);
+struct Reflection {
+  template <class S, class V>
+  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_third, bool,
+                              const Matrix<V>& staples, Matrix<V>& __restrict u) {
     const Matrix<V> w = nearest_in_group(staples);
-    Matrix<V> u = copy_of(*links.load(mu, site.here)), reflected = mul<NN, 2>(mul<NA, 2>(w, u), w);
+    Matrix<V> reflected = mul<NN, 2>(mul<NA, 2>(w, u), w);
     reunitarize(reflected);
     V threshold;
     for (int part = 0; part < parts<V>; ++part) {
@@ -145,11 +138,34 @@ struct Reflect {
       LinkRandom<Wide<V>>(site, mu, part).blocks(0, words);
       set_part(threshold, part, logarithm(uniform<Wide<V>>(words[0][0])));
     }
-    const V gain = Element<V>(call.real[Real::beta] / 3) *
-                   (inner(staples, reflected).re - inner(staples, u).re);
+    const V gain = beta_third * (inner(staples, reflected).re - inner(staples, u).re);
     assign_where(u, threshold <= gain, reflected);
-    links.store(mu, site.here, u);
   }
 };
+
+// Updates in place the links U_mu of one colour, or with `lines` the whole lines that they begin.
+// `backwards` reverses the order of the subgroups, and that within a line.
+template <class Update>
+struct Sweep {
+  TL_ARGUMENTS((links), (beta, c1), (mu, backwards, lines))
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const Field links(site, Data::links);
+    const int mu = call.integer[Integer::mu];
+    const bool backwards = call.integer[Integer::backwards];
+    const auto update = [&](const S& at, const Matrix<V>& staples) {
+      Matrix<V> u = copy_of(*links.load(mu, at.here));
+      Update::apply(at, mu, Element<V>(call.real[Real::beta] / 3), backwards, staples, u);
+      links.store(mu, at.here, u);
+    };
+#ifndef __CUDACC__
+    if (call.integer[Integer::lines]) return sweep_line(site, links, mu, call.real[Real::c1], backwards, update);
+#endif
+    update(site, unitary_staples(site, links, mu, call.real[Real::c1]));
+  }
+};
+struct HeatBath : Sweep<SubgroupUpdate<true>> {};
+struct Overrelax : Sweep<SubgroupUpdate<false>> {};
+struct Reflect : Sweep<Reflection> {};
 
 }  // namespace tl

@@ -28,10 +28,14 @@ class Path {
     return next;
   }
 
-  TL_INLINE Matrix<V> matrix() const {
-    Matrix<V> u;
+  TL_INLINE void store(Matrix<V>& u) const {
     TL_EACH(i, 2) TL_EACH(j, 3) u(i, j) = rows[i][j];
     complete(u);
+  }
+
+  TL_INLINE Matrix<V> matrix() const {
+    Matrix<V> u;
+    store(u);
     return u;
   }
 
