@@ -106,7 +106,7 @@ def test_operators_follow_the_rules_of_torch_library():
         (_su3.plane_deficits, (links,)),
         (_su3.action_deficits, (links, True, None)),
         (_group.group_stout, (links, links.detach(), [0.1, 0.1])),
-        (_group.group_clover, (links, links.detach(), 0)),
+        (_group.group_clover, (links, links.detach(), 0, 0.1, 1)),
     ]
     for operator, arguments in calls:
         checks = ("test_schema", "test_autograd_registration", "test_faketensor")

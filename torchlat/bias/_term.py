@@ -8,7 +8,7 @@ from torchlat._arguments import typed
 from torchlat.bias._grid import Potential
 from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.gauge._smearing import stout
-from torchlat.gauge._topology import clover_charge, improved_charge
+from torchlat.gauge._topology import improved_charge, smeared_charge
 
 
 @typed
@@ -26,8 +26,9 @@ class SmearedCharge:
     improved: bool = False
 
     def __call__(self, links: Tensor) -> Tensor:
-        charge = improved_charge if self.improved else clover_charge
-        return charge(stout(links, self.rho, self.steps), self.traceless)
+        if self.improved:
+            return improved_charge(stout(links, self.rho, self.steps), self.traceless)
+        return smeared_charge(links, self.rho, self.steps, self.traceless)
 
     def parameters(self) -> list[Tensor]:
         """`rho` if it is a tensor, for an optimizer."""

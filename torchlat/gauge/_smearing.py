@@ -34,11 +34,11 @@ def staples(links: Tensor) -> Tensor:
     return torch.stack(sums, 1)
 
 
-def _plain_stages(
-    links: Tensor, rhos: Sequence[float | Tensor], keeps: Sequence[float], *_: Any
+def plain_stages(
+    links: Tensor, rhos: Sequence[float | Tensor], keeps: Sequence[float] = (), *_: Any
 ) -> Tensor:
     exponent = torch.zeros_like(links)
-    for rho, keep in zip(rhos, keeps, strict=True):
+    for rho, keep in zip(rhos, keeps or [0.0] * len(rhos), strict=True):
         exponent = project_algebra(rho * product(staples(links), dagger(links)) + keep * exponent)
         links = product(exp_algebra(exponent), links)
     return links
@@ -46,12 +46,12 @@ def _plain_stages(
 
 register_backward(
     _su3.stout,
-    _plain_stages,
+    plain_stages,
     lambda gradient, _, kept, rhos, keeps, __: _su3.stout_backward(gradient, kept, rhos, keeps),
 )
 register_backward(
     _group.group_stout,
-    lambda links, _, rhos: _plain_stages(links, rhos, [0.0] * len(rhos)),
+    lambda links, _, rhos: plain_stages(links, rhos),
     lambda gradient, _, kept, packed, rhos: _group.group_stout_backward(
         gradient, packed, kept, rhos
     ),
@@ -61,7 +61,7 @@ register_backward(
 def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
     """U -> exp(X) U for each rho and keep, with X = P(rho C U^dagger) + keep * (the last X)."""
     if not (rhos and fused(links)):
-        return _plain_stages(links, rhos, keeps)
+        return plain_stages(links, rhos, keeps)
     packed = _group.packed_copy(links) if tracked(links) else None
     if packed is None or any(keeps) or max(map(abs, rhos)) > _group.LARGEST_RHO:
         return _su3.stout(links, rhos, keeps, tracked(links))[0]
@@ -76,14 +76,18 @@ def unstable_smearing(rho: float, dimensions: int) -> str | None:
     return f"stout steps of rho = {rho} roughen a field; it should be 0 to {0.5 / dimensions}"
 
 
+def check_smearing(rho: float | Tensor, steps: int) -> None:
+    if steps < 0 or not (isinstance(rho, Tensor) or math.isfinite(rho)):
+        raise InputError(f"stout needs steps >= 0 and a finite rho, got {steps} and {rho}")
+
+
 @typed
 def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
     """The links after `steps` stout steps. A `rho` that needs a gradient takes plain torch."""
     check_links(links)
-    if steps < 0 or not (isinstance(rho, Tensor) or math.isfinite(rho)):
-        raise InputError(f"stout needs steps >= 0 and a finite rho, got {steps} and {rho}")
+    check_smearing(rho, steps)
     if isinstance(rho, Tensor) and (tracked(rho) or not fused(links, rho)):
-        return _plain_stages(links, [rho] * steps, [0.0] * steps)
+        return plain_stages(links, [rho] * steps)
     return stages(links, [rho.item() if isinstance(rho, Tensor) else rho] * steps, [0.0] * steps)
 
 

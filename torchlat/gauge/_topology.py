@@ -11,6 +11,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked, value_and_derivative
 from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field, u1_plaquettes
+from torchlat.gauge._smearing import check_smearing, plain_stages, stout
 from torchlat.kernels import _group, _su3, _u1
 from torchlat.kernels._backend import checked_at_first_use, fused
 from torchlat.kernels._operators import register_backward
@@ -74,8 +75,10 @@ register_backward(
 )
 register_backward(
     _group.group_clover,
-    lambda links, _, kind: _plain_clover_sum(links, kind),
-    lambda weights, links, kept, packed, _: _group.group_clover_backward(weights, packed, *kept),
+    lambda links, _, kind, rho, steps: _plain_clover_sum(plain_stages(links, [rho] * steps), kind),
+    lambda weights, links, kept, packed, _, *smearing: _group.group_clover_backward(
+        weights, packed, kept, *smearing
+    ),
 )
 register_backward(
     _su3.clover_density,
@@ -91,13 +94,24 @@ def _clover_density(links: Tensor, kind: int) -> Tensor:
     return _plain_clover_density(links, kind)
 
 
-def _clover_sum(links: Tensor, kind: int) -> Tensor:
-    """A sum quadratic in (C - C^dagger) / 2, which is 4 i F."""
-    if not fused(links):
-        return _plain_clover_sum(links, kind)
-    if tracked(links) and (packed := _group.packed_copy(links)) is not None:
-        return _group.group_clover(links, packed, kind)[0]
-    return _su3.clover(links, kind, tracked(links))[0]
+def _clover_sum(links: Tensor, kind: int, rho: float | Tensor = 0.0, steps: int = 0) -> Tensor:
+    """A sum quadratic in (C - C^dagger) / 2, which is 4 i F, after some stout steps."""
+    packed = _group.packed_copy(links) if fused(links) and tracked(links) else None
+    if packed is not None and not isinstance(rho, Tensor) and abs(rho) <= _group.LARGEST_RHO:
+        return _group.group_clover(links, packed, kind, rho, steps)[0]
+    if steps:
+        return _clover_sum(stout(links, rho, steps), kind)
+    if fused(links):
+        return _su3.clover(links, kind, tracked(links))[0]
+    return _plain_clover_sum(links, kind)
+
+
+def smeared_charge(links: Tensor, rho: float | Tensor, steps: int, traceless: bool) -> Tensor:
+    """`clover_charge` of `stout`."""
+    check_links(links, 4)
+    check_smearing(rho, steps)
+    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    return _clover_sum(links, kind, rho, steps) / (64 * math.pi**2)
 
 
 @typed
@@ -107,9 +121,7 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
     It is near an integer only on a smoothed field. F keeps its trace unless `traceless` is set.
     This is Q_c of the paper's section III B.
     """
-    check_links(links, 4)
-    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
-    return _clover_sum(links, kind) / (64 * math.pi**2)
+    return smeared_charge(links, 0.0, 0, traceless)
 
 
 @typed
@@ -182,4 +194,5 @@ def _check(links: Tensor) -> list[Tensor]:
 
     functions = (clover_charge, improved_charge, energy_density, weighted)
     found = [result for function in functions for result in value_and_derivative(function, links)]
+    found += value_and_derivative(lambda u: smeared_charge(u, 0.12, 2, False), links)
     return [*found, clover_charge(1.01 * links)]

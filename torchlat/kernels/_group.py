@@ -45,6 +45,11 @@ def packed_copy(links: Tensor) -> Tensor | None:
     return packed if packed is not None and version == links._version else None
 
 
+def carries(keeps: Sequence[float]) -> list[bool]:
+    """Which stages hand their exponent on."""
+    return [keep != 0 for keep in keeps[1:]] + [False]
+
+
 def smear(
     links: Packed,
     rhos: Sequence[float],
@@ -56,7 +61,7 @@ def smear(
     sites, before = stencil(links.tensor), None
     for stage, (rho, keep) in enumerate(zip(rhos, keeps, strict=True)):
         last = stage + 1 == len(rhos)
-        needed = kept is not None or (not last and keeps[stage + 1] != 0)
+        needed = kept is not None or carries(keeps)[stage]
         generators, smeared = algebra(links.tensor) if needed else None, scratch(links.tensor)
         launch(
             "GroupStout",
@@ -164,9 +169,15 @@ def group_stout(
 def group_stout_backward(
     gradient: Tensor, packed: Tensor, kept: list[Tensor], rhos: Sequence[float]
 ) -> Tensor:
-    sites, fields = stencil(packed), [Packed(field) for field in (packed, *kept)]
-    direct = gradient_to_force(fields.pop(), gradient, 1.0)
-    force, by_generators, beside = Force(direct), algebra(packed), algebra(packed, 12)
+    force = Force(gradient_to_force(Packed(kept[-1]), gradient, 1.0))
+    return _unsmeared(force, packed, kept, rhos)
+
+
+def _unsmeared(force: Force, packed: Tensor, kept: list[Tensor], rhos: Sequence[float]) -> Tensor:
+    """The gradient by the links, from the force on the smeared ones, which it overwrites."""
+    sites, fields = stencil(packed), [Packed(field) for field in (packed, *kept)][:-1]
+    direct, by_generators, beside = force.direct, algebra(packed), force.beside
+    beside = beside or algebra(packed, 12)
     for rho in reversed(rhos):
         launch(
             "RotationBackward",
@@ -190,24 +201,30 @@ def group_stout_backward(
 
 
 @operator()
-def group_clover(links: Tensor, packed: Tensor, kind: int) -> tuple[Tensor, list[Tensor]]:
-    by_leaves = algebra(links, 6)
-    return site_sum(clover_densities(Packed(packed), kind, by_leaves)), [by_leaves.tensor]
+def group_clover(
+    links: Tensor, packed: Tensor, kind: int, rho: float, steps: int
+) -> tuple[Tensor, list[Tensor]]:
+    """After some stout steps. As one operator, the two hand no matrices to each other."""
+    by_leaves, kept = algebra(links, 6), list[Tensor]()
+    smeared = smear(Packed(packed), [rho] * steps, [0.0] * steps, None, kept)
+    return site_sum(clover_densities(smeared, kind, by_leaves)), [by_leaves.tensor, *kept]
 
 
 @operator()
-def group_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tensor:
+def group_clover_backward(
+    weights: Tensor, packed: Tensor, kept: list[Tensor], rho: float, steps: int
+) -> Tensor:
     force = Force(algebra(packed), beside=algebra(packed, 12))
     launch(
         "InsertAtCorners",
         stencil(packed),
-        links=Packed(packed),
-        inserted=Packed(by_leaves),
+        links=Packed(kept[-1] if steps else packed),
+        inserted=Packed(kept[0]),
         weights=weights,
         direct=force.direct,
         beside=force.beside,
     )
-    return force_to_matrix(force, Packed(packed), 1.0, times_links=True)
+    return _unsmeared(force, packed, kept[1:], [rho] * steps)
 
 
 @operator()

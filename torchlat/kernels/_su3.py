@@ -107,11 +107,6 @@ def _clover(
     return densities, kept
 
 
-def _carries(keeps: Sequence[float]) -> list[bool]:
-    """Which stages hand their exponent on."""
-    return [keep != 0 for keep in keeps[1:]] + [False]
-
-
 @operator()
 def stout(
     links: Tensor, rhos: Sequence[float], keeps: Sequence[float], for_backward: bool
@@ -122,7 +117,7 @@ def stout(
     if on_group:
         _group.smear(level, rhos, keeps, result)
         return result, kept
-    for stage, carries in enumerate(_carries(keeps)):
+    for stage, carries in enumerate(_group.carries(keeps)):
         staples = scratch(links) if for_backward else None
         exponent = scratch(links) if carries else None
         smeared = scratch(links) if stage + 1 < len(rhos) else result

@@ -56,18 +56,17 @@ struct LoopParts {
       return;
     }
     const AlgebraField<S> plaquettes(site, Data::plaquettes, 6);
-    for (int mu = 0; mu < 4; ++mu) {
-      const Path<V> line = path(links.load(mu, site.here)).then(links.load(mu, site.here + site.hop(mu, 1)));
-      for (int nu = 0; nu < 4; ++nu) {
-        if (nu == mu) continue;
+    Path<V> lines[4];
+    for (int mu = 0; mu < 4; ++mu)
+      lines[mu] = path(links.load(mu, site.here)).then(links.load(mu, site.here + site.hop(mu, 1)));
+    for (int mu = 0; mu < 3; ++mu)
+      for (int nu = mu + 1; nu < 4; ++nu) {
         const Matrix<V> upper = corner(site, links, nu, mu);
-        rectangle(site, links, mu, nu, line, upper);
-        if (nu < mu) continue;
-        const auto a = links.load(mu, site.here), b = links.load(nu, site.here + site.hop(mu, 1));
-        plaquettes.store(plane_number(mu, nu), site.here,
-                         anti_hermitian(path(a).then(b).template then<true>(upper).matrix()));
+        rectangle(site, links, mu, nu, lines[mu], upper);
+        const Matrix<V> lower = corner(site, links, mu, nu);
+        plaquettes.store(plane_number(mu, nu), site.here, anti_hermitian(path(lower).template then<true>(upper).matrix()));
+        rectangle(site, links, nu, mu, lines[nu], lower);
       }
-    }
   }
 };
 
@@ -77,7 +76,7 @@ TL_INLINE Algebra<V> divergence(const S& site, const Field<S>& links, const Alge
   Algebra<V> sum = Algebra<V>::zero();
   for (int nu = 0; nu < 4; ++nu) {
     if (nu == mu) continue;
-    const int plane = mu < nu ? plane_number(mu, nu) : plane_number(nu, mu);
+    const int plane = plane_number(mu, nu);
     const auto below = site.here + site.hop(nu, -1);
     const auto u = links.load(nu, below);
     const auto here = plaquettes.load(plane, site.here), there = plaquettes.load(plane, below);
@@ -124,31 +123,35 @@ struct LoopForce {
     const AlgebraField<S> plaquettes(site, Data::plaquettes, 6), rectangles(site, Data::rectangles, 12),
         before(site, Data::before), direct(site, Data::direct), carried(site, Data::carried);
     const auto w0 = site.replica_weight(Data::weights, 0, 2), w1 = site.replica_weight(Data::weights, 1, 2);
+    Algebra<V> sums[4], long_sides[4];
     for (int mu = 0; mu < 4; ++mu) {
-      Algebra<V> sum = before ? Algebra<V>::zero() + *before.load(mu, site.here) : Algebra<V>::zero();
-      if (!rectangles) {
-        add_scaled(sum, w0, divergence(site, links, plaquettes, mu));
-        direct.store(mu, site.here, sum);
-        continue;
-      }
-      Algebra<V> long_sides = Algebra<V>::zero();
-      for (int nu = 0; nu < 4; ++nu) {
-        if (nu == mu) continue;
-        const int plane = mu < nu ? plane_number(mu, nu) : plane_number(nu, mu);
-        const int wide = pair_number(mu, nu), tall = pair_number(nu, mu);
+      assign(long_sides[mu], Algebra<V>::zero());
+      if (before) assign(sums[mu], *before.load(mu, site.here));
+      else assign(sums[mu], Algebra<V>::zero());
+      if (rectangles) continue;
+      add_scaled(sums[mu], w0, divergence(site, links, plaquettes, mu));
+      direct.store(mu, site.here, sums[mu]);
+    }
+    if (!rectangles) return;
+    for (int nu = 0; nu < 4; ++nu) {
+      const auto below = site.here + site.hop(nu, -1), bottom = site.here + site.hop(nu, -2);
+      const auto up = links.load(nu, below), lowest = links.load(nu, bottom);
+      for (int mu = 0; mu < 4; ++mu) {
+        if (mu == nu) continue;
+        const int plane = plane_number(mu, nu), wide = pair_number(mu, nu), tall = pair_number(nu, mu);
         const auto oriented = mu < nu ? w0 : -w0;
-        const auto below = site.here + site.hop(nu, -1), bottom = site.here + site.hop(nu, -2);
-        const auto up = links.load(nu, below);
         Algebra<V> from_below = -oriented * *plaquettes.load(plane, below);
-        add_transported(from_below, w1, *links.load(nu, bottom), *rectangles.load(tall, bottom));
-        add_transported(sum, 1, *up, from_below);
-        add_scaled(sum, oriented, *plaquettes.load(plane, site.here));
-        add_scaled(sum, -w1, *rectangles.load(tall, site.here));
-        add_scaled(long_sides, w1, *rectangles.load(wide, site.here));
-        add_transported(long_sides, -w1, *up, *rectangles.load(wide, below));
+        add_transported(from_below, w1, *lowest, *rectangles.load(tall, bottom));
+        add_scaled(sums[mu], oriented, *plaquettes.load(plane, site.here));
+        add_scaled(sums[mu], -w1, *rectangles.load(tall, site.here));
+        add_transported(sums[mu], 1, *up, from_below);
+        add_scaled(long_sides[mu], w1, *rectangles.load(wide, site.here));
+        add_transported(long_sides[mu], -w1, *up, *rectangles.load(wide, below));
       }
-      direct.store(mu, site.here, sum + long_sides);
-      carried.store(mu, site.here, transported<true>(*links.load(mu, site.here), long_sides));
+    }
+    for (int mu = 0; mu < 4; ++mu) {
+      direct.store(mu, site.here, sums[mu] + long_sides[mu]);
+      carried.store(mu, site.here, transported<true>(*links.load(mu, site.here), long_sides[mu]));
     }
   }
 };

@@ -68,7 +68,7 @@ struct PlaneDeficitsBackward {
       Matrix<V> sum = zero<V>();
       for (int nu = 0; nu < 4; ++nu) {
         if (nu == mu) continue;
-        const int plane = mu < nu ? plane_number(mu, nu) : plane_number(nu, mu);
+        const int plane = plane_number(mu, nu);
         const auto above = site.here + site.hop(nu, 1), below = site.here + site.hop(nu, -1);
         Matrix<V> upper = mul<NA>(links.load(mu, above), links.load(nu, site.here + ahead));
         Matrix<V> lower = mul(links.load(mu, below), links.load(nu, below + ahead));

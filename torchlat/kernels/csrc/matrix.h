@@ -28,15 +28,21 @@ TL_INLINE void add_product(Complex<V>& sum, Complex<V> a, Complex<V> b) {
   sum.im = ConjA ? sum.im - a.im * b.re : sum.im + a.im * b.re;
 }
 
-template <class V>
-struct Matrix {
-  static constexpr int reals = 18;
-  Complex<V> entry[9];
-  TL_INLINE const Matrix& operator*() const { return *this; }
-  TL_INLINE Complex<V>& operator()(int i, int j) { return entry[3 * i + j]; }
-  TL_INLINE const Complex<V>& operator()(int i, int j) const { return entry[3 * i + j]; }
+// A quark field at a site, a U(1) link, or the first two rows of an SU(3) link.
+template <class V, int N>
+struct Numbers {
+  static constexpr int reals = 2 * N;
+  Complex<V> entry[N];
+  TL_INLINE const Numbers& operator*() const { return *this; }
   TL_INLINE V& real(int k) { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
   TL_INLINE const V& real(int k) const { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
+};
+
+template <class V>
+struct Matrix : Numbers<V, 9> {
+  TL_INLINE const Matrix& operator*() const { return *this; }
+  TL_INLINE Complex<V>& operator()(int i, int j) { return this->entry[3 * i + j]; }
+  TL_INLINE const Complex<V>& operator()(int i, int j) const { return this->entry[3 * i + j]; }
 };
 
 // Explicit stores: `= {}` becomes a slow string instruction under g++.

@@ -5,16 +5,6 @@
 
 namespace tl {
 
-// A quark field at a site, a U(1) link, or the first two rows of an SU(3) link.
-template <class V, int N>
-struct Numbers {
-  static constexpr int reals = 2 * N;
-  Complex<V> entry[N];
-  TL_INLINE const Numbers& operator*() const { return *this; }
-  TL_INLINE V& real(int k) { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
-  TL_INLINE const V& real(int k) const { return k % 2 ? entry[k / 2].im : entry[k / 2].re; }
-};
-
 template <class S, int N>
 using NumbersField = Field<S, typename S::Real, Numbers<typename S::V, N>>;
 

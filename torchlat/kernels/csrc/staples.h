@@ -5,7 +5,7 @@
 namespace tl {
 
 // Planes are numbered 01, 02, 03, 12, 13, 23, so that plane 5 - p is dual to plane p.
-TL_INLINE int plane_number(int mu, int nu) { return mu == 0 ? nu - 1 : mu + nu; }
+TL_INLINE int plane_number(int mu, int nu) { return mu + nu - (mu == 0 || nu == 0); }
 
 // A matrix with its first-order change. Products follow the product rule, and sums of products
 // keep only the change.
