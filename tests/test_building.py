@@ -43,12 +43,18 @@ def test_a_recipe_builds_the_same_bias_as_the_call(tmp_path):
         ([4, 4], {"local_steps": [3]}, r"SU\(3\)"),
         ([4, 4], {"cv": tl.plaquette}, "cv_max"),
         ([4] * 4, {"walkers": 2}, "walkers"),
+        ([4] * 4, {"local_steps": [3], "sampler": tl.HMC, "blocks": 4}, "blocks"),
         ([4] * 4, {"local_steps": [8, 3]}, "increase"),
     ],
 )
 def test_a_bad_option_is_named(lattice, options, cause):
     with pytest.raises(tl.InputError, match=cause):
         tl.build_bias(tl.GaugeAction(1.0), lattice, **options)
+
+
+def test_a_build_that_falls_short_counts_the_steps_of_all_its_rounds():
+    with pytest.warns(tl.TorchlatWarning, match="not converged in 7 steps"):
+        tl.build_bias(tl.GaugeAction(2.0), [4, 4], round=3, budget=7)
 
 
 def test_local_steps_may_be_an_array():

@@ -35,6 +35,16 @@ def test_the_free_spectrum(backend, device, lattice):
 
 
 @pytest.mark.parametrize("lattice", LATTICES[:2])
+def test_an_operator_follows_links_that_change_in_place(backend, device, lattice):
+    links, other = (warm_field(lattice, 1, device, seed=seed) for seed in (0, 1))
+    links, source = links.clone(), quarks(links)
+    operator = tl.Staggered(links, 0.5)
+    operator.solve(source)
+    links.copy_(other)
+    assert_close(tl.Staggered(other, 0.5)(operator.solve(source)), source, 1e-8)
+
+
+@pytest.mark.parametrize("lattice", LATTICES[:2])
 def test_gauge_covariance(backend, device, lattice):
     links = warm_field(lattice, 2, device)
     g, field = tl.hot_start(lattice, tl.RandomStream(1, 2, device=device))[:, 0], quarks(links)

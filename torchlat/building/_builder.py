@@ -18,6 +18,8 @@ class Builder(ABC):
     def __init__(self, bias: GridBias) -> None:
         self.bias, self.estimate = bias, bias.with_values(bias.values)
         self.error, self.steps = math.inf, 0
+        self.earlier_steps = 0
+        """For a builder whose `steps` start again with each round."""
 
     def potential(self, walkers: Tensor) -> Potential:
         """What the walkers with these numbers feel. It follows the builder as it learns."""

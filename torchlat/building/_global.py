@@ -65,7 +65,9 @@ class GlobalBuild(Build):
                 self.groups.append(_Group(numbers, plan.random(numbers), start))
 
     def progress(self) -> dict[str, Any]:
-        return {"steps": self.builder.steps, "error": self.builder.error} if self.builder else {}
+        if (builder := self.builder) is None:
+            return {}
+        return {"steps": builder.earlier_steps + builder.steps, "error": builder.error}
 
     def walkers(self) -> tuple[BiasAction, list[tuple[State, RandomStream]]]:
         assert self.builder is not None

@@ -75,6 +75,8 @@ def start_build(
     defaults = {**theory.build_defaults, **(DEFAULTS if local else {})}
     defaults |= {"sampler": sampler, "heating": sampler, "thermaliser": theory.thermaliser(action)}
     if local and "sampler" in options:
+        if "blocks" in options:
+            raise InputError("blocks are those of local updates, so they cannot go with a sampler")
         options |= {"blocks": 1, "by_sweeps": False}
     defaults["is_charge"] = theory.is_charge(cv)
     plan = Plan(theory, action, list(lattice), cv, **defaults | options)

@@ -60,6 +60,7 @@ class _InRounds(Builder):
             self._after_flat_round()
         if flat or self.error < math.inf:
             self.steps_per_round = round(_GROWTH * self.steps_per_round)
+        self.earlier_steps += self.steps
         self.was_flat, self.steps = flat, 0
         self.total.zero_()
         self.visits.zero_()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -56,7 +56,6 @@ class FermionAction:
     tolerance: float = TOLERANCE
     force_tolerance: float = 1e-6
     max_iterations: int = MOST_ITERATIONS
-    _part: str = "all"
 
     def __post_init__(self) -> None:
         masses, counts = _listed(self.mass), _listed(self.flavours)
@@ -106,9 +105,9 @@ class FermionAction:
 
     def split(self) -> tuple["FermionAction", "FermionAction"]:
         """The Hasenbusch ratios, and the rest. The rest is cheaper, and suits a finer `Level`."""
-        if not self.hasenbusch:
-            raise InputError("only an action with hasenbusch masses can be split")
-        return replace(self, _part="ratios"), replace(self, _part="rest")
+        if not self.hasenbusch or isinstance(self, _Ratios | _Rest):
+            raise InputError("only a whole action with hasenbusch masses can be split")
+        return _Ratios(**asdict(self)), _Rest(**asdict(self))
 
     @typed
     @torch.no_grad()
@@ -131,8 +130,20 @@ class FermionAction:
                 for light, heavy in zip(chain, [*chain[1:], None], strict=True)
                 for power in [1.0] * int(whole) + [rest] * (rest > 0)
             ]
-        unwanted = {"ratios": True, "rest": False}.get(self._part)
-        return [factor for factor in factors if (factor.heavy is None) is not unwanted]
+        return [factor for factor in factors if self._holds(factor)]
+
+    def _holds(self, factor: _Factor) -> bool:
+        return True
+
+
+class _Ratios(FermionAction):
+    def _holds(self, factor: _Factor) -> bool:
+        return factor.heavy is not None
+
+
+class _Rest(FermionAction):
+    def _holds(self, factor: _Factor) -> bool:
+        return factor.heavy is None
 
 
 class Pseudofermions:

@@ -1,6 +1,5 @@
 """K = D - m, the part of the staggered operator that hops between even and odd sites."""
 
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -54,7 +53,8 @@ class Hopping:
 
     def __init__(self, links: Tensor) -> None:
         check_lattice(links)
-        self.links = links
+        self.links, self._version = links, 0
+        self._packed: dict[torch.dtype, PackedHopping] = {}
 
     def __call__(self, fields: Tensor, mass: float = 0.0) -> Tensor:
         """(mass + K) on `fields` (B, count, *lattice, N)."""
@@ -63,21 +63,23 @@ class Hopping:
         result: Tensor = _FusedHop.apply(self.links, fields, mass, self)
         return result
 
-    @cached_property
-    def packed(self) -> PackedHopping:
-        return PackedHopping(self.links)
-
-    @cached_property
-    def rounded(self) -> PackedHopping:
-        return PackedHopping(copy_field(self.links.detach(), torch.complex64))
+    def packed(self, dtype: torch.dtype) -> PackedHopping:
+        """Kept until the links change in place, as under an optimizer."""
+        links = self.links.detach()
+        if not links.is_inference() and links._version != self._version:
+            self._packed, self._version = {}, links._version
+        if dtype not in self._packed:
+            rounded = links if dtype == links.dtype else copy_field(links, dtype)
+            self._packed[dtype] = PackedHopping(rounded)
+        return self._packed[dtype]
 
 
 class _FusedHop(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, links: Tensor, fields: Tensor, mass: float, hopping: Hopping) -> Tensor:
         ctx.save_for_backward(links, fields)
-        ctx.mass, ctx.packed = mass, hopping.packed
-        return hopping.packed.apply(fields, mass)
+        ctx.mass, ctx.packed = mass, hopping.packed(links.dtype)
+        return ctx.packed.apply(fields, mass)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

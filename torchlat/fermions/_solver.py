@@ -137,9 +137,10 @@ def solve_even(
         fields, record = u1_solve(links, source, shifts, tolerance, most)
         found = Solution(fields, *record.unbind(1))
     elif len(shifts) == 1 and links.dtype == torch.complex128:
-        found = _mixed(hopping.packed, hopping.rounded, source, shifts, tolerance, most)
+        exact, rough = hopping.packed(links.dtype), hopping.packed(torch.complex64)
+        found = _mixed(exact, rough, source, shifts, tolerance, most)
     else:
-        found = _direct(hopping.packed, source, shifts, tolerance, most)
+        found = _direct(hopping.packed(links.dtype), source, shifts, tolerance, most)
     found.fields.masked_fill_(per_replica(found.unsolved > 0, found.fields), math.nan)
     return found
 

@@ -117,7 +117,9 @@ class Parts:
             not recipe.is_pure_gauge or "flow" in recipe.biased_update
         ) and not recipe.cv.local_steps:
             options["extent"] = None
-        if not (recipe.cv.local_steps and recipe.is_pure_gauge):  # where sweeps build it fastest
+        if recipe.cv.local_steps and recipe.is_pure_gauge:  # where sweeps build it fastest
+            options["blocks"] = recipe.local.blocks
+        else:
             options["sampler"] = self.sampler
         return start_build(
             self.action,
@@ -130,7 +132,6 @@ class Parts:
             thermaliser=self.thermaliser(),
             local_steps=recipe.cv.local_steps,
             rho=recipe.cv.rho,
-            blocks=recipe.local.blocks,
             settling=max(recipe.thermalisation, FEWEST_SETTLING_STEPS),
             rounds=recipe.rounds,
             batch=len(team.share(recipe.replicas)),
@@ -196,7 +197,7 @@ class Parts:
             if actions := [action for name in level.forces for action in forces[name]]:
                 levels, skipped = [*levels, Level(actions, level.integrator, skipped)], 1
         tuned = self.hmc_steps.get("update" if bias is None else "biased_update")
-        if tuned and len(tuned) == len(levels):
+        if tuned and len(tuned) == len(levels):  # a quenched start may lack the quarks' levels
             levels = [replace(level, steps=n) for level, n in zip(levels, tuned, strict=True)]
         dtype = torch.complex64 if keys.force_precision == "single" else None
         return HMC(levels, length=keys.length, force_dtype=dtype)

@@ -106,12 +106,14 @@ class HMC:
     def _with_pseudofermions(
         self, links: Tensor, random: RandomStream
     ) -> tuple["HMC", list[Pseudofermions]]:
-        quarks, hmc = list[Pseudofermions](), copy.copy(self)
+        if not any(isinstance(a, FermionAction) for level in self.levels for a in level.actions):
+            return self, []
+        quarks, hmc, exact = list[Pseudofermions](), copy.copy(self), on_group(links)
 
         def drawn(action: Functional) -> Functional:
             if not isinstance(action, FermionAction):
                 return action
-            quarks.append(action.draw(on_group(links), random))
+            quarks.append(action.draw(exact, random))
             return quarks[-1]
 
         hmc.levels = [replace(level, actions=[*map(drawn, level.actions)]) for level in self.levels]
