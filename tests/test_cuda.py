@@ -73,9 +73,10 @@ def test_whole_runs_on_a_pretended_gpu(tmp_path):
     assert waits["pretence"] == {"refuses": 3, "waits": 3}
     assert set(waits) > {"local", "schwinger", "staggered"}  # whose moves and solves read back
     for name in ("u1", "growing", "su3", "u1 flow", "su3 flow"):
-        assert waits[name]["equilibrate"] == 0, name
-        assert waits[name]["measure"] <= 3, name
-    assert waits["su3"]["build"] < 20
+        assert waits[name]["equilibrate"][0] == 0, name
+        assert max(waits[name]["equilibrate"]) <= ("flow" in name), name
+        assert max(waits[name]["measure"]) <= 3, name
+    assert max(waits["su3"]["build"]) < 20
 
 
 def test_plain_torch_stays_on_the_gpu_and_never_waits(tmp_path):

@@ -1,6 +1,6 @@
 """python tests/cuda_on_cpu/pretended_runs.py DIRECTORY runs recipes on the pretended GPU.
 
-It prints, for each, the fewest waits for the host in a step of each phase, as JSON.
+It prints, for each, the waits for the host in every step of each phase, as JSON.
 """
 
 import json
@@ -46,8 +46,7 @@ def counted_step(schedule, step=Schedule.step):
     """Callbacks are left out, since some of them read by the clock."""
     gpu.waits.clear()
     step(schedule)
-    waits, phase = found[name], schedule.phase.name
-    waits[phase] = min(gpu.waits.total(), waits.get(phase, 10**9))
+    found[name].setdefault(schedule.phase.name, []).append(gpu.waits.total())
 
 
 Schedule.step = counted_step
@@ -70,6 +69,5 @@ with pretend() as gpu:
         (recipe, keys), out = RUNS[name], Path(sys.argv[1], name)
         keys, found[name] = keys | {"device": "cuda", "out": out, "steps": 2}, {}
         tl.run_recipe(recipe, keys)
-        if name in ("su3", "local", "u1 flow"):
-            assert tl.resume(out, {"steps": 3}).summary["complete"]
+        assert tl.resume(out, {"steps": 3}).summary["complete"]
 print(json.dumps(found))
