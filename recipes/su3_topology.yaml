@@ -1,5 +1,5 @@
 # torchlat run su3_topology
-# Cost on one core: 11 s a step, so 3 hours.
+# Cost on one core: 10 s a step, so 3 hours.
 # The shipped bias serves any lattice. Another coupling or action builds its own first.
 description: PT-MetaD with a local bias, to change sector on fine lattices, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad

@@ -1,12 +1,12 @@
 # torchlat run u1_schwinger
-# Cost on one core: 0.4 s a step, so 5 minutes with the build.
+# Cost on one core: 0.17 s a step, so 9 minutes with the build.
 description: The Schwinger model with two flavours, PT-MetaD with a bias that builds itself, 24^2 at beta 8
 algorithm: ptmetad
 lattice: [24, 24]
 beta: 8.0
 fermions: {mass: 0.2, flavours: 2, force_tolerance: 1.0e-4}
 replicas: 16
-steps: 600
+steps: 3000
 thermalisation: 40
 equilibration: 30
 hmc:

@@ -7,7 +7,7 @@ from _common import finished_run, tau, write_table
 
 from torchlat.report import with_error
 
-RUNS = {"PT-MetaD": {}, "HMC": {"algorithm": "plain"}}
+RUNS = {"PT-MetaD": {}, "HMC": {"algorithm": "plain", "steps": 600}}
 
 if __name__ == "__main__":
     rows = [["Run", "Changes", "Swap rate", "⟨Q²⟩", "τ(Q²)", "Plaquette", "Condensate"]]

@@ -25,6 +25,8 @@ COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 WILSON = {"action": "wilson", "beta": 6.4, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 380, "seed": 2}),
+    "16_longer": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 640, "seed": 3}),
+    "24_local": ("24⁴, β = 1.25 | `su3_topology`", {"lattice": "24^4", "steps": 70, "seed": 1}),
     "12_local": (
         "12⁴, β = 1.10 | `su3_topology`",
         MIDDLE | {"build.budget": 120, "steps": 220, "seed": 1},
@@ -77,7 +79,7 @@ def row(name: str) -> list[Any]:
 
 
 def draw() -> None:
-    series, minutes = stored("16_local")
+    series, minutes = stored("16_longer")
     figure, panels = new_figure(2, sharex=True, sharey=True)
     for panel, column, label in zip(panels, ("q", "q_biased"), ("measured", "biased"), strict=True):
         panel.plot(np.linspace(0, minutes, len(series)), series[column], linewidth=0.8)
@@ -93,5 +95,5 @@ if __name__ == "__main__":
     done = [name for name in RUNS if (DATA / f"{name}.csv").exists()]
     header = ["Point", "Run", "Steps", "Minutes", "Changes", "An hour", "Swap rate", "⟨Q²⟩"]
     write_table("su3.md", "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *map(row, done)])
-    if "16_local" in done:
+    if "16_longer" in done:
         draw()
