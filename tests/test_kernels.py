@@ -87,7 +87,7 @@ def test_a_force_takes_the_kernels_of_the_group_only_where_they_hold(lattice):
                 tl.link_derivative(charge, u, create_graph=True).abs().square().flatten(1).sum(1)
             ),
             links,
-            {"InsertAtLinks", "InsertAtCorners"},
+            set(),  # a second derivative takes the plain twin of the whole smeared charge
         ),
     ]
     for function, field, expected in cases:

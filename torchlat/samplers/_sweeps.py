@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.kernels import _su3
-from torchlat.kernels._backend import fused
+from torchlat.kernels._backend import fused, is_gpu
 from torchlat.kernels._operators import lanes
 from torchlat.kernels._sites import Sites, links_in_turn
-from torchlat.lattice._colouring import site_index
+from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, volume
 from torchlat.lattice._groups import dagger, inner, product, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
@@ -37,7 +37,13 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
         numbers = [int(kind) for kind in kinds]
         return _su3.sweeps(links, *couplings(action), numbers, draw.key, draw.number, draw.replicas)
     links = links.clone()
-    sweep_part(links, action, kinds, all_turns(links, action), False, draw)
+    if not is_gpu(links.device):
+        sweep_part(links, action, kinds, all_turns(links, action), False, draw)
+        return links
+    # The kernels' tables of sites are real tensors, which tracing for a GPU cannot make.
+    turns = colour_classes(extents(links), couplings(action)[1] != 0, links.device)
+    for count, kind in enumerate(kinds):
+        _plain_sweep(links, action, kind, turns, False, draw.later(count))
     return links
 
 
