@@ -14,7 +14,7 @@ hmc:
   force_precision: single
   target_acceptance: 0.85
   levels:
-    - {forces: [bias], integrator: leapfrog, step_size: 0.2}
+    - {forces: [bias], integrator: leapfrog, step_size: 0.25}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
 measure: {precision: single}
