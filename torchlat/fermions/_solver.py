@@ -77,7 +77,7 @@ class _Iteration:
     def __init__(
         self, hopping: PackedHopping | _PlainHopping, source: Tensor, shifts: Sequence[float]
     ) -> None:
-        self.hopping, self.shift, self.residual = hopping, shifts[0], hopping.even_half(source)
+        self.hopping, self.shifts, self.residual = hopping, shifts, hopping.even_half(source)
         self.rr = self.pp = _squared(self.residual)
         self.directions = self.residual.expand(len(shifts), -1, -1, -1).clone()
         self.solutions = torch.zeros_like(self.directions)
@@ -87,6 +87,12 @@ class _Iteration:
 
     def run(self, target: Tensor, most: int) -> None:
         """Until each squared residual is below its target, or a replica has had `most` in all."""
+        if isinstance(self.hopping, PackedHopping) and self.hopping.can_iterate:
+            record = torch.stack([target, self.rr, self.pp, self.count], 1)
+            fields = self.residual, self.solutions, self.directions
+            self.hopping.iterate(fields, self.shifts, record, most)
+            _, self.rr, self.pp, self.count = record.unbind(1)
+            return
         active = (self.rr > target).expand_as(self.zeta) & (self.count < most)
         every = 1 if self.rr.device.type == "cpu" else _LOOK_EVERY
         while any(needed := active.any(1).tolist()):
@@ -106,8 +112,8 @@ class _Iteration:
     def _step(self, active: Tensor, alive: int) -> None:
         hopping, direction, going = self.hopping, self.directions[0], active[0]
         odd, norms = hopping.to_odd(direction)
-        alpha = (self.rr / _total(norms).add_(self.pp, alpha=self.shift)).where(going, 0)
-        rr = _total(hopping.add_normal(self.residual, -alpha, direction, odd, self.shift))
+        alpha = (self.rr / _total(norms).add_(self.pp, alpha=self.shifts[0])).where(going, 0)
+        rr = _total(hopping.add_normal(self.residual, -alpha, direction, odd, self.shifts[0]))
         step, keep = alpha[None], (rr / self.rr)[None]
         if len(self.zeta) > 1:
             self.ratio = 1 / (1 + alpha * (self.excess + self.carry * (1 - self.ratio)))

@@ -1,4 +1,4 @@
-"""The operators of staggered quarks, which csrc/quarks.h and csrc/u1_solver.h describe."""
+"""The operators of staggered quarks, which csrc/quarks.h and the solvers there describe."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._fields import in_order, pack_and_check
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
@@ -94,6 +95,31 @@ class PackedHopping:
             alive=alive,
         )
         return norms.tensor
+
+    @property
+    def can_iterate(self) -> bool:
+        return self.all.folded and not is_gpu(self.links.tensor.device)
+
+    def iterate(
+        self, fields: Sequence[Tensor], shifts: Sequence[float], record: Tensor, most: int
+    ) -> None:
+        """The kernel `Iterate`, on the residual, the solutions and the directions."""
+        residual, solutions, directions = map(Packed, fields)
+        launch(
+            "Iterate",
+            self.even,
+            links=self.links,
+            residual=residual,
+            solutions=solutions,
+            directions=directions,
+            odd=self._empty(),
+            odd_sites=self.odd.table,
+            shifts=record.new_tensor(shifts),
+            record=record,
+            entries=self.entries,
+            count=len(shifts),
+            most=most,
+        )
 
     def _empty(self, numbers: int | None = None) -> Packed:
         batch, *lattice, colours = self.shape

@@ -68,12 +68,10 @@ def parity_sites(
 ) -> tuple[Sites, Sites, Sites]:
     """The even sites, the odd ones and all, folded only where that keeps the parity."""
     folds = _folds(lattice, lanes, [extent % 4 == 0 for extent in lattice])
-    x = _in_slabs(lattice, lanes, folds)
-    even, odd, both = (
-        Sites.of(part, folds, device)
-        for part in (x[:, x.sum(0) % 2 == 0], x[:, x.sum(0) % 2 == 1], x)
-    )
-    return even, odd, both
+    # A hop to one parity reads each link once, so slabs would only break its streams.
+    x = np.indices(_spans(lattice, folds)).reshape(4, -1)
+    even, odd = (Sites.of(x[:, x.sum(0) % 2 == parity], folds, device) for parity in (0, 1))
+    return even, odd, Sites.of(_in_slabs(lattice, lanes, folds), folds, device)
 
 
 @lru_cache(maxsize=16)

@@ -1,4 +1,5 @@
 // The entry points on a CPU. Each returns null, or a message if it failed.
+#include "solver.h"
 #include "su3_kernels.h"
 #include "threads.h"
 #include "u1_loops.h"
@@ -30,6 +31,11 @@ void launch(const Call& call) {
     return nullptr;                                                   \
   }
 TL_SU3_KERNELS(TL_EXPORT)
+
+TL_ENTRY_POINT(Iterate) {
+  call->single_precision ? tl::iterate<float>(*call) : tl::iterate<double>(*call);
+  return nullptr;
+}
 
 TL_ENTRY_POINT(U1Metropolis) {
   using namespace tl::u1;
