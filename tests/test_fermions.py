@@ -11,6 +11,7 @@ from hypothesis import given, settings, strategies
 
 import torchlat as tl
 from torchlat.fermions._rational import approximate
+from torchlat.kernels._quarks import PackedHopping
 
 # The second SU(3) lattice cannot be folded into lanes in single precision, nor the third at all.
 LATTICES = [(4, 6), (4, 4, 4, 4), (4, 4, 6, 4), (6, 4, 6, 4)]
@@ -106,6 +107,29 @@ def test_a_solve_does_not_depend_on_its_batch(backend, lattice):
             assert torch.equal(
                 tl.Staggered(links[row], 0.5).solve_even(source[row], masses), together[row]
             )
+
+
+@pytest.mark.parametrize("masses", [[0.3], [0.3, 0.5, 3.0]])
+def test_a_solve_in_one_call_takes_the_steps_of_its_twin_on_any_threads(masses, monkeypatch):
+    """Two threads share one replica, or take one each."""
+    links = warm_field((8, 8, 8, 8), 2)
+    source, threads = quarks(links), torch.get_num_threads()
+
+    def solved(rows, threads):
+        torch.set_num_threads(threads)
+        operator = tl.Staggered(links[:rows], 0.3)
+        return operator.solve_even(source[:rows], masses)[0], operator.iterations[0]
+
+    try:
+        with tl.kernels.timings() as launched:
+            (fields, iterations), *others = solved(1, 1), solved(1, 2), solved(2, 2)
+    finally:
+        torch.set_num_threads(threads)
+    assert "Iterate" in launched and all(torch.equal(fields, other) for other, _ in others)
+    monkeypatch.setattr(PackedHopping, "can_iterate", False)
+    expected, twins = solved(1, threads)
+    assert_close(fields, expected, 1e-9)
+    assert abs(iterations - twins) <= 1
 
 
 @settings(max_examples=12)

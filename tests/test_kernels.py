@@ -74,6 +74,10 @@ def test_a_force_takes_the_kernels_of_the_group_only_where_they_hold(lattice):
     def changed_in_place(links):
         return tl.clover_charge(tl.stout(links).mul_(1.1))
 
+    def steepness(function, links):
+        first = tl.link_derivative(function, links, create_graph=True)
+        return first.abs().square().flatten(1).sum(1)
+
     links, charge = warm_field(lattice, 2, spread=0.8), tl.SmearedCharge(0.12, 2)
     cases = [
         (lambda u: charge(u) ** 2, links, {"InsertAtLinks", "InsertAtCorners"}),
@@ -82,13 +86,8 @@ def test_a_force_takes_the_kernels_of_the_group_only_where_they_hold(lattice):
         (tl.SmearedCharge(0.3, 1), links, set()),
         (changed_in_place, links, {"InsertAtLinks"}),
         (lambda u: tl.charge_density(tl.stout(u))[:, 0, 1, 2, 0], links, {"InsertAtLinks"}),
-        (
-            lambda u: (
-                tl.link_derivative(charge, u, create_graph=True).abs().square().flatten(1).sum(1)
-            ),
-            links,
-            set(),  # a second derivative takes the plain twin of the whole smeared charge
-        ),
+        (partial(steepness, lambda u: tl.clover_charge(tl.stout(u))), links, {"InsertAtLinks"}),
+        (partial(steepness, charge), links, set()),  # the plain twin of the whole smeared charge
     ]
     for function, field, expected in cases:
         with tl.kernels.timings() as launched:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from _common import DOCS, finished_run, new_figure, save_figure, write_table
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import least_squares
 from scipy.special import logsumexp, softmax
 from su3_topology import DATA, stored
@@ -20,6 +21,7 @@ PAGE, FINE = "su3.md", {12: 1.1, 16: 1.25}
 SOURCES = {12: ["12_local"], 16: ["16_local", "16_longer"]}
 LUMPS = np.linspace(0.35, 0.8, 19)  # what a small instanton adds to the CV, in periods
 DIP = 6  # beyond this, the swaps that it costs outweigh the crossings that it gains
+ROUNDING = 0.015  # of the kinks, which would otherwise need smaller steps
 
 
 def lump_samples(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -89,6 +91,7 @@ def biases(work: Path) -> None:
         keys |= {"cv.rho": 0.12, "cv.steps": 4, "cv.traceless": False, "cv.custom": None}
         bias = tl.GridBias(-8, 8, 1600, interpolation="cubic", built_for=keys | {"terms": []})
         values = density.bias(np.abs(bias.grid.numpy()) % density.period)
+        values = gaussian_filter1d(values, ROUNDING / bias.spacing)
         bias = bias.with_values(torch.from_numpy(values - values.max()).round(decimals=4))
         name = f"dbw2_{'x'.join([str(size)] * 4)}_beta{beta}.json"
         tl.save_bias(DOCS.parent / "recipes" / "biases" / name, bias)

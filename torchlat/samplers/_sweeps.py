@@ -40,7 +40,7 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     if not is_gpu(links.device):
         sweep_part(links, action, kinds, all_turns(links, action), False, draw)
         return links
-    # The kernels' tables of sites are real tensors, which tracing for a GPU cannot make.
+    # A GPU does not sweep whole lines, so it needs none of the kernels' tables.
     turns = colour_classes(extents(links), couplings(action)[1] != 0, links.device)
     for count, kind in enumerate(kinds):
         _plain_sweep(links, action, kind, turns, False, draw.later(count))
