@@ -1,5 +1,5 @@
 # torchlat run su3_ptmetad
-# Cost on two cores: 8 s a step, so 6 hours, and 0.9 GB. Other parameters need a new bias.
+# Cost on two cores: 8 s a step, so 6 hours, and 1.2 GB. Other parameters need a new bias.
 description: The paper's PT-MetaD run, DBW2, 16^4 at beta 1.25
 algorithm: ptmetad
 lattice: [16, 16, 16, 16]
@@ -14,7 +14,7 @@ hmc:
   force_precision: single
   target_acceptance: 0.85
   levels:
-    - {forces: [bias], integrator: leapfrog, step_size: 0.25}
+    - {forces: [bias], integrator: leapfrog, step_size: 0.2}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, steps: 4}
 measure: {precision: single}

@@ -1,11 +1,11 @@
 # torchlat run su3_staggered
-# Cost on one core: 4.6 s a step, so 80 minutes. Building its bias should take up to half an hour.
-description: PT-MetaD in QCD with two staggered flavours, DBW2, 8^4 at beta 0.95
+# Cost on one core: 1.7 s a step, so 30 minutes, after 12 to build its bias.
+description: PT-MetaD in QCD with two staggered flavours, DBW2, 8^4 at beta 0.9
 algorithm: ptmetad
 lattice: [8, 8, 8, 8]
-beta: 0.95
+beta: 0.9
 action: dbw2
-fermions: {mass: 0.1, flavours: 2, stout_steps: 2, force_tolerance: 1.0e-4}
+fermions: {mass: 0.2, flavours: 2, stout_steps: 2, force_tolerance: 1.0e-4}
 steps: 1000
 thermalisation: 30
 equilibration: 10

@@ -125,7 +125,8 @@ def test_a_solve_in_one_call_takes_the_steps_of_its_twin_on_any_threads(masses, 
             (fields, iterations), *others = solved(1, 1), solved(1, 2), solved(2, 2)
     finally:
         torch.set_num_threads(threads)
-    assert "Iterate" in launched and all(torch.equal(fields, other) for other, _ in others)
+    assert "Iterate" in launched
+    assert all(torch.equal(fields, other) for other, _ in others)
     monkeypatch.setattr(PackedHopping, "can_iterate", False)
     expected, twins = solved(1, threads)
     assert_close(fields, expected, 1e-9)
