@@ -1,7 +1,7 @@
-"""Changes of sector in docs/su3.md: python tools/studies/su3_topology.py [WORK_DIRECTORY RUN ...]
+"""Tables of changes of sector: python tools/studies/su3_topology.py [WORK_DIRECTORY RUN ...]
 
-Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The table and the
-figure are then made from whatever series are there.
+Each RUN is a key of RUNS or QUARK_RUNS, and takes one thread. Its series goes to docs/data. The
+tables and the figure are then made from whatever series are there.
 """
 
 import json
@@ -17,6 +17,7 @@ from torchlat.report import with_error
 
 DATA = DOCS / "data"
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
+COLUMNS += ("condensate",)
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
 USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repeat": 40}
 USUAL["thermalisation"] = 5
@@ -24,6 +25,10 @@ MIDDLE = {"lattice": "12^4", "beta": 1.1, "bias.file": None}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
 WILSON = {"action": "wilson", "beta": 6.4, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "16_heatbath": (
+        "16⁴, β = 1.25 | 1HB + 4OR",
+        PLAIN | USUAL | {"bias.file": None, "steps": 80, "seed": 1},
+    ),
     "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 380, "seed": 2}),
     "16_longer": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 640, "seed": 3}),
     "24_local": ("24⁴, β = 1.25 | `su3_topology`", {"lattice": "24^4", "steps": 70, "seed": 1}),
@@ -37,8 +42,19 @@ RUNS: dict[str, tuple[str, dict[str, Any]]] = {
         "16⁴, Wilson 6.4 | 1HB + 4OR",
         PLAIN | WILSON | USUAL | {"thermalisation": 40, "steps": 200},
     ),
-    "8_local": ("8⁴, β = 0.95 | `su3_topology`", COARSE | {"build.budget": 60, "steps": 150}),
-    "8_heatbath": ("8⁴, β = 0.95 | 1HB + 19 reflections", PLAIN | COARSE | {"steps": 3000}),
+    "8_local": (
+        "8⁴, β = 0.95 | `su3_topology`",
+        COARSE | {"build.budget": 60, "steps": 1450, "seed": 2},
+    ),
+    "8_heatbath": (
+        "8⁴, β = 0.95 | 1HB + 19 reflections",
+        PLAIN | COARSE | {"steps": 20000, "seed": 2},
+    ),
+}
+QUARKS = {"recipe": "su3_staggered", "seed": 1}
+QUARK_RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "quarks_ptmetad": ("8⁴, β = 0.9 | PT-MetaD", QUARKS | {"steps": 500}),
+    "quarks_hmc": ("8⁴, β = 0.9 | HMC", QUARKS | {"algorithm": "plain", "steps": 2400}),
 }
 
 
@@ -63,11 +79,11 @@ def in_minutes(estimate: tl.Estimate, step: float) -> str:
     return tau if estimate.reliable else f"{tau} ?"
 
 
-def row(name: str) -> list[Any]:
+def row(name: str, label: str) -> list[Any]:
     series, minutes = stored(name)
     tempered, step = "field" in series.dtype.names, minutes / len(series)
     changes = tl.analysis.sector_changes(series["q"], series["field"] if tempered else None)
-    cells = [RUNS[name][0], len(series), f"{minutes:.0f}", changes]
+    cells = [label, len(series), f"{minutes:.0f}", changes]
     if not changes:
         return [*cells, "", "", "frozen", "", ""]
     q2 = tl.gamma_method(tl.analysis.integer_charges(series["q"]) ** 2)
@@ -79,9 +95,14 @@ def row(name: str) -> list[Any]:
 
 
 def draw() -> None:
-    series, minutes = stored("16_longer")
-    figure, panels = new_figure(2, sharex=True, sharey=True)
-    for panel, column, label in zip(panels, ("q", "q_biased"), ("measured", "biased"), strict=True):
+    traces = {
+        "heat bath": ("16_heatbath", "q"),
+        "measured": ("16_longer", "q"),
+        "biased": ("16_longer", "q_biased"),
+    }
+    figure, panels = new_figure(3, height=4.2, sharey=True)
+    for panel, (label, (name, column)) in zip(panels, traces.items(), strict=True):
+        series, minutes = stored(name)
         panel.plot(np.linspace(0, minutes, len(series)), series[column], linewidth=0.8)
         panel.set(ylabel=f"$Q$, {label}")
     panels[-1].set(xlabel="minutes on one core, for DBW2 on $16^4$ at $\\beta$ = 1.25")
@@ -90,10 +111,10 @@ def draw() -> None:
 
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
-        out, keys = Path(sys.argv[1], chosen), RUNS[chosen][1]
-        export(chosen, finished_run(out, "su3_topology", **keys, threads=1))
-    done = [name for name in RUNS if (DATA / f"{name}.csv").exists()]
+        keys = {"recipe": "su3_topology", "threads": 1} | (RUNS | QUARK_RUNS)[chosen][1]
+        export(chosen, finished_run(Path(sys.argv[1], chosen), **keys))
     header = ["Point", "Run", "Steps", "Minutes", "Changes", "An hour", "Swap rate", "⟨Q²⟩"]
-    write_table("su3.md", "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *map(row, done)])
-    if "16_longer" in done:
-        draw()
+    for page, runs in (("su3.md", RUNS), ("fermions.md", QUARK_RUNS)):
+        rows = [row(name, run[0]) for name, run in runs.items() if (DATA / f"{name}.csv").exists()]
+        write_table(page, "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *rows])
+    draw()
