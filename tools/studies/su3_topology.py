@@ -16,8 +16,8 @@ import torchlat as tl
 from torchlat.report import with_error
 
 DATA = DOCS / "data"
-COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", "plaquette")
-COLUMNS += ("condensate",)
+OBSERVABLES = ("plaquette", "condensate")
+COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", *OBSERVABLES)
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
 USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repeat": 40}
 USUAL["thermalisation"] = 5

@@ -179,7 +179,7 @@ class Field {
   }
 
   // A vector of a packed field where it lies, whose lanes are still to be swapped.
-  TL_INLINE Value& unswapped(int mu, const Index<W>& index) const { return *vector(mu, index); }
+  TL_INLINE const Value& unswapped(int mu, const Index<W>& index) const { return *vector(mu, index); }
   TL_INLINE bool is_packed() const { return packed; }
 
   // Only at the sites being visited, so never across a fold.

@@ -1,5 +1,5 @@
 // The iterations of the multi-shift conjugate gradient of `fermions/_solver.py`, on a folded SU(3) lattice.
-// Driven from Python, an iteration on 8^4 takes several times as long as its kernels.
+// Python's share of an iteration does not shrink with the lattice, and is a fifth or more on 16^4.
 #pragma once
 #include <numeric>
 #include <vector>
@@ -26,7 +26,7 @@ class Iteration {
 
   struct Shifted {
     double zeta = 1, ratio = 1;
-    T step = 0, keep = 1, add = 0;
+    T step = 0, keep = 1;
     bool active = true;
   };
 
@@ -64,7 +64,7 @@ class Iteration {
   double to_odd() {
     return visit(odd, [](const S& site) __attribute__((always_inline)) {
       const Quark sum = hopped(site, Data::directions);
-      assign(half(site, Data::odd).unswapped(0, site.here), sum);
+      half(site, Data::odd).store(0, site.here, sum);
       return sum;
     });
   }
@@ -72,9 +72,10 @@ class Iteration {
   double lower_residual(T alpha, T shift) {
     return visit(even, [=](const S& site) __attribute__((always_inline)) {
       Quark next = hopped(site, Data::odd);
-      Quark& r = half(site, Data::residual).unswapped(0, site.here);
-      const Quark& p = half(site, Data::directions).unswapped(0, site.here);
-      TL_EACH(k, 6) r.real(k) = next.real(k) = r.real(k) + alpha * (next.real(k) - shift * p.real(k));
+      const auto residual = half(site, Data::residual);
+      const Quark &r = residual.unswapped(0, site.here), &p = half(site, Data::directions).unswapped(0, site.here);
+      TL_EACH(k, 6) next.real(k) = r.real(k) + alpha * (next.real(k) - shift * p.real(k));
+      residual.store(0, site.here, next);
       return next;
     });
   }
@@ -85,9 +86,11 @@ class Iteration {
       for (int n = 0; n < int(all.size()); ++n) {
         const Shifted s = all[n];
         if (!s.active) continue;
-        Quark &x = half(site, Data::solutions, n).unswapped(0, site.here),
-              &p = half(site, Data::directions, n).unswapped(0, site.here);
-        TL_EACH(k, 6) x.real(k) += s.step * p.real(k), p.real(k) = s.keep * p.real(k) + s.add * r.real(k);
+        const auto solutions = half(site, Data::solutions, n), directions = half(site, Data::directions, n);
+        Quark x, p;
+        assign(x, solutions.unswapped(0, site.here)), assign(p, directions.unswapped(0, site.here));
+        TL_EACH(k, 6) x.real(k) += s.step * p.real(k), p.real(k) = s.keep * p.real(k) + T(s.zeta) * r.real(k);
+        solutions.store(0, site.here, x), directions.store(0, site.here, p);
       }
       return half(site, Data::directions).unswapped(0, site.here);
     });
@@ -112,7 +115,7 @@ class Iteration {
         s.active = s.active && s.zeta * s.zeta * rr > target;
         s.ratio = 1 / (1 + alpha * (shifts[n] - shifts[0] + carry * (1 - s.ratio)));
         s.zeta *= s.ratio;
-        s.step = alpha * s.ratio, s.keep = beta * s.ratio * s.ratio, s.add = s.zeta;
+        s.step = alpha * s.ratio, s.keep = beta * s.ratio * s.ratio;
       }
       pp = advance(all), rr = next, carry = beta / alpha;
     }
