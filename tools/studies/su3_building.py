@@ -9,9 +9,12 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from _common import nested_hmc, write_table
-from su3_tunnelling import PAGE, exact_ptmetad, log_density
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+from su3_tunnelling import PAGE, exact_ptmetad
 from torch import Tensor
 
 import torchlat as tl
@@ -20,6 +23,25 @@ WALKERS, TIME = 12, 48  # the time is for each walker
 PERIOD = 0.77  # the CV of Q = 1, which folding must be told
 ACTION, CHARGE, LATTICE = tl.GaugeAction(0.95, "dbw2"), tl.SmearedCharge(), [8] * 4
 CV = torch.linspace(0, PERIOD, 100).double()
+_KNOTS = np.linspace(0, 1.2, 25)
+_BEND = 150  # the second derivative of ln p on a barrier is of this order, and more at a peak
+
+
+def log_density(cvs: np.ndarray, log_weights: np.ndarray) -> tl.GridBias:
+    """ln p(CV) from biased samples, as a smooth curve through their weighted histogram."""
+    spacing, cvs, logs = _KNOTS[1], np.abs(cvs).ravel(), log_weights.ravel()
+    shares = (1 - np.abs(cvs - _KNOTS[:, None]) / spacing).clip(1e-300)
+    total, squares = (logsumexp(n * (logs + np.log(shares)), 1) for n in (1, 2))
+    samples = np.where(shares.max(1) > 0.1, np.exp(2 * total - squares), 0)
+    total[0] += np.log(2)  # the half of its bin that the absolute value folds over
+
+    def cost(values: np.ndarray) -> float:
+        bends = np.diff([values[1], *values], 2) / (_BEND * spacing**2)
+        return samples @ (values - total * (samples > 0)) ** 2 + bends @ bends
+
+    values = minimize(cost, np.zeros_like(_KNOTS)).x
+    values = np.concatenate([values[:0:-1], values]) - values[0]
+    return tl.GridBias(-1.2, 1.2, len(values) - 1, interpolation="cubic", values=values)
 
 
 def metadynamics(folded: bool) -> Tensor:

@@ -74,7 +74,7 @@ def stored(name: str) -> tuple[np.ndarray, float]:
     return np.genfromtxt(lines, delimiter=",", names=True), seconds["measure"] / 60
 
 
-def in_minutes(estimate: tl.Estimate, step: float) -> str:
+def scaled_tau(estimate: tl.Estimate, step: float) -> str:
     tau = with_error(estimate.tau_int * step, estimate.tau_int_error * step)
     return tau if estimate.reliable else f"{tau} ?"
 
@@ -89,9 +89,9 @@ def row(name: str, label: str) -> list[Any]:
     q2 = tl.gamma_method(tl.analysis.integer_charges(series["q"]) ** 2)
     cells.append(with_error(60 * changes / minutes, 60 * changes**0.5 / minutes))
     cells.append(f"{series['swapped'].mean():.0%}" if tempered else "")
-    cells += [with_error(q2.mean, q2.error), in_minutes(q2, step)]
+    cells += [with_error(q2.mean, q2.error), scaled_tau(q2, step)]
     both = tempered and tl.gamma_method(series["q"] ** 2 + series["q_biased"] ** 2)
-    return [*cells, in_minutes(both, step) if both else ""]
+    return [*cells, scaled_tau(both, step) if both else ""]
 
 
 def draw() -> None:
