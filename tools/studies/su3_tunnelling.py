@@ -16,7 +16,7 @@ PAGE = "su3.md"
 LENGTH = 8  # of a trajectory of su3_ptmetad
 KEYS = {"precision": "single", "hmc.target_acceptance": None, "threads": 1}
 KEYS |= {"thermalisation": 20, "equilibration": 2}
-STEPS = {102: 530, 103: 530}  # by seed
+STEPS = {102: 740, 103: 740}  # by seed
 
 
 def rate_row(label: str, names: list[str]) -> list[object]:
@@ -24,9 +24,10 @@ def rate_row(label: str, names: list[str]) -> list[object]:
     q, q_biased, fields = ([run[key] for run in runs] for key in ("q", "q_biased", "field"))
     changes, units = tl.analysis.sector_changes(q, fields), LENGTH * sum(map(len, runs))
     swaps = tl.gamma_method([run["swapped"] for run in runs])
-    cells = [label, units, f"{sum(minutes):.0f}", changes]
-    cells.append(with_error(units / changes, units / changes**1.5) if changes > 1 else "")
-    cells.append(with_error(100 * swaps.mean, 100 * swaps.error))
+    cells = [label, units, f"{sum(minutes):.0f}", with_error(100 * swaps.mean, 100 * swaps.error)]
+    if changes < 2:
+        return [*cells, changes, "", "", ""]
+    cells += [changes, with_error(units / changes, units / changes**1.5)]
     squares = [one**2 for one in q], [one**2 + two**2 for one, two in zip(q, q_biased, strict=True)]
     return cells + [scaled_tau(tl.gamma_method(series), LENGTH) for series in squares]
 
@@ -36,10 +37,10 @@ def rate(work: Path) -> None:
     for name, (seed, steps) in zip(names, STEPS.items(), strict=True):
         if not (DATA / f"{name}.csv").exists():
             export(name, finished_run(work / name, "su3_ptmetad", seed=seed, steps=steps, **KEYS))
-    header = ["Bias", "Units", "Minutes", "Changes", "Units for each", "Swaps (%)"]
+    header = ["Bias", "Units", "Minutes", "Swaps (%)", "Changes", "Units for each"]
     rows = [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], rate_row("Shipped", names)]
     rows.append(rate_row("ln p, smoothed", ["16_paper_smooth"]))
-    rows.append(["The paper's", "", "", "", "", 21, "53(3)", "333(35)"])
+    rows.append(["The paper's", "", "", 21, "", "", "53(3)", "333(35)"])
     write_table(PAGE, "rate", rows)
 
     figure, panels = new_figure(len(names), height=1.6 * len(names), sharex=True, sharey=True)
