@@ -57,18 +57,18 @@ class Density:
         self.errors = np.sqrt(squares) / total
 
         def misfit(shape: np.ndarray) -> np.ndarray:
-            misses = (self._floor(self.bins, shape) - self.heights) / self.errors
+            misses = (self.floor(self.bins, shape) - self.heights) / self.errors
             return np.append(misses, shape[:2] / [100, 10])  # few samples leave the floor flat
 
         self.shape = least_squares(misfit, [0.0, 0.0, self.heights.mean()]).x
 
-    def _floor(self, cv: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    def floor(self, cv: np.ndarray, shape: np.ndarray) -> np.ndarray:
         distances = (cv[:, None] - LUMPS * self.period) / self.noise
         return logsumexp(np.polyval(shape, LUMPS - 0.5) - distances**2 / 2, 1)
 
     def kinds(self, cv: np.ndarray) -> np.ndarray:
         none, one = (-(((cv - centre) / self.noise) ** 2) / 2 for centre in (0, self.period))
-        return np.exp([none, self._floor(cv, self.shape), self.trend + one])
+        return np.exp([none, self.floor(cv, self.shape), self.trend + one])
 
 
 def steps_to_cross(kinds: np.ndarray, values: np.ndarray, spacing: float) -> float:
