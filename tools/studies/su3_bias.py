@@ -21,9 +21,8 @@ BIRTH, GROWTH, DIFFUSION = 6.5, 10.4, 0.025
 BEND = 600  # a soft limit on V'', which leapfrog steps of 0.2 can follow on a core
 
 
-def reweighted(size: int) -> tuple[np.ndarray, np.ndarray]:
+def reweighted(size: int, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """|CV| of the biased stream under local biases, and weights whose sum is 1."""
-    runs = [stored(name)[0] for name in SOURCES[size]]
     cvs, weights = [run["cv_biased"] for run in runs], [np.exp(run["log_weight"]) for run in runs]
     weights = [weight / weight.mean() for weight in weights]
     if (more := DATA / f"{size}_barrier.csv").exists():  # its weights have mean 1 too
@@ -40,13 +39,14 @@ class Density:
     """
 
     def __init__(self, size: int) -> None:
-        measured = np.concatenate([stored(name)[0] for name in SOURCES[size]])
+        runs = [stored(name)[0] for name in SOURCES[size]]
+        measured = np.concatenate(runs)
         sector, cv = np.abs(measured["q"]).round(), measured["cv"]
         self.period = np.abs(cv[sector == 1]).mean()
         self.noise = np.sqrt(np.mean((np.abs(cv) - sector * self.period) ** 2))
         self.trend = np.log(np.mean(sector == 1) / 2 / np.mean(sector == 0))
 
-        cvs, weights = reweighted(size)
+        cvs, weights = reweighted(size, runs)
         low, high = 0.3 * self.period, 0.75 * self.period
         self.between = np.count_nonzero((low < cvs) & (cvs < high))
         edges = np.linspace(low, high, 1 + max(1, self.between // 4))
