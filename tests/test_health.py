@@ -57,6 +57,16 @@ def test_a_stalled_run_says_so_while_it_runs(tmp_path, monkeypatch, capsys, keys
     assert "0 changes of sector" in printed
 
 
+def test_the_progress_line_has_the_rates_of_the_whole_run_after_resuming(tmp_path, capsys):
+    tl.save_bias(tmp_path / "bias.json", sine_bias(3))
+    keys = {"lattice": [6, 6], "beta": 3.0, "replicas": 2, "rounds": 1, "steps": 40}
+    keys |= {"bias.file": tmp_path / "bias.json", "out": tmp_path / "run"}
+    tl.run_recipe("u1_ptmetad", keys)
+    summary = tl.resume(tmp_path / "run", {"steps": 41}).summary
+    rates = f"accept {summary['acceptance']:.0%}, swap {summary['swap_rate']:.0%}"
+    assert rates in capsys.readouterr().err.partition("measure 41/41")[2]
+
+
 def test_the_integrator_of_a_built_bias_is_tuned_on_its_walkers(tmp_path):
     """One leapfrog step is far too few, and no acceptance is asked for."""
     levels = [{"forces": ["bias", "gauge"], "integrator": "leapfrog", "steps": 1}]

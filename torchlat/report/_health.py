@@ -23,6 +23,13 @@ _RECENT_STEPS = 100
 _FEWEST_UPDATES, _LOW_ACCEPTANCE = 30, 0.1
 _PATIENCE = 10  # times the mean wait for a change of sector, before that is too long
 _LEAST_WAIT = 200
+# The label of each rate's column. Of two with one label, the later counts.
+_RATES = {
+    "accepted": "accept",
+    "accepted_biased": "accept",
+    "flow_accepted": "flow",
+    "swapped": "swap",
+}
 
 
 def on_barrier(columns: Columns, bias: object) -> NDArray[np.bool_] | None:
@@ -79,13 +86,14 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
 
 
 class Health:
-    """Counts changes of sector and visits to the barrier as a run goes, and warns of stalls."""
+    """Keeps a run's rates, changes of sector and visits to the barrier, and warns of stalls."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.sectors = recipe, SectorTally(recipe.replicas, len(recipe.suffixes))
         self.visits: int | None = None
         self.steps = self._last_change = self._visits_at_change = 0
         self._recent: dict[str, Array] = {}
+        self._sums: dict[str, float] = {}
         self._warned: dict[str, float] = {}
 
     def add(self, columns: Columns, bias: object) -> None:
@@ -99,8 +107,14 @@ class Health:
             self.visits = (self.visits or 0) + visits - (barrier_visits(self._recent, bias) or 0)
         self._recent = {name: values[:, -_RECENT_STEPS:] for name, values in joined.items()}
         self.steps += q.shape[1]
+        for name in _RATES:
+            if name in columns:
+                self._sums[name] = self._sums.get(name, 0.0) + float(columns[name].mean(0).sum())
         if self.sectors.changes > changes:
             self._last_change, self._visits_at_change = self.steps, self.visits or 0
+
+    def rates(self) -> dict[str, float]:
+        return {_RATES[name]: total / self.steps for name, total in self._sums.items()}
 
     def warn(self) -> None:
         """Print what is wrong, and each kind at most once an hour."""

@@ -26,8 +26,6 @@ class ProgressBar:
             "{task.description:12}", *columns, console=console, refresh_per_second=2
         )
         self.live, self.phase, self.shown, self.warned = console.is_terminal, "", 0.0, 0
-        self.sums: dict[str, float] = {}
-        self.samples = 0
 
     def on_run_start(self, simulation: Progress) -> None:
         self.warned = len(simulation.warnings)
@@ -41,10 +39,6 @@ class ProgressBar:
         if simulation.phase != self.phase:
             self.phase, self.shown = simulation.phase, 0.0
             self.task = self.bar.add_task(self.phase, total=simulation.planned, note="")
-        for name in ("accepted_biased", "accepted", "flow_accepted", "swapped"):
-            if name in simulation.row:
-                self.sums[name] = self.sums.get(name, 0.0) + float(simulation.row[name].mean())
-        self.samples += bool(simulation.row)
         pause = 0.25 if self.live else SECONDS_BETWEEN_LINES
         if now - self.shown < pause and simulation.step != simulation.planned:
             return
@@ -73,18 +67,9 @@ class ProgressBar:
                 parts.append("barriers " + " ".join(f"{h:.1f}" for h in status["heights"]))
                 parts.append(f"{status['sector_changes']} changes of sector")
             parts.append(f"error {status['error']:.2g}")
-        rates = {
-            "accept": self.sums.get("accepted_biased", self.sums.get("accepted")),
-            "flow": self.sums.get("flow_accepted"),
-            "swap": self.sums.get("swapped"),
-        }
-        parts += [
-            f"{name} {total / self.samples:.0%}"
-            for name, total in rates.items()
-            if total is not None
-        ]
         if self.phase == "measure":
-            health = self.monitor.health
+            health = self.monitor.count(simulation)
+            parts += [f"{name} {rate:.0%}" for name, rate in health.rates().items()]
             parts += [f"{health.visits} visits to the barrier"] * (health.visits is not None)
             parts.append(f"{health.sectors.changes} changes of sector")
         return ", ".join(parts)
