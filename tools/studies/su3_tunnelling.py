@@ -1,4 +1,6 @@
-"""The paper's method in docs/su3.md: python tools/studies/su3_tunnelling.py WORK_DIRECTORY [PART]
+"""The paper's method in docs/su3.md.
+
+python tools/studies/su3_tunnelling.py WORK_DIRECTORY [PART ...]
 
 The parts are rate and exactness. The first makes the runs whose series are not yet in docs/data.
 """
@@ -16,15 +18,15 @@ PAGE = "su3.md"
 LENGTH = 8  # of a trajectory of su3_ptmetad
 KEYS = {"precision": "single", "hmc.target_acceptance": None, "threads": 1}
 KEYS |= {"thermalisation": 20, "equilibration": 2}
-STEPS = {102: 740, 103: 740}  # by seed
+STEPS = {102: 740, 103: 740, 104: 420, 105: 420}  # by seed
 
 
 def rate_row(label: str, names: list[str]) -> list[object]:
-    runs, minutes = zip(*map(stored, names), strict=True)
+    runs = [stored(name)[0] for name in names]
     q, q_biased, fields = ([run[key] for run in runs] for key in ("q", "q_biased", "field"))
     changes, units = tl.analysis.sector_changes(q, fields), LENGTH * sum(map(len, runs))
     swaps = tl.gamma_method([run["swapped"] for run in runs])
-    cells = [label, units, f"{sum(minutes):.0f}", with_error(100 * swaps.mean, 100 * swaps.error)]
+    cells = [label, units, with_error(100 * swaps.mean, 100 * swaps.error)]
     if changes < 2:
         return [*cells, changes, "", "", ""]
     cells += [changes, with_error(units / changes, units / changes**1.5)]
@@ -37,13 +39,13 @@ def rate(work: Path) -> None:
     for name, (seed, steps) in zip(names, STEPS.items(), strict=True):
         if not (DATA / f"{name}.csv").exists():
             export(name, finished_run(work / name, "su3_ptmetad", seed=seed, steps=steps, **KEYS))
-    header = ["Bias", "Units", "Minutes", "Swaps (%)", "Changes", "Units for each"]
+    header = ["Bias", "Units", "Swaps (%)", "Changes", "Units for each"]
     rows = [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], rate_row("Shipped", names)]
     rows.append(rate_row("ln p, smoothed", ["16_paper_smooth"]))
-    rows.append(["The paper's", "", "", 21, "", "", "53(3)", "333(35)"])
+    rows.append(["The paper's", "", 21, "", "", "53(3)", "333(35)"])
     write_table(PAGE, "rate", rows)
 
-    figure, panels = new_figure(len(names), height=1.6 * len(names), sharex=True, sharey=True)
+    figure, panels = new_figure(len(names), height=1.3 * len(names), sharex=True, sharey=True)
     for panel, name in zip(panels, names, strict=True):
         series = stored(name)[0]
         time = range(0, LENGTH * len(series), LENGTH)
