@@ -179,6 +179,7 @@ class MeasureKeys:
     observables: list[str] = key(["plaquette"])
     smearing: list[int] = key([0], least=0, most=10**4)
     charge_smearing: int = key(30, least=0, most=10**4)
+    charge_factor: float | None = key(None, least=0.5, most=2)
     rho: float = key(0.12, least=0)
     precision: str = key("double", choices=_PRECISIONS)
     custom: dict[str, Measurement] = key({})
@@ -291,4 +292,5 @@ OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
     *("checkpoint_seconds", "log_every", "save", "callbacks"),
     *("build.finish", "build.budget", "build.tolerance", "fermions.max_iterations"),
+    "measure.charge_factor",
 )

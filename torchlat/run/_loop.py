@@ -70,15 +70,14 @@ class Schedule:
 
     @torch.no_grad()
     def step(self) -> None:
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         try:
             self.phase.step()
         except Exception:
             self._check_finite(alone=True)  # that is the cause of whatever it led to
             raise
         self._check_finite(alone=not self.simulation.recipe.has_own_functions)
-        self.simulation.step += 1
-        self.simulation.seconds[self.phase.name] += time.perf_counter() - start
+        self.simulation._count_step(time.perf_counter() - start, time.process_time() - used)
 
     def leave_finished_phases(self) -> None:
         for later in PHASES[PHASES.index(type(self.phase)) + 1 :]:

@@ -33,6 +33,7 @@ class Simulation:
         self.phase, self.step, self.row = "", 0, dict[str, Tensor]()
         self.planned: int | None = None
         self.seconds, self.warnings = dict[str, float](), list[str]()
+        self._core_seconds = dict[str, float]()
         self.build: Build | None = None
         self.build_record: dict[str, Any] | None = None
         self.built_bias: StoredBias | None = None
@@ -57,11 +58,20 @@ class Simulation:
         return {
             "phase": self.phase,
             "seconds": self.seconds,
+            "core_seconds": self._core_seconds,
             "build": build,
             "hmc_steps": self.parts.hmc_steps,
             "metropolis_width": self.parts.width if has_width else None,
             "warnings": self.warnings,
         }
+
+    def _count_step(self, seconds: float, processor_seconds: float) -> None:
+        """Other ranks are taken to need as long for a replica. A GPU counts as one busy core."""
+        own = processor_seconds if self.ranks.device.type == "cpu" else seconds
+        spent = own * self.recipe.replicas / len(self.replicas)
+        self._core_seconds[self.phase] = self._core_seconds.get(self.phase, 0.0) + spent
+        self.seconds[self.phase] += seconds
+        self.step += 1
 
     def gather(self, values: Tensor) -> Tensor:
         return self.ranks.gather(values, self.recipe.replicas)
@@ -90,6 +100,10 @@ class Simulation:
         parts, device = self.parts, self.ranks.device
         self.step, self.build_record = state["step"], state["build"]
         self.seconds, self.warnings = self.seconds | state["seconds"], state["warnings"]
+        # Some checkpoints have only the time on the clock, so today's cores stand in for theirs.
+        cores = self.ranks.size * (torch.get_num_threads() if device.type == "cpu" else 1)
+        on_the_clock = {phase: cores * time for phase, time in state["seconds"].items()}
+        self._core_seconds = state.get("core_seconds", on_the_clock)
         self.random.position = state["position"]
         parts.width, parts.hmc_steps = state["metropolis_width"], state["hmc_steps"]
         biases = from_plain_data(state, device)
