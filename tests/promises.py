@@ -8,13 +8,19 @@ from functools import reduce
 import torchlat as tl
 
 MODULES = ("", "analysis", "analysis.exact_u1", "bias", "flows", "gauge", "gauge.stout_recursion")
-MODULES += ("io", "kernels", "lattice", "run", "samplers")
+MODULES += ("io", "kernels", "lattice", "run", "samplers", "fermions", "building", "report")
 _SHORT = {"steps": 3, "thermalisation": 1, "equilibration": 0, "replicas": 2}
 RUNS = {
     "u1_ptmetad": {"lattice": [4, 4], "beta": 1, "build": {"budget": 4, "round": 2}},
     "u1_metad": {"lattice": [4, 4], "beta": 1, "bias.grow": True},
     "su3_ptmetad": {"lattice": "3^4", "bias.file": None, "bias.grow": True, "heatbath.repeat": 1},
     "su3_scale_setting": {"lattice": "3^4", "measure.gradient_flow.time": 0.25},
+    "su3_topology": {"lattice": "4^4", "rounds": 1, "local.blocks": 2}
+    | {"measure.charge_smearing": 2},
+    "u1_schwinger": {"lattice": [4, 4], "beta": 1, "fermions.pion": True}
+    | {"build": {"walkers": 2, "budget": 4, "round": 2}},
+    "su3_staggered": {"lattice": "4^4", "algorithm": "plain", "measure.charge_smearing": 2}
+    | {"hmc": {"length": 0.2, "levels": [{"forces": ["fermions", "gauge"]}]}},
 }
 
 

@@ -14,11 +14,12 @@ from torchlat.recipe._schema import Recipe
 
 # A name in .lime got a NERSC file. Its ending now decides, and other names still get NERSC.
 CORRECTED = {(".save", "format"), ("io.save", "format")}
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(DATA.glob("surface_*.json"))}
 
 
-@pytest.fixture(params=sorted(DATA.glob("surface_*.json")), ids=lambda path: path.stem)
+@pytest.fixture(params=RELEASES)
 def release(request):
-    return json.loads(request.param.read_text())
+    return RELEASES[request.param]
 
 
 def still_callable(old, new):
@@ -60,7 +61,12 @@ def test_recipes_biases_and_the_defaults_of_keys(release):
 
 
 @pytest.mark.parametrize("recipe", promises.RUNS)
-def test_what_a_run_gives(release, recipe, tmp_path):
+def test_what_a_run_gives(recipe, tmp_path):
     now = promises.outputs(recipe, tmp_path)
-    for kind, names in release["runs"][recipe].items():
-        assert set(names) <= set(now[kind]), kind
+    promised = [
+        release["runs"][recipe] for release in RELEASES.values() if recipe in release["runs"]
+    ]
+    assert promised
+    for outputs in promised:
+        for kind, names in outputs.items():
+            assert set(names) <= set(now[kind]), kind
