@@ -100,7 +100,7 @@ def test_the_first_use_check_does_not_mind_tf32(monkeypatch):
     single = tl.cold_start([3] * 4).to(torch.complex64)
     with RoundedProducts():
         assert not torch.equal(single @ single, single)
-        _backend.compare_with_torch(torch.device("cpu"))
+        assert not _backend.compare_with_torch(torch.device("cpu"))
 
 
 def test_an_old_driver_and_a_full_gpu_take_one_line(monkeypatch, tmp_path, capsys):

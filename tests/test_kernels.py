@@ -39,7 +39,7 @@ def on_both(function):
 )
 def test_any_extents_and_batch(lattice, replicas):
     links = warm_field(lattice, replicas, spread=0.8)
-    for check in _backend.checks.values():
+    for check in _backend.all_checks().values():
         for found, expected in zip(*on_both(lambda check=check: check(links)), strict=True):
             assert_close(found, expected, 1e-5 if found.dtype == torch.complex64 else 1e-9)
 
@@ -159,7 +159,7 @@ def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
     assert path.stat().st_size > 0
     if name != "AVX-512" or "avx512dq" in _build.processor()["flags"]:
         monkeypatch.setitem(_backend._libraries, CPU, CpuLibrary(path))
-        _backend.compare_with_torch(CPU)
+        assert not _backend.compare_with_torch(CPU)
 
 
 @pytest.mark.parametrize(
@@ -183,9 +183,10 @@ def test_the_next_compiler_is_tried_if_one_fails(monkeypatch):
     assert _backend.fused(tl.cold_start([3] * 4))
 
 
-def test_a_kernel_that_disagrees_is_not_used(monkeypatch, tmp_path):
+def test_only_the_kernel_that_disagrees_is_turned_off(monkeypatch, tmp_path):
     library = shutil.copy(_backend.library(CPU).path, tmp_path)
     monkeypatch.setattr(_backend, "build", lambda _: tmp_path / library)
+    monkeypatch.setattr(_backend, "cpu_compilers", lambda: _build.cpu_compilers()[:1])
     monkeypatch.setattr(_backend, "_libraries", {})
     launch = Library.launch
 
@@ -194,5 +195,17 @@ def test_a_kernel_that_disagrees_is_not_used(monkeypatch, tmp_path):
         launch(self, name, passes, arguments | wrong)
 
     monkeypatch.setattr(Library, "launch", with_wrong_rho)
+    links, charge = warm_field([3] * 4), tl.SmearedCharge(0.12, 2)
     with pytest.warns(tl.TorchlatWarning, match="stout kernel disagrees"):
-        assert not _backend.fused(tl.cold_start([3] * 4))
+        tl.plaquette(links)
+    assert list(_backend.library(CPU).faults) == ["stout"]
+    assert not list(tmp_path.glob("*.passed"))
+
+    with tl.kernels.timings() as launched:
+        found = tl.link_derivative(charge, links)
+        tl.HeatBath(tl.GaugeAction(6.0)).step(tl.State(links), tl.RandomStream(0))
+    assert {"HeatBath", "Clover"} <= set(launched)
+    assert not {"Stout", "GroupStout"} & set(launched)
+    assert_close(found, tl.gauge.stout_recursion.charge_derivative(links, 0.12, 2), 1e-11)
+    with tl.backend("native"), pytest.raises(RuntimeError, match="stout kernel disagrees"):
+        tl.stout(links)

@@ -4,6 +4,7 @@ import importlib
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
+from torchlat import _hooks
 from torchlat._errors import InputError, TorchlatWarning
 
 if TYPE_CHECKING:
@@ -163,6 +164,14 @@ _LAYERS: tuple[str, ...] = (
     "flows",
 )
 _LAYERS += ("building", "report", "run")
+
+
+def _load_kernel_checks() -> None:
+    """The checks use the layers above the kernels, so the kernels cannot import them."""
+    from torchlat import _checks  # noqa: F401
+
+
+_hooks.load_kernel_checks = _load_kernel_checks
 
 
 def __getattr__(name: str) -> Any:

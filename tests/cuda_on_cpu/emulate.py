@@ -38,9 +38,8 @@ class Counted(GpuLibrary):
 
 cpu = torch.device("cpu")
 _backend._libraries[cpu] = Counted(path, 0)
-_ = tl.HMC  # whose layer registers the last checks
-del _backend.checks["U(1)"]
-_backend.compare_with_torch(cpu)
+del _backend.all_checks()["U(1)"]
+assert not _backend.compare_with_torch(cpu)
 found = {"checked": sorted(launches)}
 
 action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)

@@ -13,7 +13,7 @@ from torchlat._errors import InputError
 from torchlat._theories._theory import Theory
 from torchlat.analysis._scale import SCALES, lattice_spacing
 from torchlat.bias._term import BiasAction, SmearedCharge
-from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._action import C1, GaugeAction, standard_part
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._topology import charge_density, clover_energy_density
 from torchlat.io._gauge import save
@@ -42,7 +42,7 @@ class SU3(Theory):
         return 1.0 if method == "umbrella" else 1.1
 
     def thermaliser(self, action: GaugeAction, width: float | None = None) -> HeatBath:
-        return HeatBath(action, 1, 4)
+        return HeatBath(standard_part(action), 1, 4)
 
     def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> HMC:
         levels = [Level([bias], "leapfrog", 20), Level([action], "omf4", 1)]

@@ -14,7 +14,7 @@ from torchlat._files import atomic_write
 from torchlat._theories._theory import Theory
 from torchlat.analysis import exact_u1
 from torchlat.bias._term import BiasAction
-from torchlat.gauge._action import GaugeAction, couplings
+from torchlat.gauge._action import GaugeAction, couplings, standard_part
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._loops import plaquette_field
 from torchlat.gauge._topology import geometric_charge, plaquette_charge
@@ -47,7 +47,7 @@ class U1(Theory):
         return min(max(math.sqrt(_COSTLIEST_SECTOR / classical), 1.3), 3.4, reachable)
 
     def thermaliser(self, action: GaugeAction, width: float | None = None) -> Metropolis:
-        return Metropolis(action, None, width or _width(action), sweeps=10)
+        return Metropolis(standard_part(action), None, width or _width(action), sweeps=10)
 
     def biased_sampler(self, action: GaugeAction, bias: BiasAction) -> Metropolis:
         return Metropolis(action, bias, _width(action), sweeps=10)

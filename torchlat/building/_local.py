@@ -11,6 +11,7 @@ from torchlat.bias._local import LocalBias
 from torchlat.bias._term import SmearedCharge
 from torchlat.building._build import Build, Fields, Plan, Team
 from torchlat.building._lumps import MARKS_PER_SAMPLE, LumpBuilder
+from torchlat.gauge._action import standard_part
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._local import LocalUpdates
@@ -27,7 +28,8 @@ class LocalBuild(Build):
     def __init__(self, plan: Plan, team: Team) -> None:
         super().__init__(plan, team)
         self.numbers, small = team.share(plan.walkers), plan.cut_lattice
-        self.random, self.heat_bath = plan.random(self.numbers), HeatBath(plan.action, 1, 0, 2)
+        self.random = plan.random(self.numbers)
+        self.heat_bath = HeatBath(standard_part(plan.action), 1, 0, 2)
         # The walkers of each lattice that is still to come, beginning with the one in use.
         # Every other one has a charge, since the largest instantons are slow to come by.
         lattices = [small] if small == plan.lattice else [small, plan.lattice]

@@ -5,7 +5,7 @@ import platform
 import torch
 
 from torchlat import __version__
-from torchlat._errors import InputError
+from torchlat._errors import BuildError, InputError
 from torchlat.cli._options import option
 from torchlat.kernels._backend import chosen_backend, library, status
 from torchlat.kernels._build import cache_directory, processor
@@ -36,7 +36,10 @@ def doctor() -> None:
 def compile_ahead(gpus: str) -> None:
     for architecture in option("gpus", gpus, list[int], least=10, most=999) or ():
         print(build_for_gpu(architecture))
-    print(library(torch.device("cpu")).path)
+    built = library(torch.device("cpu"))
+    if built.faults:
+        raise BuildError("; ".join(built.faults.values()))
+    print(built.path)
 
 
 def _verdict(device: str) -> str:
@@ -46,4 +49,7 @@ def _verdict(device: str) -> str:
     if not isinstance(found, Library):
         return f"plain torch, because {found}"
     lanes = found.lanes(torch.complex128)
-    return f"fused kernels ({found.path.name}, {lanes} lanes), which agree with plain torch"
+    verdict = "which agree with plain torch"
+    if found.faults:
+        verdict = f"with plain torch in place of some, because {'; '.join(found.faults.values())}"
+    return f"fused kernels ({found.path.name}, {lanes} lanes), {verdict}"

@@ -10,6 +10,7 @@ from torchlat._arguments import typed
 from torchlat.flows._proposal import Density
 from torchlat.flows._spline import circular_spline, parameter_count
 from torchlat.flows._trainable import TrainableFlow
+from torchlat.lattice._geometry import shift
 from torchlat.lattice._starts import from_angles, to_angles
 
 _STRIDE = 4
@@ -65,12 +66,12 @@ class _Coupling(nn.Module):
 
     def forward(self, angles: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         along, across = (angles.flip(1).mT if self.direction else angles).unbind(1)
-        plaquettes = along + across.roll(-1, 1) - along.roll(-1, 2) - across
-        rows = plaquettes.roll(-self.offset, 2).unflatten(2, (-1, _STRIDE))
+        plaquettes = along + shift(across, 0) - shift(along, 1) - across
+        rows = shift(plaquettes, 1, self.offset).unflatten(2, (-1, _STRIDE))
         shaped, passive, *frozen = rows.unbind(3)
         fixed = torch.stack([shaped + passive, *frozen], 1)
         parameters = self.net(torch.cat([fixed.cos(), fixed.sin()], 1))
         new, log_derivative = circular_spline(shaped, parameters, inverse)
         change = nn.functional.pad((shaped - new)[..., None], (1, _STRIDE - 2))
-        moved = torch.stack([along + change.flatten(2).roll(self.offset, 2), across], 1)
+        moved = torch.stack([along + shift(change.flatten(2), 1, -self.offset), across], 1)
         return moved.flip(1).mT if self.direction else moved, log_derivative.sum((1, 2))

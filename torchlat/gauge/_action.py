@@ -2,17 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
-import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._derivative import link_derivative, shortcuts, value_and_derivative
+from torchlat._subclasses import inherits
 from torchlat.gauge._loops import action_deficits
-from torchlat.kernels import _group
-from torchlat.kernels._backend import checked_at_first_use
-from torchlat.kernels._launch import Packed
 from torchlat.lattice._geometry import check_links
 
 C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
@@ -28,6 +25,9 @@ class GaugeAction:
     `c1` is a number or a name in `C1`. Calling the action gives (B,) in float64, which is zero on
     a cold field. `beta` and `c1` may be scalar tensors, such as `nn.Parameter`s, to be learned.
     Samplers take the values that they have at each step.
+
+    A subclass may define its own `__call__`. HMC takes any such action. `HeatBath` and `Metropolis`
+    take one that is linear in the links that they update together, and refuse any other.
     """
 
     beta: float | Tensor
@@ -63,29 +63,17 @@ class GaugeAction:
         return -self(links)
 
 
-def _derivative(action: GaugeAction, links: Packed) -> Tensor:
-    force = _group.loop_force(links, *loop_weights(action, links.tensor, 1.0))
-    return _group.force_to_matrix(force, links, 0.5, times_links=False)
+def is_standard(action: object) -> TypeGuard[GaugeAction]:
+    """Whether beta and c1 say all about it. Only then may a kernel stand in for the action."""
+    return inherits(action, GaugeAction, "__call__", "c0")
 
 
-shortcuts[GaugeAction] = _derivative
-
-
-def loop_weights(action: GaugeAction, links: Tensor, factor: float) -> tuple[Tensor, bool]:
-    """`factor` times the weights (B, 2) of the two deficits, and whether the second is needed."""
-    beta, c1 = couplings(action)
-    weights = links.new_full((len(links), 2), factor * beta / 3 * (1 - 8 * c1), dtype=torch.float64)
-    weights[:, 1] = factor * beta / 3 * c1
-    return weights, c1 != 0
+def standard_part(action: GaugeAction) -> GaugeAction:
+    """Without what a subclass has changed, for updates that need not be exact."""
+    return GaugeAction(action.beta, action.c1)
 
 
 def couplings(action: GaugeAction) -> tuple[float, float]:
     """beta and c1 as plain numbers."""
     beta, c1 = (x.item() if isinstance(x, Tensor) else x for x in (action.beta, action.c1))
     return beta, c1
-
-
-@checked_at_first_use("action")
-def _check(links: Tensor) -> list[Tensor]:
-    action = GaugeAction(1.0, "dbw2")
-    return [*value_and_derivative(action, links), link_derivative(action, links)]

@@ -2,33 +2,22 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.kernels import _group, _su3
-from torchlat.kernels._backend import fused
-from torchlat.kernels._fields import pack, pack_and_check, stencil
-from torchlat.kernels._launch import Packed
-from torchlat.kernels._operators import dense
-from torchlat.lattice._geometry import check_links
+from torchlat.kernels import _su3
+from torchlat.kernels._backend import Kernel, fused
+from torchlat.kernels._families import in_a_force
+from torchlat.kernels._operators import tracked as tracked
 from torchlat.lattice._groups import dagger, product, project_algebra
 
 Functional = Callable[[Tensor], Tensor]
 """An action or a collective variable: links -> (B,), one real number for each field."""
 
-shortcuts: dict[type, Callable[[Any, Packed], Tensor]] = {}
-"""For a class of functionals, what gives its derivative on the group without its value."""
-
 _OTHER_PRECISION = {torch.complex128: torch.complex64, torch.float64: torch.float32}
 _OTHER_PRECISION |= {single: double for double, single in _OTHER_PRECISION.items()}
-
-
-def tracked(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
 def evaluate(function: Functional, fields: Tensor) -> Tensor:
@@ -71,10 +60,8 @@ def gradient(
         links = links.clone() if links.is_inference() else links
         if not (create_graph and links.requires_grad):
             links = links.detach().requires_grad_()
-        if packed is not None:
-            _group.mark(links, packed)
-        total = evaluate(function, links).sum()
-        _group.unmark(links)  # the function may keep its argument, and the copy will change
+        with in_a_force(links, packed):
+            total = evaluate(function, links).sum()
         if not total.requires_grad:
             raise InputError(f"{function} is not differentiable by the links")
         return torch.autograd.grad(total, links, create_graph=create_graph)[0]
@@ -82,33 +69,6 @@ def gradient(
 
 def as_derivative(links: Tensor, by_links: Tensor) -> Tensor:
     """T^a d^a f from the gradient of f."""
-    if fused(links, by_links) and not tracked(links, by_links):
+    if fused(links, by_links, kernel=Kernel.DERIVATIVE) and not tracked(links, by_links):
         return _su3.derivative(links, by_links)
     return project_algebra(product(by_links, dagger(links))) / 2
-
-
-@typed
-def link_derivative(function: Functional, links: Tensor, *, create_graph: bool = False) -> Tensor:
-    """The gradient of any `links -> (B,)` along the group, as an algebra element at every link.
-
-    The force is its negative. With `create_graph` the result can be differentiated again. This is
-    T^a d^a f of the paper's appendix A.
-    """
-    check_links(links)
-    if create_graph:
-        return as_derivative(links, gradient(function, links, create_graph))
-    links = links.detach()
-    if fused(links) and not torch.compiler.is_compiling():
-        packed, on_group = pack_and_check(dense(links))
-        if on_group and type(function) in shortcuts:
-            return shortcuts[type(function)](function, packed)
-        if on_group:
-            return as_derivative(links, gradient(function, links, packed=packed.tensor))
-    return as_derivative(links, gradient(function, links))
-
-
-def value_and_derivative(function: Functional, links: Tensor) -> list[Tensor]:
-    """For the comparison of back ends: the value, the whole gradient, and that along the group."""
-    packed = pack(links, stencil(links)).tensor if fused(links) else None
-    along = as_derivative(links, gradient(function, links, packed=packed))
-    return [function(links), gradient(function, links), along]

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
 from torchlat.gauge._derivative import tracked
-from torchlat.kernels import _group, _su3, _u1
-from torchlat.kernels._backend import checked_at_first_use, fused, kernels_accept
+from torchlat.kernels import _families, _su3, _u1
+from torchlat.kernels._backend import Kernel, fused, kernels_accept
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import dagger, inner, product, trace
@@ -20,9 +20,11 @@ from torchlat.lattice._groups import dagger, inner, product, trace
 
 def fused_u1(links: Tensor) -> bool:
     """The kernel for U(1) loops is for measuring on a CPU, and has no backward."""
-    return (
-        is_u1(links) and links.device.type == "cpu" and not tracked(links) and kernels_accept(links)
-    )
+    return is_u1(links) and not tracked(links) and has_u1_kernels(links)
+
+
+def has_u1_kernels(links: Tensor) -> bool:
+    return links.device.type == "cpu" and kernels_accept(links, kernel=Kernel.U1)
 
 
 def line(links: Tensor, mu: int, length: int) -> Tensor:
@@ -61,15 +63,7 @@ def _plain_action_deficits(links: Tensor, rectangles: bool, *_: Any) -> Tensor:
     return torch.stack([plaquettes, longer], 1)
 
 
-register_backward(
-    _su3.action_deficits,
-    _plain_action_deficits,
-    lambda weights, links, _, rectangles, packed: (
-        _su3.action_gradient(links, weights, rectangles)
-        if packed is None
-        else _group.group_action_gradient(weights, packed, rectangles)
-    ),
-)
+_families.differentiate_action_deficits(_plain_action_deficits)
 
 
 def _plain_u1_plaquettes(links: Tensor) -> Tensor:
@@ -86,14 +80,13 @@ register_backward(
 
 def u1_plaquettes(links: Tensor) -> Tensor:
     """The sums (B, 2) of the real and imaginary parts of the plaquettes."""
-    on_cpu = links.device.type == "cpu" and kernels_accept(links)
-    return _u1.u1_plaquettes(links)[0] if on_cpu else _plain_u1_plaquettes(links)
+    return _u1.u1_plaquettes(links)[0] if has_u1_kernels(links) else _plain_u1_plaquettes(links)
 
 
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
     """The sums (B, 2) of N - Re tr over plaquettes and, if asked for, 1 x 2 rectangles."""
-    if fused(links):
-        return _su3.action_deficits(links, rectangles, _group.packed_copy(links))[0]
+    if fused(links, kernel=Kernel.ACTION):
+        return _families.action_deficits(links, rectangles)
     if is_u1(links) and not rectangles:
         deficits = volume(links) - u1_plaquettes(links)[:, :1]
         return torch.nn.functional.pad(deficits, (0, 1))
@@ -118,7 +111,7 @@ def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
         return (sums[0] + sums[-1]) / (2 * volume(links))
     if n == m == 1:
         deficit = action_deficits(links, rectangles=False)[:, 0]
-    elif fused(links) and not tracked(links):
+    elif fused(links, kernel=Kernel.WILSON_LOOP) and not tracked(links):
         deficit = _su3.loop_deficit(links, n, m)
     else:
         deficit = _loop_deficit(links, n, m)
@@ -136,8 +129,3 @@ def polyakov_loop(links: Tensor) -> Tensor:
     loops = trace(product(*links[:, 0].unbind(1)))
     count = links.shape[-1] * math.prod(loops.shape[1:])
     return torch.complex(site_sum(loops.real) / count, site_sum(loops.imag) / count)
-
-
-@checked_at_first_use("Wilson loop")
-def _check(links: Tensor) -> list[Tensor]:
-    return [wilson_loop(links, 3, 2)]

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlat.gauge._derivative import tracked, value_and_derivative
+from torchlat.gauge._derivative import tracked
 from torchlat.gauge._loops import plaquette_field
 from torchlat.gauge._smearing import stout
 from torchlat.kernels import _su3
-from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
-from torchlat.lattice._geometry import check_links, shift, site_sum
+from torchlat.lattice._geometry import check_links, shift
 from torchlat.lattice._groups import trace
 
 PLANES = tuple(itertools.combinations(range(4), 2))
@@ -32,13 +32,16 @@ register_backward(
 
 def _deficits(links: Tensor) -> Tensor:
     """3 - Re tr of each plaquette. (B, 6, *lattice)"""
-    return _su3.plane_deficits(links)[0] if fused(links) else _plain_deficits(links)
+    if fused(links, kernel=Kernel.PLAQUETTE_DENSITY):
+        return _su3.plane_deficits(links)[0]
+    return _plain_deficits(links)
 
 
 def smeared_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Tensor]:
     """3 - Re tr of each plaquette (B, 6, *lattice), after each of the increasing `steps`."""
     check_links(links, 4)
-    if fused(links) and not tracked(links):
+    both = fused(links, kernel=Kernel.PLAQUETTE_DENSITY) and fused(links, kernel=Kernel.STOUT)
+    if both and not tracked(links):
         return _su3.smeared_plane_deficits(links, rho, steps)
     deficits = []
     for before, after in itertools.pairwise([0, *steps]):
@@ -65,11 +68,3 @@ def plaquette_density(links: Tensor) -> Tensor:
     """
     check_links(links, 4)
     return by_hypercube(_deficits(links))
-
-
-@checked_at_first_use("plaquette density")
-def _check(links: Tensor) -> list[Tensor]:
-    squares = value_and_derivative(lambda u: site_sum(plaquette_density(u) ** 2), links)
-    cut = links.clone()
-    cut[:, 0, -1] = 0  # as at an open boundary
-    return squares + smeared_deficits(cut, 0.12, [0, 2]) + smeared_deficits(1.01 * cut, 0.12, [1])

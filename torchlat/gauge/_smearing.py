@@ -9,11 +9,9 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._derivative import tracked, value_and_derivative
-from torchlat.gauge._loops import plaquette
-from torchlat.kernels import _group, _su3
-from torchlat.kernels._backend import checked_at_first_use, fused
-from torchlat.kernels._operators import register_backward
+from torchlat.gauge._derivative import tracked
+from torchlat.kernels import _families
+from torchlat.kernels._backend import Kernel, fused
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import check_links, shift
 from torchlat.lattice._groups import dagger, product, project_algebra
@@ -44,29 +42,14 @@ def plain_stages(
     return links
 
 
-register_backward(
-    _su3.stout,
-    plain_stages,
-    lambda gradient, _, kept, rhos, keeps, __: _su3.stout_backward(gradient, kept, rhos, keeps),
-)
-register_backward(
-    _group.group_stout,
-    lambda links, _, rhos: plain_stages(links, rhos),
-    lambda gradient, _, kept, packed, rhos: _group.group_stout_backward(
-        gradient, packed, kept, rhos
-    ),
-)
+_families.differentiate_stout(plain_stages)
 
 
 def stages(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
     """U -> exp(X) U for each rho and keep, with X = P(rho C U^dagger) + keep * (the last X)."""
-    if not (rhos and fused(links)):
-        return plain_stages(links, rhos, keeps)
-    packed = _group.packed_copy(links) if tracked(links) else None
-    if packed is None or any(keeps) or max(map(abs, rhos)) > _group.LARGEST_RHO:
-        return _su3.stout(links, rhos, keeps, tracked(links))[0]
-    smeared, kept = _group.group_stout(links, packed, rhos)
-    return _group.mark(smeared, kept[-1])
+    if rhos and fused(links, kernel=Kernel.STOUT):
+        return _families.stout(links, rhos, keeps)
+    return plain_stages(links, rhos, keeps)
 
 
 def unstable_smearing(rho: float, dimensions: int) -> str | None:
@@ -86,15 +69,6 @@ def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
     """The links after `steps` stout steps. A `rho` that needs a gradient takes plain torch."""
     check_links(links)
     check_smearing(rho, steps)
-    if isinstance(rho, Tensor) and (tracked(rho) or not fused(links, rho)):
+    if isinstance(rho, Tensor) and (tracked(rho) or not fused(links, rho, kernel=Kernel.STOUT)):
         return plain_stages(links, [rho] * steps)
     return stages(links, [rho.item() if isinstance(rho, Tensor) else rho] * steps, [0.0] * steps)
-
-
-@checked_at_first_use("stout")
-def _check(links: Tensor) -> list[Tensor]:
-    return [
-        *value_and_derivative(lambda u: plaquette(stages(u, [0.12, 0.5], [0.0, -0.7])), links),
-        *value_and_derivative(lambda u: plaquette(stout(u, _group.LARGEST_RHO, 2)), links),
-        stout(1.01 * links),
-    ]

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._derivative import tracked, value_and_derivative
+from torchlat.gauge._derivative import tracked
 from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field, u1_plaquettes
 from torchlat.gauge._smearing import check_smearing, plain_stages, stout
-from torchlat.kernels import _group, _su3, _u1
-from torchlat.kernels._backend import checked_at_first_use, fused
+from torchlat.kernels import _families, _su3, _u1
+from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
@@ -68,18 +68,7 @@ register_backward(
     _plain_rectangle_sum,
     lambda weights, links, kept, *_: _su3.rectangle_clover_backward(weights, *kept),
 )
-register_backward(
-    _su3.clover,
-    _plain_clover_sum,
-    lambda weights, links, kept, *_: _su3.clover_backward(weights, *kept),
-)
-register_backward(
-    _group.group_clover,
-    lambda links, _, kind, rho, steps: _plain_clover_sum(plain_stages(links, [rho] * steps), kind),
-    lambda weights, links, kept, packed, _, *smearing: _group.group_clover_backward(
-        weights, packed, kept, *smearing
-    ),
-)
+_families.differentiate_clover_sum(_plain_clover_sum, plain_stages)
 register_backward(
     _su3.clover_density,
     _plain_clover_density,
@@ -89,21 +78,19 @@ register_backward(
 
 def _clover_density(links: Tensor, kind: int) -> Tensor:
     check_links(links, 4)
-    if fused(links):
+    if fused(links, kernel=Kernel.CLOVER):
         return _su3.clover_density(links, kind, tracked(links))[0]
     return _plain_clover_density(links, kind)
 
 
 def _clover_sum(links: Tensor, kind: int, rho: float | Tensor = 0.0, steps: int = 0) -> Tensor:
     """A sum quadratic in (C - C^dagger) / 2, which is 4 i F, after some stout steps."""
-    packed = _group.packed_copy(links) if fused(links) and tracked(links) else None
-    if packed is not None and not isinstance(rho, Tensor) and abs(rho) <= _group.LARGEST_RHO:
-        return _group.group_clover(links, packed, kind, rho, steps)[0]
+    has_kernel = fused(links, kernel=Kernel.CLOVER)
+    if has_kernel and not isinstance(rho, Tensor) and fused(links, kernel=Kernel.STOUT):
+        return _families.clover_sum(links, kind, rho, steps)
     if steps:
         return _clover_sum(stout(links, rho, steps), kind)
-    if fused(links):
-        return _su3.clover(links, kind, tracked(links))[0]
-    return _plain_clover_sum(links, kind)
+    return _families.clover_sum(links, kind) if has_kernel else _plain_clover_sum(links, kind)
 
 
 def smeared_charge(links: Tensor, rho: float | Tensor, steps: int, traceless: bool) -> Tensor:
@@ -132,7 +119,7 @@ def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
     """
     plaquettes = clover_charge(links, traceless)
     kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
-    if fused(links):
+    if fused(links, kernel=Kernel.CLOVER):
         rectangles = _su3.rectangle_clover(links, kind, tracked(links))[0]
     else:
         rectangles = _plain_rectangle_sum(links, kind)
@@ -185,14 +172,3 @@ def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
     if kind != "clover":
         raise InputError(f"the energy density is of kind 'clover' or 'plaquette', not {kind!r}")
     return _clover_sum(links, _su3.ENERGY) / (16 * volume(links))
-
-
-@checked_at_first_use("clover")
-def _check(links: Tensor) -> list[Tensor]:
-    def weighted(links: Tensor) -> Tensor:
-        return site_sum(charge_density(links) * clover_energy_density(links))
-
-    functions = (clover_charge, improved_charge, energy_density, weighted)
-    found = [result for function in functions for result in value_and_derivative(function, links)]
-    found += value_and_derivative(lambda u: smeared_charge(u, 0.12, 2, False), links)
-    return [*found, clover_charge(1.01 * links)]

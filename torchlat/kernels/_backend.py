@@ -1,17 +1,17 @@
 """Decide between the fused kernels and plain torch."""
 
-import importlib
-import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from enum import StrEnum
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchlat import _hooks
 from torchlat._errors import BuildError, InputError, warn
 from torchlat.kernels._build import build, checked_builds, cpu_command, cpu_compilers
 from torchlat.kernels._gpu import GpuLibrary
@@ -32,6 +32,20 @@ _libraries: dict[torch.device, Library | BuildError] = {}
 checks: dict[str, Check] = {}
 
 
+class Kernel(StrEnum):
+    """The kernels that are checked, and turned off, together."""
+
+    DERIVATIVE = "derivative"
+    ACTION = "action"
+    WILSON_LOOP = "Wilson loop"
+    STOUT = "stout"
+    CLOVER = "clover"
+    PLAQUETTE_DENSITY = "plaquette density"
+    SWEEPS = "heat bath"
+    DYNAMICS = "molecular dynamics"
+    U1 = "U(1)"
+
+
 @contextmanager
 def backend(name: str) -> Iterator[None]:
     """Use "torch", "native" or "auto" inside the block.
@@ -50,12 +64,13 @@ def chosen_backend() -> str:
     return _chosen.get() or _valid(os.environ.get("TORCHLAT_BACKEND", "auto"))
 
 
-def fused(links: Tensor, *others: Tensor | None) -> bool:
-    """Whether an SU(3) operation on these tensors goes to its kernel."""
-    return not is_u1(links) and min(extents(links)) >= 3 and kernels_accept(links, *others)
+def fused(links: Tensor, *others: Tensor | None, kernel: str | None = None) -> bool:
+    """Whether an SU(3) operation on these tensors goes to `kernel`, or with none to any kernel."""
+    fits = not is_u1(links) and min(extents(links)) >= 3
+    return fits and kernels_accept(links, *others, kernel=kernel)
 
 
-def kernels_accept(links: Tensor, *others: Tensor | None) -> bool:
+def kernels_accept(links: Tensor, *others: Tensor | None, kernel: str | None = None) -> bool:
     if links.device.type not in ("cpu", "cuda"):
         return False
     # A registered backward serves neither forward-mode derivatives nor torch.func.
@@ -64,7 +79,7 @@ def kernels_accept(links: Tensor, *others: Tensor | None) -> bool:
     tensors = (tensor for tensor in (links, *others) if tensor is not None)
     if not (torch.compiler.is_dynamo_compiling() or all(map(_is_ordinary, tensors))):
         return False
-    return in_use(links.device)
+    return in_use(links.device, kernel)
 
 
 def is_gpu(device: torch.device) -> bool:
@@ -72,19 +87,27 @@ def is_gpu(device: torch.device) -> bool:
     return device.type != "cpu" or isinstance(_libraries.get(device), GpuLibrary)
 
 
-def in_use(device: torch.device) -> bool:
+def in_use(device: torch.device, kernel: str | None = None) -> bool:
+    """Of one kernel, or with none of them all."""
     choice = chosen_backend()
     if choice == "torch":
         return False
     first_use = device not in _libraries
     found = status(device)
-    if isinstance(found, Library):
+    if isinstance(found, BuildError):
+        if choice == "native":
+            raise found
+        if first_use:
+            warn(f"using plain torch on {device}, {_COST_OF_PLAIN_TORCH}: {found}")
+        return False
+    if not found.faults:
         return True
-    if choice == "native":
-        raise found
     if first_use:
-        warn(f"using plain torch on {device}, {_COST_OF_PLAIN_TORCH}: {found}")
-    return False
+        warn(f"using plain torch in part on {device}, which is slower: {_listed(found.faults)}")
+    usable = kernel is not None and kernel not in found.faults
+    if not usable and choice == "native":
+        raise BuildError(_listed(found.faults))
+    return usable
 
 
 # What torch.compiler.assume_constant_result does, less its import of the compiler.
@@ -116,43 +139,69 @@ def checked_at_first_use(name: str) -> Callable[[Check], Check]:
     return lambda check: checks.setdefault(name, check)
 
 
-def compare_with_torch(device: torch.device) -> None:
-    """The reference is in double precision, since a GPU may round single products to TF32."""
+def all_checks() -> dict[str, Check]:
+    _hooks.load_kernel_checks()
+    return checks
+
+
+def compare_with_torch(device: torch.device) -> dict[str, str]:
+    """Turn off each kernel that fails its check, and return what is wrong with them."""
+    faults = library(device).faults
     with torch.inference_mode(False), torch.enable_grad():
-        importlib.import_module("torchlat.samplers")  # the last layer that registers checks
         fields = [hot_start(lattice, RandomStream(0, 2, device=device)) for lattice in _LATTICES]
-        for links, (name, check) in itertools.product(fields, checks.items()):
-            with backend("torch"):
-                expected = check(links)
-            for dtype in _TOLERANCES:
-                with backend("native"):
-                    results = check(links.to(dtype))
-                # A check may end in results that only double precision can be held to.
-                for result, reference in zip(results, expected, strict=dtype == links.dtype):
-                    tolerance = max(_TOLERANCES[dtype], _TOLERANCES.get(result.dtype, 0))
-                    if not (result - reference).abs().max() <= tolerance * reference.abs().max():
-                        raise BuildError(f"the {name} kernel disagrees with plain torch in {dtype}")
+        for name, check in all_checks().items():
+            for links in fields:
+                if name not in faults and (fault := _fault(check, links)):
+                    faults[name] = f"the {name} kernel {fault}"
+    return faults
+
+
+def _fault(check: Check, links: Tensor) -> str | None:
+    """The reference is in double precision, since a GPU may round single products to TF32."""
+    with backend("torch"):
+        expected = check(links)
+    for dtype in _TOLERANCES:
+        try:
+            with backend("auto"):
+                results = check(links.to(dtype))
+        except RuntimeError as error:
+            return f"fails: {error}"
+        # A check may end in results that only double precision can be held to.
+        for result, reference in zip(results, expected, strict=dtype == links.dtype):
+            tolerance = max(_TOLERANCES[dtype], _TOLERANCES.get(result.dtype, 0))
+            if not (result - reference).abs().max() <= tolerance * reference.abs().max():
+                return f"disagrees with plain torch in {dtype}"
+    return None
 
 
 def _compare_once(loaded: Library, device: torch.device) -> None:
     # A CPU library belongs to one kind of CPU, so its verdict keeps. A GPU's driver may change.
     passed = loaded.path.with_suffix(".passed")
-    if device.type == "cpu" and passed.exists():
-        return
-    compare_with_torch(device)
-    with suppress(OSError):
-        passed.touch()
+    if not (device.type == "cpu" and passed.exists()) and not compare_with_torch(device):
+        with suppress(OSError):
+            passed.touch()
 
 
 def _load(device: torch.device) -> None:
+    """Take the first library that passes all checks, or else the one that fails the fewest."""
     ways = [partial(GpuLibrary.of, device)] if device.type == "cuda" else _cpu_ways()
+    compared: list[Library] = []
     for way in ways:
         try:
             _libraries[device] = loaded = way()
-            return _compare_once(loaded, device)
+            _compare_once(loaded, device)
         except (RuntimeError, OSError):
-            if way is ways[-1]:
+            if way is ways[-1] and not compared:
                 raise
+            continue
+        compared.append(loaded)
+        if not loaded.faults:
+            break
+    _libraries[device] = min(compared, key=lambda found: len(found.faults))
+
+
+def _listed(faults: dict[str, str]) -> str:
+    return "; ".join(faults.values())
 
 
 def _cpu_ways() -> list[Callable[[], Library]]:

@@ -1,13 +1,12 @@
 """Operators for links that are known to be on the group, at about half the cost of the others.
 
-Their backward gives only the part of the gradient that lies along the group. So autograd takes them
-only for links that are marked, as those of a force are: its gradient is projected anyway.
+Their backward gives only the part of the gradient that lies along the group. A force needs no more.
+`_families.py` decides when they are taken.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchlat.kernels._fields import algebra, scratch, site_numbers, stencil
@@ -17,7 +16,6 @@ from torchlat.kernels._operators import dense, launch, operator
 from torchlat.lattice._geometry import site_sum
 
 LARGEST_RHO = 1 / 6  # up to which the series of the backward holds on any field
-_MARK = "_torchlat_packed"
 
 
 class Force(NamedTuple):
@@ -26,23 +24,6 @@ class Force(NamedTuple):
     direct: Packed | None = None
     carried: Packed | None = None
     beside: Packed | None = None
-
-
-def mark(links: Tensor, packed: Tensor) -> Tensor:
-    setattr(links, _MARK, (links._version, packed))
-    return links
-
-
-def unmark(links: Tensor) -> None:
-    vars(links).pop(_MARK, None)
-
-
-def packed_copy(links: Tensor) -> Tensor | None:
-    """Of links that are marked, and have not been changed since."""
-    if torch.compiler.is_compiling():
-        return None
-    version, packed = getattr(links, _MARK, (None, None))
-    return packed if packed is not None and version == links._version else None
 
 
 def carries(keeps: Sequence[float]) -> list[bool]:

@@ -94,10 +94,10 @@ def _slots(kernel: str) -> dict[str, tuple[str, int]]:
 
 
 class Library(ABC):
-    """The kernels of one kind of device."""
+    """The kernels of one kind of device. `faults` says why those that are off failed a check."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.faults = path, dict[str, str]()
 
     @abstractmethod
     def lanes(self, dtype: torch.dtype) -> int: ...

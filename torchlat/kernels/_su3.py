@@ -187,7 +187,7 @@ def loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
 def action_deficits(
     links: Tensor, rectangles: bool, packed: Tensor | None
 ) -> tuple[Tensor, list[Tensor]]:
-    """The deficits (B, 2) of plaquettes and rectangles. Marked links bring their `packed` copy."""
+    """The deficits (B, 2) of plaquettes and rectangles. Tagged links bring their `packed` copy."""
     field = pack(links, stencil(links)) if packed is None else Packed(packed)
     plaquettes = _deficit(field, 1, 1)
     longer = _deficit(field, 2, 1) if rectangles else torch.zeros_like(plaquettes)

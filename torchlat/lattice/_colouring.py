@@ -38,7 +38,7 @@ def colours(lattice: tuple[int, ...], mu: int, rectangles: bool) -> NDArray[np.i
     """
     reach = 2 if rectangles else 1
     if min(lattice) <= reach:
-        raise InputError(f"local updates of this action need extents of at least {reach + 1}")
+        raise InputError(f"sweeps of this action need extents of at least {reach + 1}")
     x = np.indices(lattice)
     if rectangles and all(extent == 4 or extent % 8 == 0 for extent in lattice):
         return np.asarray((x.sum(0) + x[mu]) % 4)

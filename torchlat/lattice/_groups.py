@@ -1,10 +1,14 @@
-"""Matrix operations for U(1) (1x1) and SU(3) (3x3), on the last two axes."""
+"""The groups U(1) and SU(3), and operations on their matrices, which are the last two axes."""
 
+import itertools
+import math
+from abc import ABC, abstractmethod
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from torchlat._errors import InputError
 from torchlat.lattice._geometry import is_u1
 
 
@@ -34,22 +38,82 @@ def anti_hermitian(matrix: Tensor) -> Tensor:
     return (matrix - dagger(matrix)) / 2
 
 
+class Group(ABC):
+    """What depends on the gauge group. `group_of` finds it from the size of the matrices."""
+
+    colours: int
+    """N, the size of its matrices."""
+    dimension: int
+    """The number of its generators."""
+
+    @property
+    def su2_subgroups(self) -> list[tuple[int, int]]:
+        """The pairs of rows on which SU(2) acts. Together these subgroups reach the whole group."""
+        return list(itertools.combinations(range(self.colours), 2))
+
+    @abstractmethod
+    def algebra_element(self, components: Tensor) -> Tensor:
+        """p^a T^a for real p^a on the last axis. The generators have tr(T^a T^b) = -delta / 2."""
+
+    @abstractmethod
+    def project_algebra(self, matrix: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def reunitarize(self, matrix: Tensor) -> Tensor: ...
+
+
+class _U1(Group):
+    colours, dimension = 1, 1
+
+    def algebra_element(self, components: Tensor) -> Tensor:
+        return 1j / math.sqrt(2) * components[..., None]
+
+    def project_algebra(self, matrix: Tensor) -> Tensor:
+        return anti_hermitian(matrix)
+
+    def reunitarize(self, matrix: Tensor) -> Tensor:
+        return matrix / matrix.abs()
+
+
+class _SU3(Group):
+    colours, dimension = 3, 8
+
+    def algebra_element(self, components: Tensor) -> Tensor:
+        """The components fill the entries 01, 12 and 20 in pairs, and then the diagonal."""
+        pairs = torch.complex(components[..., 0:6:2], components[..., 1:6:2]) / 2
+        third, eighth = components[..., 6] / 2, components[..., 7] / 2 / math.sqrt(3)
+        diagonal = torch.stack([eighth + third, eighth - third, -2 * eighth], -1)
+        cyclic = torch.diag_embed(pairs).roll(1, -1)
+        return cyclic - dagger(cyclic) + torch.diag_embed(1j * diagonal)
+
+    def project_algebra(self, matrix: Tensor) -> Tensor:
+        part = anti_hermitian(matrix)
+        return part - trace(part)[..., None, None] / self.colours * identity(part)
+
+    def reunitarize(self, matrix: Tensor) -> Tensor:
+        first = _normalised(matrix[..., 0, :])
+        second = matrix[..., 1, :]
+        second = _normalised(second - (first.conj() * second).sum(-1, keepdim=True) * first)
+        return torch.stack([first, second, torch.linalg.cross(first, second).conj()], -2)
+
+
+_GROUPS = {group.colours: group for group in (_U1(), _SU3())}
+
+
+def group_of(matrix: Tensor) -> Group:
+    if matrix.shape[-1] not in _GROUPS:
+        raise InputError(f"expected matrices of U(1) or SU(3), got shape {tuple(matrix.shape)}")
+    return _GROUPS[matrix.shape[-1]]
+
+
 def project_algebra(matrix: Tensor) -> Tensor:
     """The anti-Hermitian part, which for SU(3) loses its trace too (appendix A)."""
-    part = anti_hermitian(matrix)
-    if is_u1(matrix):
-        return part
-    return part - trace(part)[..., None, None] / 3 * identity(part)
+    return group_of(matrix).project_algebra(matrix)
 
 
 def reunitarize(matrix: Tensor) -> Tensor:
     """Move a matrix onto the group, by Gram-Schmidt on its rows."""
-    if is_u1(matrix):
-        return matrix / matrix.abs()
-    first = _normalised(matrix[..., 0, :])
-    second = matrix[..., 1, :]
-    second = _normalised(second - (first.conj() * second).sum(-1, keepdim=True) * first)
-    return torch.stack([first, second, torch.linalg.cross(first, second).conj()], -2)
+    return group_of(matrix).reunitarize(matrix)
 
 
 def _normalised(row: Tensor) -> Tensor:

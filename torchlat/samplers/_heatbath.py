@@ -3,13 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._smearing import stout
-from torchlat.kernels._backend import checked_at_first_use
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._state import Info, State
@@ -45,22 +42,3 @@ class HeatBath:
         # Overrelaxation draws nothing, so it needs numbers only if other sweeps follow.
         draw = random._draw(state.links, len(kinds) if self.reflections else self.sweeps)
         return State(swept(state.links, self.action, kinds, draw)), {}
-
-
-@checked_at_first_use("heat bath")
-def _check(links: Tensor) -> list[Tensor]:
-    smooth = stout(links, 0.12, 20)
-    cases = [
-        (HeatBath(GaugeAction(9.0, "symanzik"), 1, 0), smooth),
-        (HeatBath(GaugeAction(9.0), 0, 1), smooth),
-        (HeatBath(GaugeAction(9.0), 0, 0, 1), smooth),
-    ]
-    # Only a rough field reaches the draw for strong coupling. There one sweep carries a rounding
-    # of its first links far, so it is compared in double precision.
-    if links.dtype == torch.complex128:
-        cases.append((HeatBath(GaugeAction(2.0, "symanzik"), 1, 0), links))
-        cases.append((HeatBath(GaugeAction(2.0), 0, 1), links))
-    return [
-        sampler.step(State(start), RandomStream(0, len(links), device=links.device))[0].links
-        for sampler, start in cases
-    ]

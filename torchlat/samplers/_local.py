@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._local import LocalBias
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import Draw, RandomStream
 from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweeps
@@ -43,8 +43,12 @@ class LocalUpdates:
     blocks: int = 16
 
     def __post_init__(self) -> None:
-        if not isinstance(self.action, GaugeAction):
-            raise InputError("local updates need a GaugeAction; use HMC for other actions")
+        # An excursion moves the field, and pays for no more than its ball.
+        if not is_standard(self.action):
+            raise InputError(
+                "local updates need a GaugeAction with no `__call__` of a subclass; use HMC for "
+                "other actions"
+            )
         if not isinstance(self.bias, LocalBias):
             raise InputError(f"local updates need a LocalBias, not a {type(self.bias).__name__}")
         if self.blocks < 1:

@@ -11,16 +11,15 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._term import BiasAction
-from torchlat.gauge._action import GaugeAction, couplings
-from torchlat.gauge._derivative import value_and_derivative
-from torchlat.gauge._loops import plaquette_field, wilson_loop
-from torchlat.gauge._topology import geometric_charge, plaquette_charge
+from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._loops import has_u1_kernels, plaquette_field
+from torchlat.gauge._staples import check_linear, staples_at
+from torchlat.gauge._topology import plaquette_charge
 from torchlat.kernels import _u1
-from torchlat.kernels._backend import checked_at_first_use, kernels_accept
+from torchlat.lattice._colouring import colour_classes
 from torchlat.lattice._geometry import check_links, extents, site_sum, volume
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, coarse_uniform
-from torchlat.lattice._starts import hot_start
 from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State, combine, metropolis_test
 
@@ -65,26 +64,15 @@ class Metropolis:
         return state, combine(infos)
 
     def _sweep(self, state: State, random: RandomStream) -> tuple[State, Tensor]:
-        shape, count = state.links.shape, volume(state.links)
+        count = volume(state.links)
         words = torch.stack(random._draw(state.links).grid(count), -1).view(-1, 2 * count, 2)
-        colours = _u1.sweep_moves(extents(state.links), state.links.device)
+        lattice, device = extents(state.links), state.links.device
+        colours, accepted = _u1.sweep_moves(lattice, device), []
         numbers = coarse_uniform(words).split([len(moves) for moves in colours], 1)
-        accepted = []
-        for moves, uniform in zip(colours, numbers, strict=True):
-            link, forward, backward = moves.unbind(1)
-            angle = self.width * (2 * uniform[..., 0] - 1)
-            turn = torch.complex(angle.cos(), angle.sin())
-            plaquettes = plaquette_field(state.links, 0, 1).flatten(1)
-            loops = (
-                plaquettes.index_select(1, forward) + plaquettes.index_select(1, backward).conj()
-            )
-            accept = uniform[..., 1].log() <= self.action.beta * (loops * (turn - 1)).real
-            flat = state.links.flatten(1)
-            old = flat.index_select(1, link)
-            new = torch.where(
-                accept, reunitarize((old * turn)[..., None])[..., 0].to(old.dtype), old
-            )
-            proposal, moved = State(flat.index_copy(1, link, new).view(shape)), site_sum(accept)
+        turns = colour_classes(lattice, False, device)
+        for (mu, sites), moves, uniform in zip(turns, colours, numbers, strict=True):
+            links, moved = self._turned(state.links, mu, sites, moves, uniform)
+            proposal = State(links)
             if self.bias is not None:
                 increase = action_value(self.bias, proposal) - action_value(self.bias, state)
                 whole = metropolis_test(increase, random)
@@ -93,15 +81,41 @@ class Metropolis:
             accepted.append(moved)
         return state, torch.stack(accepted).sum(0) / (2 * count)
 
+    def _turned(
+        self, links: Tensor, mu: int, sites: Tensor, moves: Tensor, uniform: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The links after an update of one colour under the action alone, and how many moved."""
+        angle = self.width * (2 * uniform[..., 0] - 1)
+        turn, flat = torch.complex(angle.cos(), angle.sin()), links.flatten(1)
+        link, forward, backward = moves.unbind(1)
+        old, wide = flat.index_select(1, link), None
+        if is_standard(self.action):
+            # Two plaquettes are the link times its staples, and cost less.
+            plaquettes, weight = plaquette_field(links, 0, 1).flatten(1), self.action.beta
+            loops = (
+                plaquettes.index_select(1, forward) + plaquettes.index_select(1, backward).conj()
+            )
+        else:
+            wide = links.to(torch.complex128)
+            staples = staples_at(self.action, wide, mu, sites)
+            loops, weight = old * staples.paths[..., 0, 0].conj(), staples.weight
+        accept = uniform[..., 1].log() <= weight * (loops * (turn - 1)).real
+        new = torch.where(accept, reunitarize((old * turn)[..., None])[..., 0].to(old.dtype), old)
+        turned = flat.index_copy(1, link, new).view(links.shape)
+        if wide is not None:
+            change = (new.to(wide.dtype) - old)[..., None, None]
+            check_linear(self.action, wide, turned.to(wide.dtype), staples, change)
+        return turned, site_sum(accept)
+
 
 def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
     """Whether one call of the kernel can run all of these."""
     biases = [sampler.bias for sampler in samplers if sampler.bias is not None]
     return (
-        links.device.type == "cpu"
+        all(is_standard(sampler.action) for sampler in samplers)
         and all(sampler.action == samplers[0].action for sampler in samplers)
         and all(bias.cv is plaquette_charge and type(bias.potential) is GridBias for bias in biases)
-        and kernels_accept(links)
+        and has_u1_kernels(links)
     )
 
 
@@ -132,15 +146,3 @@ def fused_rounds(
     counts[0] /= rounds * table[:, 1] * 2 * volume(links)
     counts[1] /= rounds
     return [State(field) for field in updated.unbind(1)], counts
-
-
-@checked_at_first_use("U(1)")
-def _check(like: Tensor) -> list[Tensor]:
-    random = RandomStream(0, 3, device=like.device)
-    links = Metropolis(GaugeAction(2.0)).step(State(hot_start((5, 6), random)), random)[0].links
-    return [
-        links,
-        wilson_loop(links, 2, 3),
-        geometric_charge(links),
-        *value_and_derivative(lambda u: plaquette_charge(u) * GaugeAction(1.0)(u), links),
-    ]

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchlat.gauge._action import GaugeAction, loop_weights
 from torchlat.gauge._derivative import Functional, as_derivative, gradient
+from torchlat.gauge._force import direct_force
 from torchlat.kernels import _group
-from torchlat.kernels._backend import fused
+from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._fields import algebra, scratch, stencil
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch
@@ -60,9 +60,8 @@ class PackedMotion:
         self._move(0.0, links=dense(links), given=dense(momenta))
 
     def kick(self, action: Functional, size: float) -> None:
-        if type(action) is GaugeAction and not self.force.carried:
-            weights, rectangles = loop_weights(action, self.like, -size / 2)
-            self.force = _group.loop_force(self.rounded, weights, rectangles, self.force.direct)
+        if force := direct_force(action, self.rounded, -size / 2, self.force):
+            self.force = force
             return
         links = empty_field(self.rounded.tensor)
         launch("Copy", stencil(links), source=self.rounded, target=links)
@@ -97,5 +96,6 @@ class PackedMotion:
 def begin_motion(
     links: Tensor, momenta: Tensor, dtype: torch.dtype
 ) -> Motion | AngleMotion | PackedMotion:
-    kind = AngleMotion if is_u1(links) else PackedMotion if fused(links, momenta) else Motion
+    packed = fused(links, momenta, kernel=Kernel.DYNAMICS)
+    kind = AngleMotion if is_u1(links) else PackedMotion if packed else Motion
     return kind(links, momenta.to(links.dtype), dtype)

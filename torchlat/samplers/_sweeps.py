@@ -6,17 +6,17 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchlat.gauge._action import GaugeAction, couplings
+from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._staples import Staples, check_linear, staples_at
 from torchlat.kernels import _su3
-from torchlat.kernels._backend import fused, is_gpu
+from torchlat.kernels._backend import Kernel, fused, is_gpu
 from torchlat.kernels._operators import lanes
 from torchlat.kernels._sites import Sites, links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, volume
-from torchlat.lattice._groups import dagger, inner, product, reunitarize
+from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
 
-_SUBGROUPS = ((0, 1), (0, 2), (1, 2))
 # A link whose attempts all fail is left as it is. That is exact, since the chance of failing does
 # not depend on the link's SU(2) part, and it spares a GPU from waiting for the last lane.
 _ATTEMPTS = 6
@@ -33,7 +33,7 @@ class Sweep(IntEnum):
 
 def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw) -> Tensor:
     """The links after a whole sweep of each kind. Each takes the next draw."""
-    if fused(links):
+    if _has_kernel(links, action):
         numbers = [int(kind) for kind in kinds]
         return _su3.sweeps(links, *couplings(action), numbers, draw.key, draw.number, draw.replicas)
     links = links.clone()
@@ -48,7 +48,8 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
 
 
 def all_turns(links: Tensor, action: GaugeAction) -> list[tuple[int, Sites]]:
-    return _su3.whole_sweep(links, couplings(action)[1], lanes(links) if fused(links) else 1)
+    width = lanes(links) if _has_kernel(links, action) else 1
+    return _su3.whole_sweep(links, couplings(action)[1], width)
 
 
 def sweep_part(
@@ -64,12 +65,16 @@ def sweep_part(
     So the two together obey detailed balance, which either alone does not.
     """
     way = -1 if backwards else 1
-    if fused(links):
+    if _has_kernel(links, action):
         _su3.sweep_turns(links, links, *couplings(action), kinds, turns[::way], backwards, draw)
         return
     listed = [(mu, x) for mu, sites in turns for x in links_in_turn(mu, sites, extents(links))]
     for count, kind in enumerate(kinds):
         _plain_sweep(links, action, kind, listed[::way], backwards, draw.later(count))
+
+
+def _has_kernel(links: Tensor, action: GaugeAction) -> bool:
+    return is_standard(action) and fused(links, kernel=Kernel.SWEEPS)
 
 
 def _plain_sweep(
@@ -80,49 +85,57 @@ def _plain_sweep(
     backwards: bool,
     draw: Draw,
 ) -> None:
-    lattice = extents(links)
-    flat = links.flatten(2, -3).to(torch.complex128, copy=True)
+    lattice, subgroups = extents(links), list(enumerate(group_of(links).su2_subgroups))
+    field = links.to(torch.complex128, memory_format=torch.contiguous_format, copy=True)
     for mu, sites in turns:
-        here = site_index(sites, lattice, {})
-        u, elements = flat.select(1, mu).index_select(1, here), here + mu * volume(links)
-        staples = weighted_staples(flat, lattice, mu, sites, action)
+        here, along = site_index(sites, lattice, {}), field.flatten(2, -3).select(1, mu)
+        old, elements = along.index_select(1, here), here + mu * volume(links)
+        staples = staples_at(action, field, mu, sites)
         if kind == Sweep.REFLECTION:
-            u = _reflect(u, staples, couplings(action)[0], coarse_uniform(draw.words(elements)[0]))
+            u = _reflect(old, staples, coarse_uniform(draw.words(elements)[0]))
         else:
-            for subgroup in (2, 1, 0) if backwards else (0, 1, 2):
-                noise = draw if kind == Sweep.HEAT_BATH else None
-                u = _update_subgroup(u, staples, couplings(action)[0], subgroup, noise, elements)
+            u, noise = old, draw if kind == Sweep.HEAT_BATH else None
+            for number, rows in reversed(subgroups) if backwards else subgroups:
+                u = _update_subgroup(u, staples, number, rows, noise, elements)
             u = reunitarize(u)
-        flat.select(1, mu).index_copy_(1, here, u)
-    links.copy_(flat.view(links.shape))
+        before = None if is_standard(action) else field.clone()
+        along.index_copy_(1, here, u)
+        if before is not None:
+            check_linear(action, before, field, staples, u - old)
+    links.copy_(field)
 
 
 def _update_subgroup(
-    u: Tensor, staples: Tensor, beta: float, subgroup: int, draw: Draw | None, elements: Tensor
+    u: Tensor,
+    staples: Staples,
+    subgroup: int,
+    rows: tuple[int, int],
+    draw: Draw | None,
+    elements: Tensor,
 ) -> Tensor:
     """The heat bath of Cabibbo and Marinari, or with no draw its overrelaxation."""
-    (i, j), w = _SUBGROUPS[subgroup], u @ dagger(staples)
+    (i, j), w = rows, u @ dagger(staples.paths)
     # The adjoint of twice the SU(2) part of w, which is `size` times an element v.
     a, b = w[..., i, i].conj() + w[..., j, j], w[..., j, i].conj() - w[..., i, j]
     size = (a.abs().square() + b.abs().square()).sqrt()
     v = x = a / size, b / size
     changes = size > 0
     if draw is not None:
-        x, found = _draw_su2(beta / 3 * size, draw, elements, subgroup)
+        x, found = _draw_su2(staples.weight * size, draw, elements, subgroup)
         changes = changes & found
     rotated = _rotate_rows(_rotate_rows(u, i, j, *v), i, j, *x)
     return torch.where(changes[..., None, None], rotated, u)
 
 
-def _reflect(u: Tensor, staples: Tensor, beta: float, uniform: Tensor) -> Tensor:
+def _reflect(u: Tensor, staples: Staples, uniform: Tensor) -> Tensor:
     """Overrelaxation in the whole group (de Forcrand and Jahn, hep-lat/0503041).
 
     U -> W U^dagger W undoes itself and keeps the measure for any W that does not depend on U, so
     the accept step makes it exact however roughly W is found.
     """
-    centre = _nearest_in_group(staples)
+    centre = _nearest_in_group(staples.paths)
     reflected = reunitarize(centre @ dagger(u) @ centre)
-    accepted = uniform.log() <= beta / 3 * inner(staples, reflected - u)
+    accepted = uniform.log() <= staples.weight * inner(staples.paths, reflected - u)
     return torch.where(accepted[..., None, None], reflected, u)
 
 
@@ -134,32 +147,6 @@ def _nearest_in_group(x: Tensor) -> Tensor:
     determinant = (torch.linalg.cross(first, second) * third).sum(-1)
     # 2 + det x has about a third of the phase of det x.
     return reunitarize((2 + determinant).conj()[..., None, None] * x)
-
-
-def weighted_staples(
-    flat: Tensor, lattice: tuple[int, ...], mu: int, sites: Tensor, action: GaugeAction
-) -> Tensor:
-    """The paths from x to x + mu that close a loop of the action, weighted by c0 and c1."""
-
-    def walk(*path: tuple[int, int]) -> Tensor:
-        factors, offset = [], dict.fromkeys(range(len(lattice)), 0)
-        for direction, sign in path:
-            offset[direction] += min(sign, 0)
-            link = flat.select(1, direction).index_select(1, site_index(sites, lattice, offset))
-            factors.append(link if sign > 0 else dagger(link))
-            offset[direction] += max(sign, 0)
-        return product(*factors)
-
-    terms, c1 = [], couplings(action)[1]
-    ahead, back = (mu, 1), (mu, -1)
-    for nu in range(len(lattice)):
-        for out, home in [] if nu == mu else [((nu, 1), (nu, -1)), ((nu, -1), (nu, 1))]:
-            terms.append((1 - 8 * c1) * walk(out, ahead, home))
-            if c1 != 0:
-                terms.append(c1 * walk(out, out, ahead, home, home))
-                terms.append(c1 * walk(out, ahead, ahead, home, back))
-                terms.append(c1 * walk(back, out, ahead, ahead, home))
-    return sum(terms[1:], terms[0])
 
 
 def _rotate_rows(u: Tensor, i: int, j: int, a: Tensor, b: Tensor) -> Tensor:

@@ -1,0 +1,134 @@
+"""What each kernel must compute as plain torch does, before it is used on a device.
+
+A check is a function of SU(3) links. It may use the kernels of the checks above it, since one that
+has failed is off by then, and so cannot put the blame on another.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._derivative import Functional, as_derivative, gradient
+from torchlat.gauge._force import link_derivative
+from torchlat.gauge._loops import plaquette, wilson_loop
+from torchlat.gauge._plaquettes import plaquette_density, smeared_deficits
+from torchlat.gauge._smearing import stages, stout
+from torchlat.gauge._topology import (
+    charge_density,
+    clover_charge,
+    clover_energy_density,
+    energy_density,
+    geometric_charge,
+    improved_charge,
+    plaquette_charge,
+    smeared_charge,
+)
+from torchlat.kernels._backend import Kernel, checked_at_first_use, fused
+from torchlat.kernels._fields import pack, stencil
+from torchlat.kernels._group import LARGEST_RHO
+from torchlat.lattice._geometry import site_sum
+from torchlat.lattice._random import RandomStream
+from torchlat.lattice._starts import hot_start
+from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
+from torchlat.samplers._heatbath import HeatBath
+from torchlat.samplers._metropolis import Metropolis
+from torchlat.samplers._motion import begin_motion
+from torchlat.samplers._state import State
+
+
+def _value_and_derivative(function: Functional, links: Tensor) -> list[Tensor]:
+    """The value, the whole gradient, and that along the group."""
+    packed = pack(links, stencil(links)).tensor if fused(links, kernel=Kernel.DERIVATIVE) else None
+    along = as_derivative(links, gradient(function, links, packed=packed))
+    return [function(links), gradient(function, links), along]
+
+
+@checked_at_first_use(Kernel.DERIVATIVE)
+def _derivative(links: Tensor) -> list[Tensor]:
+    return [as_derivative(links, links.flip(1))]
+
+
+@checked_at_first_use(Kernel.ACTION)
+def _action(links: Tensor) -> list[Tensor]:
+    action = GaugeAction(1.0, "dbw2")
+    return [*_value_and_derivative(action, links), link_derivative(action, links)]
+
+
+@checked_at_first_use(Kernel.WILSON_LOOP)
+def _wilson_loop(links: Tensor) -> list[Tensor]:
+    return [wilson_loop(links, 3, 2)]
+
+
+@checked_at_first_use(Kernel.STOUT)
+def _stout(links: Tensor) -> list[Tensor]:
+    return [
+        *_value_and_derivative(lambda u: plaquette(stages(u, [0.12, 0.5], [0.0, -0.7])), links),
+        *_value_and_derivative(lambda u: plaquette(stout(u, LARGEST_RHO, 2)), links),
+        stout(1.01 * links),
+    ]
+
+
+@checked_at_first_use(Kernel.CLOVER)
+def _clover(links: Tensor) -> list[Tensor]:
+    def weighted(links: Tensor) -> Tensor:
+        return site_sum(charge_density(links) * clover_energy_density(links))
+
+    functions = (clover_charge, improved_charge, energy_density, weighted)
+    found = [result for function in functions for result in _value_and_derivative(function, links)]
+    found += _value_and_derivative(lambda u: smeared_charge(u, 0.12, 2, False), links)
+    return [*found, clover_charge(1.01 * links)]
+
+
+@checked_at_first_use(Kernel.PLAQUETTE_DENSITY)
+def _plaquette_density(links: Tensor) -> list[Tensor]:
+    squares = _value_and_derivative(lambda u: site_sum(plaquette_density(u) ** 2), links)
+    cut = links.clone()
+    cut[:, 0, -1] = 0  # as at an open boundary
+    return squares + smeared_deficits(cut, 0.12, [0, 2]) + smeared_deficits(1.01 * cut, 0.12, [1])
+
+
+@checked_at_first_use(Kernel.SWEEPS)
+def _sweeps(links: Tensor) -> list[Tensor]:
+    smooth = stout(links, 0.12, 20)
+    cases = [
+        (HeatBath(GaugeAction(9.0, "symanzik"), 1, 0), smooth),
+        (HeatBath(GaugeAction(9.0), 0, 1), smooth),
+        (HeatBath(GaugeAction(9.0), 0, 0, 1), smooth),
+    ]
+    # Only a rough field reaches the draw for strong coupling. There one sweep carries a rounding
+    # of its first links far, so it is compared in double precision.
+    if links.dtype == torch.complex128:
+        cases.append((HeatBath(GaugeAction(2.0, "symanzik"), 1, 0), links))
+        cases.append((HeatBath(GaugeAction(2.0), 0, 1), links))
+    return [
+        sampler.step(State(start), RandomStream(0, len(links), device=links.device))[0].links
+        for sampler, start in cases
+    ]
+
+
+@checked_at_first_use(Kernel.DYNAMICS)
+def _dynamics(links: Tensor) -> list[Tensor]:
+    momenta = draw_momenta(links, RandomStream(0, len(links), device=links.device))
+    action, found = GaugeAction(1.0, "dbw2"), [kinetic_energy(momenta), on_group(1.01 * links)]
+    for dtype in dict.fromkeys([links.dtype, torch.complex64]):
+        rounds = fused(links, kernel=Kernel.DYNAMICS)
+        motion = begin_motion(links, momenta, dtype if rounds else links.dtype)
+        motion.drift(0.7)
+        motion.kick(plaquette, 30.0)
+        motion.kick(action, 0.1)
+        motion.drift(0.01)
+        motion.kick(GaugeAction(1.0), 0.1)
+        found += [field.to(dtype) for field in motion.end()]  # which sets the tolerance
+    return found
+
+
+@checked_at_first_use(Kernel.U1)
+def _u1(like: Tensor) -> list[Tensor]:
+    random = RandomStream(0, 3, device=like.device)
+    links = Metropolis(GaugeAction(2.0)).step(State(hot_start((5, 6), random)), random)[0].links
+    return [
+        links,
+        wilson_loop(links, 2, 3),
+        geometric_charge(links),
+        *_value_and_derivative(lambda u: plaquette_charge(u) * GaugeAction(1.0)(u), links),
+    ]

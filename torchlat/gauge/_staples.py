@@ -1,0 +1,71 @@
+"""An action as a sweep sees it: the staples of the links that are updated together."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlat._errors import InputError
+from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._derivative import evaluate, gradient
+from torchlat.lattice._colouring import site_index
+from torchlat.lattice._geometry import extents, site_sum
+from torchlat.lattice._groups import dagger, inner, product
+
+_ROUNDING = 1e-9  # of an action, in double precision
+
+
+class Staples(NamedTuple):
+    """As a function of one link U, the action is a constant less weight * Re tr(paths^dagger U)."""
+
+    paths: Tensor
+    weight: float
+
+
+def staples_at(action: GaugeAction, links: Tensor, mu: int, sites: Tensor) -> Staples:
+    """Of the links along `mu` from `sites` (dimensions, n). The paths are (B, n, N, N).
+
+    An action that a subclass defines gives them by autograd, and needs `check_linear`.
+    """
+    lattice = extents(links)
+    if is_standard(action):
+        beta, c1 = couplings(action)
+        return Staples(_paths(links.flatten(2, -3), lattice, mu, sites, c1), beta / links.shape[-1])
+    by_links = gradient(action, links)[:, mu].flatten(1, -3)
+    return Staples(-by_links.index_select(1, site_index(sites, lattice, {})), 1.0)
+
+
+def check_linear(
+    action: GaugeAction, before: Tensor, after: Tensor, staples: Staples, change: Tensor
+) -> None:
+    """Refuse an action that has not followed its staples, whose links moved by `change`."""
+    old, new = evaluate(action, before), evaluate(action, after)
+    expected = -staples.weight * site_sum(inner(staples.paths, change))
+    if not ((new - old - expected).abs() <= _ROUNDING * (before[0].numel() + old.abs())).all():
+        raise InputError(
+            f"{type(action).__name__} is not linear in the links that a sweep updates together, so "
+            "sweeps cannot sample it; use HMC, or a plain GaugeAction to thermalise"
+        )
+
+
+def _paths(flat: Tensor, lattice: tuple[int, ...], mu: int, sites: Tensor, c1: float) -> Tensor:
+    """The paths from x to x + mu that close a loop of the action, weighted by c0 and c1."""
+
+    def walk(*path: tuple[int, int]) -> Tensor:
+        factors, offset = [], dict.fromkeys(range(len(lattice)), 0)
+        for direction, sign in path:
+            offset[direction] += min(sign, 0)
+            link = flat.select(1, direction).index_select(1, site_index(sites, lattice, offset))
+            factors.append(link if sign > 0 else dagger(link))
+            offset[direction] += max(sign, 0)
+        return product(*factors)
+
+    terms = []
+    ahead, back = (mu, 1), (mu, -1)
+    for nu in range(len(lattice)):
+        for out, home in [] if nu == mu else [((nu, 1), (nu, -1)), ((nu, -1), (nu, 1))]:
+            terms.append((1 - 8 * c1) * walk(out, ahead, home))
+            if c1 != 0:
+                terms.append(c1 * walk(out, out, ahead, home, home))
+                terms.append(c1 * walk(out, ahead, ahead, home, back))
+                terms.append(c1 * walk(back, out, ahead, ahead, home))
+    return sum(terms[1:], terms[0])
