@@ -228,6 +228,50 @@ def test_a_solve_that_does_not_converge_is_never_silent(backend, lattice):
     assert (info["unsolved"].tolist(), info["accepted"].tolist()) == ([1, 1], [0, 0])
 
 
+def residuals(links, mass, solution, source):
+    """From the dense matrix, in double precision."""
+    matrix = dense_operator(links.to(torch.complex128), mass)
+    missing = (matrix @ solution.to(matrix.dtype).flatten(1)[..., None])[..., 0] - source.flatten(1)
+    return missing.norm(dim=1) / source.flatten(1).norm(dim=1)
+
+
+@pytest.mark.parametrize("mass", [0.1, 1e-3, 1e-5])
+@pytest.mark.parametrize("lattice", LATTICES[:2])
+def test_a_solve_meets_its_tolerance_at_any_mass(device, lattice, mass):
+    links = warm_field(lattice, 2, device)
+    source = quarks(links).to(torch.complex64).to(links.dtype)
+    for field, tolerance in ((links, 1e-10), (links.to(torch.complex64), 1e-6)):
+        solution = tl.Staggered(field, mass).solve(source)
+        assert solution.dtype == field.dtype
+        assert residuals(field, mass, solution, source).max() <= tolerance
+
+
+def test_a_solve_that_rounding_keeps_from_its_tolerance_says_so():
+    """A field with a charge has a zero mode here, so the solution is 1 / m times its source."""
+    links = tl.instanton([16, 16], [2])
+    source = quarks(links).to(torch.complex64).to(links.dtype)
+    with pytest.warns(tl.TorchlatWarning, match="did not converge to 1e-06: in single precision"):
+        rounded = tl.Staggered(links.to(torch.complex64), 1e-5).solve(source)
+    assert 1e-6 < residuals(links.to(torch.complex64), 1e-5, rounded, source) < 1e-3
+    with pytest.warns(tl.TorchlatWarning, match="did not converge to 1e-17: in double precision"):
+        best = tl.Staggered(links, 0.1, tolerance=1e-17).solve(source)
+    assert residuals(links, 0.1, best, source) < 1e-14
+    with pytest.warns(tl.TorchlatWarning, match="did not converge"):
+        assert tl.Staggered(links, 1e-300).solve(source).isnan().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+def test_light_quarks_are_measured_on_a_field_with_a_charge(dtype):
+    """Iterations in single precision stall on its nearly zero modes."""
+    links, mass = tl.instanton([4] * 4, [1]).to(dtype), 1e-4
+    operator = tl.Staggered(links, mass, tolerance=1e-8, max_iterations=200)
+    inverse = dense_operator(links.to(torch.complex128), mass).inverse()[0]
+    slices = inverse[:, :3].abs().square().reshape(4, -1).sum(1)
+    assert_close(tl.fermions.pion_correlator(operator)[0], slices, 1e-5)
+    exact = tl.Staggered(links.to(torch.complex128), mass, tolerance=1e-8)
+    assert_close(*(tl.fermions.condensate(o, tl.RandomStream(0)) for o in (operator, exact)), 1e-5)
+
+
 def test_the_spectrum_is_checked():
     links = warm_field((4, 4))
     with pytest.raises(tl.InputError, match="spectrum"):

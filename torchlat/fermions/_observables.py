@@ -25,7 +25,8 @@ def condensate(operator: Staggered, random: RandomStream, vectors: int = 1) -> T
     for _ in range(vectors):
         words = random._draw(links).grid(*extents(links), links.shape[-1])
         noise = random_phase(coarse_uniform(words[0]))
-        traces.append(site_sum((noise.conj() * operator.solve_even(noise)[:, 0]).real))
+        solution = operator._even_inverses(noise, [operator.mass], torch.complex128)[:, 0]
+        traces.append(site_sum((noise.conj() * solution).real))
     return 2 * operator.mass * sum(traces[1:], traces[0]) / (vectors * volume(links))
 
 
@@ -37,6 +38,6 @@ def pion_correlator(operator: Staggered) -> Tensor:
     for colour in range(colours):
         source = links.new_zeros(len(links), math.prod(lattice) * colours)
         source[:, colour] = 1
-        quark = operator.solve(source.view(len(links), *lattice, colours))
+        quark = operator._inverse(source.view(len(links), *lattice, colours), torch.complex128)
         slices.append(site_sum(quark.abs().square().flatten(0, 1)).view(len(links), -1))
     return sum(slices[1:], slices[0])

@@ -12,7 +12,8 @@ from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._quarks import PackedHopping, u1_solve
 from torchlat.lattice._geometry import is_u1, per_replica
 
-_FINEST_IN_SINGLE = 1e-6
+FINEST_IN_SINGLE = 1e-6
+_MOST_COUNTED = 2**31 - 1  # iterations, by the kernels
 _DROP = 1e-3  # of the residual, between two corrections in double precision
 _LOOK_EVERY = 10  # iterations on a GPU, where asking whether they are done means waiting
 
@@ -127,22 +128,27 @@ class _Iteration:
 
 @torch.no_grad()
 def solve_even(
-    hopping: Hopping, source: Tensor, shifts: Sequence[float], tolerance: float, most: int
+    hopping: Hopping,
+    source: Tensor,
+    shifts: Sequence[float],
+    tolerance: float,
+    most: int,
+    may_mix_precisions: bool = True,
 ) -> Solution:
     """For increasing positive `shifts`, from the even sites of `source` (B, *lattice, N).
 
     It starts from zero, so the result is a function of the links, as reversibility needs.
     """
     links = hopping.links.detach()
-    source = source.detach().to(links.dtype)
+    source, most = source.detach().to(links.dtype), min(most, _MOST_COUNTED)
     if links.dtype == torch.complex64:
-        tolerance = max(tolerance, _FINEST_IN_SINGLE)
+        tolerance = max(tolerance, FINEST_IN_SINGLE)
     if not has_kernels(links):
         found = _direct(_PlainHopping(links), source, shifts, tolerance, most)
     elif is_u1(links) and not is_gpu(links.device):
         fields, record = u1_solve(links, source, shifts, tolerance, most)
         found = Solution(fields, *record.unbind(1))
-    elif len(shifts) == 1 and links.dtype == torch.complex128:
+    elif may_mix_precisions and len(shifts) == 1 and links.dtype == torch.complex128:
         exact, rough = hopping.packed(links.dtype), hopping.packed(torch.complex64)
         found = _mixed(exact, rough, source, shifts, tolerance, most)
     else:
