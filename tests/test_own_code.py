@@ -73,6 +73,80 @@ def test_unusable_own_code_is_refused_before_the_run(tmp_path, keys, cause):
     assert not (tmp_path / "run").exists()
 
 
+def scribbling(function):
+    """It gives the same values, in memory that it reuses, and then spoils what it was given."""
+    kept = {}
+
+    def spoiling(given):
+        value = function(given.clone())
+        given.detach().numpy()[...] *= -0.5
+        if value.requires_grad:
+            return value
+        return kept.setdefault(len(value), value.clone()).copy_(value)
+
+    return spoiling
+
+
+@pytest.mark.parametrize(
+    ("key", "function"),
+    [
+        ("measure.custom.mine", tl.plaquette),
+        ("cv.custom", lambda links: 1.0 * tl.plaquette_charge(links)),
+        ("terms", lambda links: 3 * tl.plaquette(links)),
+        ("bias.custom", lambda cv: -0.3 * cv**2),
+    ],
+)
+def test_own_code_that_writes_to_its_argument_leaves_the_chain_alone(tmp_path, key, function):
+    keys = POINT | {"algorithm": "ptmetad", "update": "hmc", "biased_update": "hmc", "hmc.steps": 2}
+    keys |= {"bias.grow": key != "bias.custom"}
+    clean = tl.run_recipe(keys | {key: function, "out": tmp_path / "clean"})
+    spoilt = tl.run_recipe(keys | {key: scribbling(function), "out": tmp_path / "spoilt"})
+    assert clean.summary["acceptance"] > 0.5
+    assert same_measurements(clean, spoilt)
+
+
+def test_an_own_su3_cv_keeps_the_force_and_the_kernels_of_the_built_in_one(tmp_path):
+    keys = {"lattice": "4^4", "beta": 5.0, "algorithm": "metad", "thermalisation": 2, "steps": 2}
+    keys |= {"bias.custom": lambda cv: 5 * cv**2, "hmc.steps": 2, "measure.charge_smearing": 0}
+    runs, kernels = [], []
+    for number, cv in enumerate([{}, {"cv.custom": lambda links: tl.SmearedCharge()(links)}]):
+        with tl.kernels.timings() as launched:
+            runs.append(tl.run_recipe(keys | cv | {"out": tmp_path / str(number)}))
+        kernels.append(set(launched))
+    assert np.allclose(*(run.series("delta_h") for run in runs), rtol=0, atol=1e-9)
+    assert kernels[1] <= kernels[0]
+
+
+def test_a_callback_that_writes_to_the_links_is_reported(tmp_path):
+    class Writer:
+        def on_step_end(self, simulation):
+            simulation.states[0].links.mul_(1j)
+
+    run = tl.run_recipe(POINT | {"out": tmp_path}, callbacks=[Writer()])
+    assert sum("a callback wrote to the links" in text for text in run.summary["warnings"]) == 1
+
+
+def test_a_measurement_whose_length_changes_stops_the_run_and_spoils_nothing(tmp_path):
+    clean = tl.run_recipe(POINT | {"out": tmp_path / "clean"})
+    fourth = clean.series("plaquette")[0, 3]
+
+    def longer_once(links):
+        plaquette = tl.plaquette(links)
+        return plaquette[:, None].expand(-1, 2 + int(plaquette[0] == fourth))
+
+    keys = POINT | {"measure.custom.mine": longer_once, "out": tmp_path / "run"}
+    with pytest.raises(tl.InputError, match=r"custom\.mine changed.*\(2,\) to \(3,\) in step 4"):
+        tl.run_recipe(keys)
+    kept = tl.load_run(tmp_path / "run")
+    assert all(np.array_equal(kept.series(k), v[:, :3]) for k, v in clean.measurements.items())
+
+    # A resumed run has not seen the earlier values, so there the file's columns decide.
+    tl.run_recipe(keys | {"out": tmp_path / "cut", "steps": 3})
+    with pytest.raises(tl.InputError, match=r"step 4 differs.*mine\[2\]"):
+        tl.resume(tmp_path / "cut", {"steps": 7})
+    assert same_measurements(tl.load_run(tmp_path / "cut"), kept)
+
+
 def test_a_run_keeps_the_weights_that_it_began_with(tmp_path):
     torch.manual_seed(0)
     file = tmp_path / "weights.pt"

@@ -67,7 +67,7 @@ class DiracEquation:
 def refined(
     equation: NormalEquation | DiracEquation, source: Tensor, first: Solution, tolerance: float
 ) -> Refined:
-    """Add the solution for the residual of the `first` one, for as long as that is needed and helps.
+    """Correct the `first` solution by solving for its residual, while that is needed and helps.
 
     A replica that is done stands still, so none depends on the others.
     """

@@ -18,6 +18,7 @@ from torchlat.flows._stored import FILE
 from torchlat.recipe import _yaml
 from torchlat.recipe._reading import to_yaml
 from torchlat.recipe._schema import Recipe
+from torchlat.run._scan_plan import plans_in
 
 FORMAT = 1
 
@@ -55,6 +56,8 @@ class RunDirectory:
     def check_unused(self) -> None:
         if self.recipe.exists():
             raise InputError(f"out: {self.path} holds a run; continue it with `torchlat resume`")
+        if plans_in(self.path):
+            raise InputError(f"out: {self.path} holds a scan; continue it with `torchlat resume`")
         # What a run leaves if it is killed before it has written its recipe.
         remains = (
             {".lock", self.versions.name, self.inputs.name}

@@ -19,9 +19,11 @@ from torchlat.run._directory import RunDirectory
 from torchlat.run._phases import PHASES, Phase
 from torchlat.run._simulation import Simulation
 
+_WRITTEN = "a callback wrote to the links, which changes the chain; let it work on links.clone()"
 
-class NotFinite(InputError):
-    """A function of the user's gave NaN or infinity."""
+
+class OwnCodeFailed(InputError):
+    """A function of the user's gave NaN or infinity, or another number of values than before."""
 
 
 @dataclass
@@ -74,6 +76,8 @@ class Schedule:
         try:
             self.phase.step()
         except Exception:
+            if finding := self.simulation.parts.guard.changed_shape:
+                raise self._failure(finding) from None
             self._check_finite(alone=True)  # that is the cause of whatever it led to
             raise
         self._check_finite(alone=not self.simulation.recipe.has_own_functions)
@@ -91,14 +95,29 @@ class Schedule:
     def _check_finite(self, alone: bool) -> None:
         run, culprit = self.simulation, self.simulation.parts.guard.culprit()
         if culprit is not None if alone else run.ranks.any([culprit is not None])[0]:
-            raise NotFinite(
-                f"{culprit or 'your code, on another rank,'} gave NaN or infinity in step "
-                f"{run.step + 1} of the phase {run.phase}; the steps before it are kept"
-            )
+            raise self._failure(f"{culprit or 'your code, on another rank,'} gave NaN or infinity")
+
+    def _failure(self, finding: str) -> OwnCodeFailed:
+        run = self.simulation
+        return OwnCodeFailed(
+            f"{finding} in step {run.step + 1} of the phase {run.phase}; "
+            "the steps before it are kept"
+        )
 
     def _enter(self, kind: type[Phase]) -> Phase:
         self.phase, self.simulation.phase = kind(self.simulation), kind.name
         return self.phase
+
+
+@contextmanager
+def _noticing_writes(simulation: Simulation) -> Iterator[None]:
+    """Callbacks see the fields themselves, since a copy at every step would be slow."""
+    fields = [state.links for state in simulation.states if not state.links.is_inference()]
+    versions = [links._version for links in fields]
+    yield
+    if versions != [links._version for links in fields] and _WRITTEN not in simulation.warnings:
+        simulation.warnings.append(_WRITTEN)
+        print(f"torchlat: warning: {_WRITTEN}", file=sys.stderr)
 
 
 def run_loop(
@@ -132,12 +151,13 @@ def run_loop(
             saved = checkpoint()
         try:
             schedule.step()
-        except NotFinite as error:
+        except OwnCodeFailed as error:
             simulation.warnings.append(str(error))
             call("on_checkpoint", simulation)  # flushes; the state itself may be spoilt
             call("on_run_end", simulation)
             raise
-        call("on_step_end", simulation)
+        with _noticing_writes(simulation):
+            call("on_step_end", simulation)
         schedule.leave_finished_phases()
         unsaved, longest_step = True, max(longest_step, time.monotonic() - now)
     if unsaved:

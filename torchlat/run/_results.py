@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlat._arguments import typed
-from torchlat._errors import InputError, about
+from torchlat._errors import InputError, about, warn
 from torchlat._files import PathLike, atomic_write, check_ending, write_text
 from torchlat.io._bias import load_bias
 from torchlat.io._checkpoint import measured_fields
@@ -18,7 +18,8 @@ from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
 from torchlat.run._directory import RunDirectory, read_json, runs_in, without_nan
-from torchlat.run._measurements import read_columns
+from torchlat.run._measurements import first_damaged_step, read_columns
+from torchlat.run._scan_plan import plans_in
 
 _FIGURE_FORMATS = ("svg", "pdf", "png")
 
@@ -32,6 +33,15 @@ def load_run(path: PathLike) -> Run:
         load_bias(p) if p.exists() else None for p in (directory.bias, directory.estimate)
     )
     status = read_json(directory.status) if directory.status.exists() else {}
+    steps = next((column.shape[1] for column in columns.values()), 0)
+    if step := first_damaged_step(directory.measurements, steps):
+        damage = (
+            f"{directory.measurements} is damaged at step {step}, so only the first {step - 1} of "
+            f"its {steps} steps are used"
+        )
+        warn(damage)
+        columns = {name: column[:, : step - 1] for name, column in columns.items() if step > 1}
+        status["warnings"] = [*status.get("warnings", []), damage]
     summary = without_nan(summarise(recipe, columns, status, bias))
     return Run(directory.path, recipe, columns, bias, built, summary)
 
@@ -46,6 +56,8 @@ def write_report(
     if figures not in (None, *_FIGURE_FORMATS):
         raise InputError(f"figures must be one of {', '.join(_FIGURE_FORMATS)}, not {figures!r}")
     given = [runs] if isinstance(runs, str | os.PathLike) else runs
+    for scan in filter(plans_in, given):
+        warn(f"{scan} lacks points, since its set-up was cut short; `torchlat resume` adds them")
     loaded = [load_run(path) for each in given for path in runs_in(each)]
     target = Path(out or RunDirectory(given[0]).path / "report.html")
 

@@ -13,7 +13,7 @@ from torchlat.recipe._reading import from_tree
 from torchlat.recipe._schema import OPERATIONAL, Recipe
 from torchlat.run._checkpoints import discard
 from torchlat.run._directory import RunDirectory
-from torchlat.run._measurements import stored_steps
+from torchlat.run._measurements import first_damaged_step, stored_steps
 
 
 def usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
@@ -25,6 +25,8 @@ def usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
             measured = state["step"] if state["phase"] == "measure" else 0
             if measured and stored_steps(directory.measurements) < measured:
                 raise DamagedCheckpoint(f"{directory.measurements} lacks steps of {checkpoint}")
+            if step := first_damaged_step(directory.measurements, measured):
+                raise DamagedCheckpoint(f"{directory.measurements} is damaged at step {step}")
         except DamagedCheckpoint as error:
             damage.append(str(error))
             continue
@@ -38,9 +40,8 @@ def usable_checkpoint(directory: RunDirectory, recipe: Recipe) -> Path | None:
                 discard(later)
         return checkpoint
     if damage or stored_steps(directory.measurements):
-        raise InputError(
-            f"no checkpoint of {directory.path} can be used: {'; '.join(damage) or 'there is none'}"
-        )
+        causes = "; ".join(dict.fromkeys(damage)) or "there is none"
+        raise InputError(f"no checkpoint of {directory.path} can be used: {causes}")
     return None
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from torchlat._arguments import typed
-from torchlat._errors import InputError
+from torchlat._errors import InputError, about
 from torchlat._files import PathLike
 from torchlat.kernels._backend import backend, chosen_backend
 from torchlat.recipe._imports import instantiate
@@ -37,11 +37,12 @@ from torchlat.run._cores import CoreWatch
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
 from torchlat.run._launchers import Workers, follow_parent, launch
-from torchlat.run._loop import NotFinite, StopRequest, run_loop, stop_requests
+from torchlat.run._loop import OwnCodeFailed, StopRequest, run_loop, stop_requests
 from torchlat.run._machine import check_machine, cores_for_each, rank_counts
 from torchlat.run._ranks import Ranks
 from torchlat.run._results import load_run
 from torchlat.run._resuming import refuse_changes, usable_checkpoint
+from torchlat.run._scan_plan import plans_in, read_plan, write_plan
 from torchlat.run._simulation import Simulation
 
 _SECONDS_TO_APPEAR = 65  # NFS may remember for a minute that a file was not there
@@ -89,10 +90,13 @@ def run_scan(
         ]
         for directory in filter(None, [folder, *directories]):
             directory.check_unused()
-        for directory, inputs in zip(directories, points.values(), strict=True):
+        pairs = list(zip(directories, points.values(), strict=True))
+        plan = write_plan({directory.path: inputs.recipe for directory, inputs in pairs})
+        for directory, inputs in pairs:
             with directory.locked():
                 _set_up(directory, inputs)
-        warnings = {d.path: i.warnings for d, i in zip(directories, points.values(), strict=True)}
+        plan.unlink()
+        warnings = {directory.path: inputs.warnings for directory, inputs in pairs}
         return _resume_each(warnings, (), request, callbacks)
 
 
@@ -107,7 +111,9 @@ def resume(
 
 def resume_scan(path: PathLike, overrides: Overrides = ()) -> list[Run]:
     with stop_requests() as request:
-        return _resume_each(dict.fromkeys(runs_in(path), ()), overrides, request, ())
+        warnings = _finish_setting_up(path)
+        paths = {run: warnings.get(run, []) for run in runs_in(path)}
+        return _resume_each(paths, overrides, request, ())
 
 
 def checked(recipe: Recipe) -> Inputs:
@@ -129,6 +135,23 @@ def _set_up(directory: RunDirectory, inputs: Inputs) -> None:
     directory.write_recipe(inputs.recipe)
     for warning in inputs.warnings:
         print(f"torchlat: warning: {warning}", file=sys.stderr)
+
+
+def _finish_setting_up(scan: PathLike) -> dict[Path, list[str]]:
+    """Make the points that a scan lacks if it was killed early. Returns their warnings."""
+    warnings = {}
+    for plan in plans_in(scan):
+        if launch():
+            raise InputError(f"{scan} still lacks points; resume it once with one process")
+        for path, recipe in read_plan(plan).items():
+            if not (directory := RunDirectory(path)).recipe.exists():
+                with about(path):
+                    inputs = checked(recipe)
+                with directory.locked():
+                    _set_up(directory, inputs)
+                warnings[path] = inputs.warnings
+        plan.unlink()
+    return warnings
 
 
 def _run(
@@ -214,7 +237,7 @@ class _Session:
         try:
             if self._train(directory):
                 self._sample(directory, checkpoint)
-        except NotFinite:
+        except OwnCodeFailed:
             write_json(directory.summary, load_run(directory.path).summary)
             raise
         run = load_run(directory.path)
