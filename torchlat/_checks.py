@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction
-from torchlat.gauge._derivative import Functional, as_derivative, gradient
-from torchlat.gauge._force import link_derivative
+from torchlat.gauge._derivative import Functional, as_derivative, gradient, link_derivative
 from torchlat.gauge._loops import plaquette, wilson_loop
 from torchlat.gauge._plaquettes import plaquette_density, smeared_deficits
 from torchlat.gauge._smearing import stages, stout

@@ -7,3 +7,8 @@ def inherits(instance: object, base: type, *methods: str) -> bool:
     return kind is base or (
         issubclass(kind, base) and all(getattr(kind, m) is getattr(base, m) for m in methods)
     )
+
+
+def is_ours(instance: object) -> bool:
+    """Whether its class is one of torchlat's, and so no subclass by the user."""
+    return type(instance).__module__.startswith("torchlat.")

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -45,9 +44,8 @@ class LogDensities:
         densities = [by_hypercube(d) for d in smeared_deficits(links, self.rho, self.steps)]
         return torch.stack(densities, 1).clamp(min=LEAST_DENSITY).log()
 
-
-# One object for all biases, since a state remembers values by the function's identity.
-log_densities = cache(LogDensities)
+    def _is_fixed(self) -> bool:
+        return True
 
 
 @typed
@@ -61,6 +59,8 @@ class LocalBias(nn.Module):
     is an ensemble with one marked site. V is exact for any v_n and fits any lattice. Calling the
     bias on SU(3) links gives (B,). `built_for` records the recipe keys that it belongs to.
     """
+
+    is_local: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -83,10 +83,14 @@ class LocalBias(nn.Module):
         self.potentials = {int(steps): potentials[steps] for steps in sorted(potentials)}
         self._owned = nn.ModuleList(p for p in self.potentials.values() if isinstance(p, nn.Module))
         self.rho, self.built_for = float(rho), dict(built_for or {})
-        self._cv = log_densities(self.rho, tuple(self.potentials))
+
+    @property
+    def cv(self) -> LogDensities:
+        """The function that gives ln p_n(x) of links. (B, scales, *lattice)"""
+        return LogDensities(self.rho, tuple(self.potentials))
 
     def forward(self, links: Tensor) -> Tensor:
-        return self._potential(self._cv(links))
+        return self.potential(self.cv(links))
 
     def extra_repr(self) -> str:
         return f"steps={list(self.potentials)}, rho={self.rho}"
@@ -106,13 +110,16 @@ class LocalBias(nn.Module):
         grids = {steps: GridBias(**grid) for steps, grid in arguments["potentials"].items()}
         return cls(grids, arguments["rho"], built_for=arguments["built_for"])
 
-    def _log_weights(self, cv: Tensor) -> Tensor:
-        """Of each mark (B, scales, *lattice), beside the physical ensemble's 0."""
+    def log_weights(self, cv: Tensor) -> Tensor:
+        """-v_n of each marked site (B, scales, *lattice), beside the physical ensemble's 0."""
         pairs = zip(self.potentials.values(), cv.unbind(1), strict=True)
         return -torch.stack([v(part) for v, part in pairs], 1)
 
-    def _potential(self, cv: Tensor) -> Tensor:
-        logs = self._log_weights(cv)
+    def potential(self, cv: Tensor) -> Tensor:
+        """V from the values of `cv`. (B,)"""
+        logs = self.log_weights(cv)
         largest = logs.detach().flatten(1).amax(1).clamp(min=0)
         marked = site_sum((logs - per_replica(largest, logs)).exp())
         return -largest - ((-largest).exp() + marked).log()
+
+    _cv, _potential, _log_weights = cv, potential, log_weights

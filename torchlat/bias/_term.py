@@ -1,6 +1,7 @@
 """A collective variable, and a potential on it as a term of the action."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -34,18 +35,22 @@ class SmearedCharge:
         """`rho` if it is a tensor, for an optimizer."""
         return [self.rho] if isinstance(self.rho, Tensor) else []
 
+    def _is_fixed(self) -> bool:
+        return not self.parameters()
+
 
 @typed
 @dataclass(frozen=True, eq=False)
 class BiasAction:
     """A potential on a collective variable, as a term of the action: V(CV(links)).
 
-    Samplers see the two parts, so they can remember the CV while V changes. The CV gives (B,), or
+    Samplers see the two parts, so a state can keep its CV while V changes. The CV gives (B,), or
     (B, n) for a potential on several components.
     """
 
     cv: Functional
     potential: Potential
+    is_local: ClassVar[bool] = False
 
     def __call__(self, links: Tensor) -> Tensor:
         return evaluate(self.potential, components(self.cv, links).double())

@@ -121,8 +121,8 @@ class LocalBuild(Build):
 
     def _marks_of(self, state: State) -> Info:
         """Marks drawn by their chances in these fields, as `LocalUpdates` records them."""
-        cvs = state._cached(self.bias._cv)
-        logs, count = self.bias._log_weights(cvs).flatten(1), cvs[0, 0].numel()
+        cvs = state.value(self.bias.cv)
+        logs, count = self.bias.log_weights(cvs).flatten(1), cvs[0, 0].numel()
         sums = torch.cat([logs, torch.zeros_like(logs[:, :1])], 1).softmax(1).cumsum(1)
         sites = torch.searchsorted(sums, self.random.uniform(MARKS_PER_SAMPLE))
         values = cvs.flatten(1).gather(1, sites.clamp(max=logs.shape[1] - 1))
@@ -130,5 +130,5 @@ class LocalBuild(Build):
         return {"marks": values[..., None].where(holds, math.nan), "marked": holds[:, 0].any(1)}
 
     def _site_histograms(self) -> Tensor:
-        histograms = self.builder.site_histograms(self.stages[0]._cached(self.bias._cv))
+        histograms = self.builder.site_histograms(self.stages[0].value(self.bias.cv))
         return self.team.gather(histograms, self.plan.walkers)

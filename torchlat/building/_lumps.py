@@ -91,7 +91,7 @@ class LumpBuilder:
         points = _points(cvs.flatten(2))
         counts = cvs.new_zeros(*points.shape[:2], len(_GRID))
         counts.scatter_add_(2, points, cvs.new_ones(()).expand_as(points))
-        return counts * self.bias._potential(cvs).exp()[:, None, None]
+        return counts * self.bias.potential(cvs).exp()[:, None, None]
 
     def observe(self, sites: Tensor, marks: Tensor | None = None) -> None:
         """Take all walkers' `site_histograms`, and the `marks` of a step of `LocalUpdates`."""

@@ -1,6 +1,7 @@
 """The quarks' term of the action, and the pseudofermions that stand for it in a trajectory."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat._subclasses import inherits
 from torchlat.fermions._hopping import Hopping, check_lattice, even_sites
 from torchlat.fermions._rational import Rational, approximate
 from torchlat.fermions._solver import solve_even
@@ -114,6 +116,11 @@ class FermionAction:
     def draw(self, links: Tensor, random: RandomStream) -> "Pseudofermions":
         """Pseudofermions from their distribution on these links."""
         check_lattice(links)
+        if inherits(self, FermionAction, "draw") and not inherits(self, FermionAction, "__call__"):
+            raise InputError(
+                f"pseudofermions cannot stand for the `__call__` of {type(self).__name__}; give "
+                "HMC the FermionAction, and the change as another term"
+            )
         draw, shape = random._draw(links), (len(links), *extents(links), links.shape[-1])
         elements = torch.arange(volume(links) * links.shape[-1], device=links.device)
         blocks = range(len(self._factors(links.shape[1])))
@@ -144,6 +151,20 @@ class _Ratios(FermionAction):
 class _Rest(FermionAction):
     def _holds(self, factor: _Factor) -> bool:
         return factor.heavy is None
+
+
+def same_determinant(ours: Sequence[FermionAction], theirs: Sequence[FermionAction]) -> bool:
+    """Whether two sums are one action, however they are split and solved."""
+    powers = defaultdict[object, float](float)
+    for sign, actions in ((1, ours), (-1, theirs)):
+        for action in actions:
+            known = inherits(action, FermionAction, "__call__", "smeared", "draw")
+            links = (action.stout_steps, action.stout_steps and action.rho) if known else id(action)
+            for factor in action._factors(4):
+                powers[links, factor.light] += sign * factor.power
+                if factor.heavy is not None:
+                    powers[links, factor.heavy] -= sign * factor.power
+    return not any(powers.values())
 
 
 class Pseudofermions:

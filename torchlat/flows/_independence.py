@@ -1,5 +1,6 @@
 """Independence Metropolis: the exact Markov chain of any proposal."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -7,18 +8,22 @@ from torch import Tensor, nn
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat._subclasses import inherits, is_ours
 from torchlat.flows._proposal import (
     Density,
     Proposal,
     StreamProposal,
+    Target,
     check_scores,
     checked_sample,
     log_density,
     log_weights,
 )
+from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._random import RandomStream, seeded
 from torchlat.samplers._state import Info, State, metropolis_test
+from torchlat.samplers._terms import Terms
 
 
 class IndependenceMetropolis:
@@ -34,9 +39,18 @@ class IndependenceMetropolis:
             if not hasattr(given, method):
                 raise InputError(f"the {role}, a {type(given).__name__}, has no `{method}`")
         self.proposal, self.target = proposal, target
-        self._score: Functional = partial(proposal.log_prob)
-        self._weights: Tensor | None = None
+        self._score: _Score | None = None
         self._checked = False
+
+    @property
+    def target_terms(self) -> Terms:
+        """The actions of the target, or its -ln p as one term."""
+        target = self.target
+        if isinstance(target, Target) and inherits(target, Target, "log_prob"):
+            return target.actions
+        if isinstance(target, GaugeAction) and inherits(target, GaugeAction, "log_prob"):
+            return (target,)
+        return (partial(_minus_log_prob, target),)
 
     @typed
     @torch.no_grad()
@@ -64,11 +78,37 @@ class IndependenceMetropolis:
         return links.to(like.device, like.dtype), log_q.to(like.device)
 
     def _scorer(self) -> Functional:
-        """A new function when the weights have changed, so that no state recalls an old ln q."""
-        own = self.proposal.parameters() if isinstance(self.proposal, nn.Module) else ()
+        """A state may recall ln q of one of our flows, for as long as its weights stay the same."""
+        proposal = self.proposal
+        if not (isinstance(proposal, StreamProposal) and is_ours(proposal)):
+            return self.proposal.log_prob
+        own = proposal.parameters() if isinstance(proposal, nn.Module) else ()
         # By value, since fused optimisers change a tensor and leave its version counter alone.
-        if parts := [part.detach().flatten() for part in own]:
-            weights, before = torch.cat(parts), self._weights
-            if before is None or before.device != weights.device or not weights.equal(before):
-                self._score, self._weights = partial(self.proposal.log_prob), weights
+        parts = [part.detach().flatten() for part in own]
+        weights = torch.cat(parts) if parts else None
+        if not (self._score and self._score.is_of(self.proposal, weights)):
+            self._score = _Score(self.proposal, weights)
         return self._score
+
+
+@dataclass(frozen=True, eq=False)
+class _Score:
+    """ln q of a proposal that has these weights."""
+
+    proposal: Proposal
+    weights: Tensor | None
+
+    def __call__(self, links: Tensor) -> Tensor:
+        return self.proposal.log_prob(links)
+
+    def is_of(self, proposal: Proposal, weights: Tensor | None) -> bool:
+        if proposal is not self.proposal or weights is None or self.weights is None:
+            return proposal is self.proposal and weights is self.weights
+        return weights.device == self.weights.device and weights.equal(self.weights)
+
+    def _is_fixed(self) -> bool:
+        return True
+
+
+def _minus_log_prob(target: Density, links: Tensor) -> Tensor:
+    return -target.log_prob(links)

@@ -2,8 +2,8 @@
 
 from torchlat.gauge import stout_recursion
 from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._derivative import link_derivative
 from torchlat.gauge._flow import flow_measurements, wilson_flow
-from torchlat.gauge._force import link_derivative
 from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
 from torchlat.gauge._observables import measure
 from torchlat.gauge._plaquettes import plaquette_density

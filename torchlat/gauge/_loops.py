@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
-from torchlat.gauge._derivative import tracked
 from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused, kernels_accept
-from torchlat.kernels._operators import register_backward
+from torchlat.kernels._operators import register_backward, tracked
 from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import dagger, inner, product, trace
 

@@ -21,9 +21,9 @@ from torchlat.lattice._random import RandomStream
 from torchlat.recipe._columns import flow_name, flow_times, observable_columns, quark_columns
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._schema import Recipe
-from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import TemperingInfo
+from torchlat.samplers._terms import action_value
 
 
 class Measurer:
@@ -108,7 +108,7 @@ def _custom(name: str, function: Functional, links: Tensor) -> Info:
 
 def _largest_lump(bias: LocalBias, state: State, info: Info) -> Tensor:
     """The highest p at the finest scale, in the field or at the marks on the way to it."""
-    seen = [state._cached(bias._cv)[:, 0].flatten(1)]
+    seen = [state.value(bias.cv)[:, 0].flatten(1)]
     if "marks" in info:
         seen.append(info["marks"][:, :, 0].nan_to_num(-math.inf))
     return torch.cat(seen, 1).amax(1).exp()

@@ -11,6 +11,7 @@ from torchlat.lattice._geometry import check_links
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
+from torchlat.samplers._terms import Terms
 
 
 @typed
@@ -32,6 +33,11 @@ class HeatBath:
             raise InputError("the heat bath needs a GaugeAction; use HMC for other actions")
         if min(self.sweeps, self.overrelaxation, self.reflections) < 0:
             raise InputError("the numbers of sweeps must not be negative")
+
+    @property
+    def target_terms(self) -> Terms:
+        """The action."""
+        return (self.action,)
 
     @typed
     @torch.no_grad()

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.bias._local import LocalBias
-from torchlat.bias._term import BiasAction
+from torchlat.bias._protocol import Bias, in_two_parts
 from torchlat.fermions._action import FermionAction, Pseudofermions
 from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.lattice._geometry import per_replica
@@ -20,19 +19,7 @@ from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._integrators import Level, schedule
 from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._state import Info, State, metropolis_test
-
-
-def action_value(action: Functional, state: State) -> Tensor:
-    """The action in float64. A bias takes the CV that the state remembers."""
-    if isinstance(action, BiasAction):
-        return evaluate(action.potential, state.value(action.cv)).double()
-    if isinstance(action, LocalBias):
-        return action._potential(state._cached(action._cv))
-    return evaluate(action, state.links).double()
-
-
-def _has_cv(action: Functional) -> bool:
-    return isinstance(action, BiasAction | LocalBias)
+from torchlat.samplers._terms import Terms, exact_values
 
 
 @typed
@@ -70,6 +57,11 @@ class HMC:
         self.levels = self.levels or [Level(terms, integrator, steps)]
         self.length, self.force_dtype = length, force_dtype
 
+    @property
+    def target_terms(self) -> Terms:
+        """The actions of all levels."""
+        return tuple(action for level in self.levels for action in level.actions)
+
     @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
@@ -86,17 +78,15 @@ class HMC:
             info["solver_iterations"] = torch.stack([q.iterations for q in quarks]).sum(0)
             info["unsolved"] = torch.stack([q.unsolved for q in quarks]).sum(0).clamp(max=1)
         if path:
-            cvs = [value.where(per_replica(accepted, value), state.value(cv)) for cv, value in path]
+            old = {key: state.value(cv) for key, cv in {id(cv): cv for cv, _ in path}.items()}
+            cvs = [value.where(per_replica(accepted, value), old[id(cv)]) for cv, value in path]
             info["cv_path"] = torch.stack(cvs, 1)
         return proposal.where(accepted, state), info
 
     @torch.no_grad()
     def energy(self, state: State, momenta: Tensor) -> Tensor:
         """The Hamiltonian in float64, with the links put back on the group for the action. (B,)"""
-        total, exact = kinetic_energy(momenta), State(on_group(state.links))
-        for action in (action for level in self.levels for action in level.actions):
-            total = total + action_value(action, state if _has_cv(action) else exact)
-        return total
+        return sum(exact_values(self.target_terms, state), kinetic_energy(momenta))
 
     @torch.no_grad()
     def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,7 +117,7 @@ class HMC:
         for number, stage in enumerate(schedule(self.levels, self.length)):
             for depth, size in stage.kicks.items():
                 for action in self.levels[depth].actions:
-                    if number and isinstance(action, BiasAction):
+                    if number and in_two_parts(action) and not action.is_local:
                         action = _recording(action, path)
                     motion.kick(action, size)
             if stage.drift:
@@ -135,7 +125,7 @@ class HMC:
         return *motion.end(), path
 
 
-def _recording(bias: BiasAction, path: list[tuple[Functional, Tensor]]) -> Functional:
+def _recording(bias: Bias, path: list[tuple[Functional, Tensor]]) -> Functional:
     def action(links: Tensor) -> Tensor:
         cv = components(bias.cv, links).double()
         path.append((bias.cv, cv.detach()))

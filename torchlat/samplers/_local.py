@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat._subclasses import inherits
 from torchlat.bias._local import LocalBias
 from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.lattice._geometry import check_links, extents
@@ -17,6 +18,7 @@ from torchlat.lattice._random import Draw, RandomStream
 from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweeps
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
+from torchlat.samplers._terms import Terms
 
 _FREE_SWEEPS = (Sweep.HEAT_BATH, *[Sweep.REFLECTION] * 7)
 _SAMPLES_PER_BLOCK = 4
@@ -51,8 +53,20 @@ class LocalUpdates:
             )
         if not isinstance(self.bias, LocalBias):
             raise InputError(f"local updates need a LocalBias, not a {type(self.bias).__name__}")
+        if not inherits(
+            self.bias, LocalBias, "__call__", "forward", "cv", "potential", "log_weights"
+        ):
+            raise InputError(
+                f"local updates cannot feel what {type(self.bias).__name__} changes in a "
+                "LocalBias; use HMC"
+            )
         if self.blocks < 1:
             raise InputError(f"local updates need at least one block, got {self.blocks}")
+
+    @property
+    def target_terms(self) -> Terms:
+        """The action and the bias."""
+        return self.action, self.bias
 
     @typed
     @torch.no_grad()
@@ -60,7 +74,7 @@ class LocalUpdates:
         check_links(state.links, 4)
         seeds = (random.uniform() * 2**52).long().tolist()
         most = max(_LONGEST * self.blocks * most_sweeps(self.bias), len(_FREE_SWEEPS))
-        draw, cvs = random._draw(state.links, most), state._cached(self.bias._cv)
+        draw, cvs = random._draw(state.links, most), state.value(self.bias.cv)
         links, new_cvs, records = zip(
             *(
                 self._update(
@@ -74,7 +88,7 @@ class LocalUpdates:
             strict=True,
         )
         updated = State(links[0] if len(links) == 1 else torch.cat(links))
-        updated._remember(self.bias._cv, torch.cat(new_cvs))
+        updated._remember(self.bias.cv, torch.cat(new_cvs))
         return updated, {
             name: cvs.new_tensor(np.array([record[name] for record in records]))
             for name in records[0]
@@ -84,11 +98,11 @@ class LocalUpdates:
         self, links: Tensor, cv: Tensor, draw: Draw, choices: np.random.Generator
     ) -> tuple[Tensor, Tensor, Mapping[str, object]]:
         marks = np.full((_LONGEST * self.blocks * _SAMPLES_PER_BLOCK, cv.shape[1]), math.nan)
-        logs = self.bias._log_weights(cv)[0].cpu().numpy()
+        logs = self.bias.log_weights(cv)[0].cpu().numpy()
         mark = _choose(np.append(logs, 0.0), choices)
         if mark == logs.size:
             links = swept(links, self.action, _FREE_SWEEPS, draw)
-            return links, self.bias._cv(links), {"marked": 0.0, "accepted": 1.0, "marks": marks}
+            return links, self.bias.cv(links), {"marked": 0.0, "accepted": 1.0, "marks": marks}
 
         # The anchor stays put, while the mark is free to move to the sites near it.
         site = np.array(np.unravel_index(mark, logs.shape)[1:])
@@ -98,8 +112,8 @@ class LocalUpdates:
         excess = log_sum(logs[near] + ANCHORING) - patch.log_weight()
         if _go_on_excursion(patch, marks, choices):
             moved = patch.whole_field()
-            moved_cv = self.bias._cv(moved)
-            logs = self.bias._log_weights(moved_cv)[0].cpu().numpy()
+            moved_cv = self.bias.cv(moved)
+            logs = self.bias.log_weights(moved_cv)[0].cpu().numpy()
             moved_excess = log_sum(logs[near] + ANCHORING) - patch.log_weight()
             if -choices.exponential() <= moved_excess - excess:
                 record = {"marked": 1.0, "accepted": patch.acceptance, "marks": marks}

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
+from torchlat.bias._protocol import in_two_parts
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction, couplings, is_standard
 from torchlat.gauge._loops import has_u1_kernels, plaquette_field
@@ -20,8 +21,8 @@ from torchlat.lattice._colouring import colour_classes
 from torchlat.lattice._geometry import check_links, extents, site_sum, volume
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, coarse_uniform
-from torchlat.samplers._hmc import action_value
 from torchlat.samplers._state import Info, State, combine, metropolis_test
+from torchlat.samplers._terms import Terms, action_value, same_term
 
 
 @typed
@@ -46,6 +47,11 @@ class Metropolis:
         if not 0 < self.width <= math.pi or self.sweeps < 1:
             raise InputError(f"Metropolis needs 0 < width <= pi and sweeps >= 1, got {self}")
 
+    @property
+    def target_terms(self) -> Terms:
+        """The action, and the bias if there is one."""
+        return (self.action,) if self.bias is None else (self.action, self.bias)
+
     def tune(self, acceptance: float, target: float = 0.5) -> None:
         """Move `width` towards the target acceptance. This is for thermalisation only."""
         self.width = min(self.width * math.exp(acceptance - target), math.pi)
@@ -57,13 +63,16 @@ class Metropolis:
         if fusable([self], state.links):
             states, counts = fused_rounds([self], [state], random, 1)
             return states[0], {"accepted": counts[0, :, 0]}
-        infos = []
+        infos, v = [], None if self.bias is None else action_value(self.bias, state)
         for _ in range(self.sweeps):
-            state, accepted = self._sweep(state, random)
+            state, v, accepted = self._sweep(state, v, random)
             infos.append({"accepted": accepted})
         return state, combine(infos)
 
-    def _sweep(self, state: State, random: RandomStream) -> tuple[State, Tensor]:
+    def _sweep(
+        self, state: State, v: Tensor | None, random: RandomStream
+    ) -> tuple[State, Tensor | None, Tensor]:
+        """`v` is the bias on the fields, which is handed on with them."""
         count = volume(state.links)
         words = torch.stack(random._draw(state.links).grid(count), -1).view(-1, 2 * count, 2)
         lattice, device = extents(state.links), state.links.device
@@ -73,13 +82,14 @@ class Metropolis:
         for (mu, sites), moves, uniform in zip(turns, colours, numbers, strict=True):
             links, moved = self._turned(state.links, mu, sites, moves, uniform)
             proposal = State(links)
-            if self.bias is not None:
-                increase = action_value(self.bias, proposal) - action_value(self.bias, state)
-                whole = metropolis_test(increase, random)
+            if self.bias is not None and v is not None:
+                proposed = action_value(self.bias, proposal)
+                whole = metropolis_test(proposed - v, random)
+                v = proposed.where(whole, v)
                 proposal, moved = proposal.where(whole, state), moved * whole
             state = proposal
             accepted.append(moved)
-        return state, torch.stack(accepted).sum(0) / (2 * count)
+        return state, v, torch.stack(accepted).sum(0) / (2 * count)
 
     def _turned(
         self, links: Tensor, mu: int, sites: Tensor, moves: Tensor, uniform: Tensor
@@ -113,7 +123,8 @@ def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
     biases = [sampler.bias for sampler in samplers if sampler.bias is not None]
     return (
         all(is_standard(sampler.action) for sampler in samplers)
-        and all(sampler.action == samplers[0].action for sampler in samplers)
+        and all(same_term(sampler.action, samplers[0].action) for sampler in samplers)
+        and all(map(in_two_parts, biases))
         and all(bias.cv is plaquette_charge and type(bias.potential) is GridBias for bias in biases)
         and has_u1_kernels(links)
     )

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlat.gauge._derivative import Functional, as_derivative, gradient
-from torchlat.gauge._force import direct_force
+from torchlat.gauge._derivative import Functional, as_derivative, direct_force, gradient
 from torchlat.kernels import _group
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._fields import algebra, scratch, stencil

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
+from torchlat.bias._protocol import in_two_parts
+from torchlat.fermions._action import FermionAction
+from torchlat.gauge._action import is_standard
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._geometry import shift
 from torchlat.lattice._groups import dagger
 from torchlat.lattice._random import RandomStream
-from torchlat.samplers._hmc import action_value
-from torchlat.samplers._state import Info, State, metropolis_test
+from torchlat.samplers._state import Info, State, Symmetry, metropolis_test
+from torchlat.samplers._terms import Difference, Terms, action_value
 
 
 def reflect(links: Tensor) -> Tensor:
@@ -22,11 +25,12 @@ def reflect(links: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class ParityFlip:
+class ParityFlip(Symmetry):
     """Proposes the reflected field half of the time.
 
     The gauge action does not change. `actions` are the other terms, such as a bias, on whose change
-    the flip is accepted. It decorrelates Q and does nothing for Q^2.
+    the flip is accepted. It decorrelates Q and does nothing for Q^2. A `Chain` notices if a term
+    that is not symmetric is left out.
     """
 
     actions: tuple[Functional, ...] = ()
@@ -40,3 +44,12 @@ class ParityFlip:
             changes = [action_value(a, flipped) - action_value(a, state) for a in self.actions]
             flips &= metropolis_test(sum(changes[1:], changes[0]), random)
         return flipped.where(flips, state), {"flipped": flips.double()}
+
+    def _unfelt(self, target: Terms) -> Difference:
+        sides = ([t for t in terms if not _is_symmetric(t)] for terms in (target, self.actions))
+        return Difference.between(*sides)
+
+
+def _is_symmetric(term: Functional) -> bool:
+    is_local_bias = in_two_parts(term) and term.is_local
+    return is_local_bias or is_standard(term) or isinstance(term, FermionAction)
