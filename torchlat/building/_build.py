@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlat._theories._theory import Theory
-from torchlat.bias._local import LocalBias
+from torchlat.bias._protocol import Bias
 from torchlat.bias._stored import StoredBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
@@ -134,7 +134,7 @@ class Build(ABC):
     def step(self) -> None: ...
 
     @abstractmethod
-    def walkers(self) -> tuple[BiasAction | LocalBias, list[tuple[State, RandomStream]]]:
+    def walkers(self) -> tuple[Bias, list[tuple[State, RandomStream]]]:
         """The bias that they share, and this process's batches of them."""
 
     @abstractmethod

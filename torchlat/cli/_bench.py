@@ -74,7 +74,8 @@ def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     state = tl.State(tl.cold_start(recipe.lattice, recipe.replicas, device=device))
     state = tl.HeatBath(action, 4, 4).step(state, random)[0]
     grid = tl.GridBias(interpolation="cubic").to(device)
-    parts.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
+    settings = parts.first_settings()
+    settings.bias = grid = grid.with_values(-8 * torch.sin(math.pi * grid.grid / 0.84) ** 2)
     bias = tl.BiasAction(parts.cv, grid)
     terms: list[Functional] = [action, bias]
 
@@ -89,7 +90,7 @@ def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     yield "default_trajectory", lambda: nested.step(state, random)
     yield (
         "ptmetad_step",
-        lambda: Measurer(parts).row(*parts.tempering().step([state] * 2, random), 0),
+        lambda: Measurer(parts).row(*parts.tempering(settings).step([state] * 2, random), 0, grid),
     )
 
     count = 8 * torch.get_num_threads()

@@ -45,9 +45,10 @@ def save_bias(path: PathLike, bias: StoredBias) -> None:
             f"only a GridBias, GridBiasND or LocalBias has a file format, not a {kind}"
         )
     values = bias.values.tolist()
-    if mark := _SEPARATORS.get(Path(path).suffix.lower()):
+    if separator := _SEPARATORS.get(Path(path).suffix.lower()):
         rows = zip(bias.grid.tolist(), values, strict=True)
-        write_text(path, f"cv{mark}v\n" + "".join(f"{cv!r}{mark}{value!r}\n" for cv, value in rows))
+        lines = "".join(f"{cv!r}{separator}{value!r}\n" for cv, value in rows)
+        write_text(path, f"cv{separator}v\n{lines}")
         return
     header = {key: getattr(bias, key) for key in (*_GRID_KEYS, "built_for")}
     _write_json(path, {"format": FORMAT, **header, "values": values})

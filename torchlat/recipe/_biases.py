@@ -86,14 +86,14 @@ class Biases:
 
 
 def _is_unfinished(bias: StoredBias, source: Path) -> bool:
-    """Not every release marks the file, so the status of its run is looked at too."""
+    """Not every release says so in the file, so the status of its run is looked at too."""
     status = (source if source.is_dir() else source.parent) / "status.json"
     phase = None
     with suppress(OSError, ValueError, AttributeError):
         if source.is_dir() or source.name == "bias.json":
             phase = json.loads(status.read_text()).get("phase")
-    marked = UNFINISHED.items() <= bias.built_for.items()
-    return marked or phase in ("settle", "pretune", "build", "retune")
+    says_so = UNFINISHED.items() <= bias.built_for.items()
+    return says_so or phase in ("settle", "pretune", "build", "retune")
 
 
 def _sources(recipe: Recipe) -> dict[str, str]:

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchlat._errors import about
+from torchlat._errors import InputError, about
 from torchlat.bias._deposit import Metadynamics
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
+from torchlat.bias._protocol import Bias, as_term
 from torchlat.bias._stored import Grid, StoredBias, stored_values
 from torchlat.bias._term import BiasAction
 from torchlat.building._build import Build, Team
@@ -21,7 +22,7 @@ from torchlat.fermions._action import FermionAction
 from torchlat.flows._independence import IndependenceMetropolis
 from torchlat.flows._proposal import Target
 from torchlat.flows._stored import StoredFlow
-from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream
@@ -37,6 +38,7 @@ from torchlat.recipe._flows import proposal
 from torchlat.recipe._guard import Guard
 from torchlat.recipe._imports import OwnCode
 from torchlat.recipe._schema import Import, LevelKeys, Recipe
+from torchlat.recipe._settings import Settings
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
@@ -46,12 +48,11 @@ from torchlat.samplers._parity import ParityFlip
 from torchlat.samplers._state import Chain, Sampler
 from torchlat.samplers._tempering import ParallelTempering, Stream
 
-BiasTerm = BiasAction | LocalBias
 DTYPES = {"double": torch.complex128, "single": torch.complex64}
 
 
 class Parts:
-    """The parts of a run's algorithm. Samplers are made afresh from the settings tuned so far."""
+    """Makes the parts of a run's algorithm, from the recipe and the `Settings` reached so far."""
 
     def __init__(
         self,
@@ -80,19 +81,11 @@ class Parts:
             if isinstance(grid, Grid):
                 grid.interpolation = recipe.bias.interpolation or grid.interpolation
         keys = recipe.bias
-        self.bias: Potential | None = self.grids.get("bias")
-        if keys.custom:
-            self.bias = self._own(keys.custom, "bias.custom")
-        elif keys.grow and self.bias is None and keys.axes:
-            with about("bias"):
-                axes = [(axis.min, axis.max, axis.bins) for axis in keys.axes]
-                self.bias = GridBiasND(axes, **self._grid_options("cubic")).to(device)
-        elif keys.grow and self.bias is None:
-            cv_max, options = keys.cv_max or 8.0, self._grid_options("linear")
-            self.bias = GridBias(-cv_max, cv_max, keys.bins, **options).to(device)
         self.growth = Metadynamics(keys.height, keys.width, keys.well_tempered, keys.symmetric)
-        self.width = recipe.metropolis.width
-        self.hmc_steps: dict[str, list[int]] = {}
+        self._first_bias = self._bias()
+
+    def first_settings(self) -> Settings:
+        return Settings(self._first_bias, self.recipe.metropolis.width)
 
     def start(self, field: Tensor | None, random: RandomStream) -> Tensor:
         """The first links of these replicas, which are `field` if the recipe names files."""
@@ -109,7 +102,7 @@ class Parts:
             links = cold_start(recipe.lattice, len(replicas), device=device)
         return links.to(DTYPES[recipe.precision]).contiguous()
 
-    def start_build(self, team: Team) -> Build:
+    def start_build(self, team: Team, settings: Settings) -> Build:
         recipe, options = self.recipe, asdict(self.recipe.build)
         del options["finish"]
         # Only the built-in action is known to be local, and a flow has one lattice.
@@ -120,7 +113,7 @@ class Parts:
         if recipe.cv.local_steps and recipe.is_pure_gauge:  # where sweeps build it fastest
             options["blocks"] = recipe.local.blocks
         else:
-            options["sampler"] = self.sampler
+            options["sampler"] = partial(self.sampler, settings=settings)
         return start_build(
             self.action,
             recipe.lattice,
@@ -128,8 +121,8 @@ class Parts:
             team,
             **options | self._grid_options("cubic"),
             is_charge=not recipe.cv.custom,
-            heating=partial(self.hmc, quenched=True),
-            thermaliser=self.thermaliser(),
+            heating=partial(self.hmc, settings=settings, quenched=True),
+            thermaliser=self.thermaliser(settings),
             local_steps=recipe.cv.local_steps,
             rho=recipe.cv.rho,
             settling=max(recipe.thermalisation, FEWEST_SETTLING_STEPS),
@@ -141,40 +134,47 @@ class Parts:
             device=self.device,
         )
 
-    def tempering(self) -> ParallelTempering:
-        potentials = [self.bias]
-        if self.recipe.algorithm == "ptmetad" and self.bias is not None:
+    def tempering(self, settings: Settings) -> ParallelTempering:
+        samplers = (self.sampler(bias, settings) for bias in self.stream_biases(settings))
+        return ParallelTempering([*map(Stream, samplers)], self.recipe.rounds)
+
+    def stream_biases(self, settings: Settings) -> list[Bias | None]:
+        potentials = [last := settings.bias]
+        if self.recipe.algorithm == "ptmetad" and last is not None:
             rungs = [
-                _scaled(self.grids.get(f"ladder{k}", self.bias), rung.scale, self.recipe.bias.grow)
+                _scaled(self.grids.get(f"ladder{k}", last), rung.scale, self.recipe.bias.grow)
                 for k, rung in enumerate(self.recipe.bias.ladder, 1)
             ]
-            potentials = [None, *rungs, self.bias]
-        streams = [Stream(self.sampler(term), term) for term in map(self.term, potentials)]
-        return ParallelTempering(streams, self.recipe.rounds)
+            potentials = [None, *rungs, last]
+        return [self.term(potential) for potential in potentials]
 
-    def term(self, potential: Potential | None) -> BiasTerm | None:
-        """A bias as a term of the action. A local one brings its own CV."""
-        if potential is None or isinstance(potential, LocalBias):
-            return potential
-        if self.recipe.bias.custom and stored_values(potential) is None:
-            potential = self.guard.watch("bias.custom", potential, may_be_wall=True)
-        return BiasAction(self.cv, potential)
+    def term(self, potential: Potential | None) -> Bias | None:
+        """A bias as a term of the action."""
+        if potential is None:
+            return None
+        term = as_term(potential, self.cv)
+        if self.recipe.bias.custom and not term.is_local and stored_values(potential) is None:
+            return as_term(self.guard.watch("bias.custom", potential, may_be_wall=True), self.cv)
+        return term
 
-    def sampler(self, bias: BiasTerm | None) -> Sampler:
+    def sampler(self, bias: Bias | None, settings: Settings) -> Sampler:
         names = self.recipe.update if bias is None else self.recipe.biased_update
-        samplers = [sampler for name in names for sampler in self._samplers(name, bias)]
+        samplers = [sampler for name in names for sampler in self._samplers(name, bias, settings)]
         return samplers[0] if len(samplers) == 1 else Chain(*samplers)
 
-    def target(self, bias: BiasTerm | None) -> Target:
+    def target(self, bias: Bias | None) -> Target:
         return Target(self.action, *self.terms, *([bias] if bias else []))
 
-    def parity_flip(self, bias: BiasTerm | None) -> ParityFlip:
+    def parity_flip(self, bias: Bias | None) -> ParityFlip:
         return ParityFlip((*self.terms, *([bias] if bias else [])))
 
-    def thermaliser(self) -> Sampler:
-        return self.recipe.theory.thermaliser(self.action, self.width)
+    def thermaliser(self, settings: Settings) -> Sampler:
+        return self.recipe.theory.thermaliser(self.action, settings.width)
 
-    def hmc(self, bias: BiasTerm | None, quenched: bool = False) -> HMC:
+    def hmc(
+        self, bias: Bias | None, settings: Settings | None = None, quenched: bool = False
+    ) -> HMC:
+        """With no `settings`, it has the steps of the recipe."""
         keys = self.recipe.hmc
         given = keys.levels or [LevelKeys(["gauge", "bias"], keys.integrator, keys.steps)]
         forces: dict[str, Sequence[Functional]] = {
@@ -196,24 +196,42 @@ class Parts:
             skipped *= level.steps_over(keys.length)
             if actions := [action for name in level.forces for action in forces[name]]:
                 levels, skipped = [*levels, Level(actions, level.integrator, skipped)], 1
-        tuned = self.hmc_steps.get("update" if bias is None else "biased_update")
+        tuned = settings and settings.hmc_steps.get("update" if bias is None else "biased_update")
         if tuned and len(tuned) == len(levels):  # a quenched start may lack the quarks' levels
             levels = [replace(level, steps=n) for level, n in zip(levels, tuned, strict=True)]
         dtype = torch.complex64 if keys.force_precision == "single" else None
         return HMC(levels, length=keys.length, force_dtype=dtype)
 
-    def _samplers(self, name: str, bias: BiasTerm | None) -> list[Sampler]:
-        if name == "hmc":
-            return [self.hmc(bias)]
-        if name == "flow" and self.proposal is not None:
-            return [IndependenceMetropolis(self.proposal, self.target(bias))]
-        if isinstance(bias, LocalBias):
-            return [LocalUpdates(self.action, bias, self.recipe.local.blocks)]
-        if name == "metropolis":
-            return [Metropolis(self.action, bias, self.width, self.recipe.metropolis.sweeps)]
-        keys = self.recipe.heatbath
-        counts = (keys.sweeps, keys.overrelaxation, keys.reflections)
-        return [HeatBath(self.action, *counts)] * keys.repeat
+    def _samplers(self, name: str, bias: Bias | None, settings: Settings) -> list[Sampler]:
+        recipe, action = self.recipe, self.action
+        match name, bias:
+            case "hmc", _:
+                return [self.hmc(bias, settings)]
+            case "flow", _ if self.proposal is not None:
+                return [IndependenceMetropolis(self.proposal, self.target(bias))]
+            case "local", LocalBias() as local:
+                return [LocalUpdates(action, local, recipe.local.blocks)]
+            case "metropolis", (BiasAction() | None) as term:
+                return [Metropolis(action, term, settings.width, recipe.metropolis.sweeps)]
+            case "heatbath", None:
+                keys = recipe.heatbath
+                counts = (keys.sweeps, keys.overrelaxation, keys.reflections)
+                return [HeatBath(action, *counts)] * keys.repeat
+        under = "no bias" if bias is None else f"a {type(bias).__name__}"
+        raise InputError(f"there is no sampler `{name}` for a stream with {under}")
+
+    def _bias(self) -> Potential | None:
+        keys = self.recipe.bias
+        if keys.custom:
+            return cast(Potential, self._own(keys.custom, "bias.custom"))
+        if "bias" in self.grids or not keys.grow:
+            return self.grids.get("bias")
+        if keys.axes:
+            with about("bias"):
+                axes = [(axis.min, axis.max, axis.bins) for axis in keys.axes]
+                return GridBiasND(axes, **self._grid_options("cubic")).to(self.device)
+        cv_max, options = keys.cv_max or 8.0, self._grid_options("linear")
+        return GridBias(-cv_max, cv_max, keys.bins, **options).to(self.device)
 
     def _fermions(self) -> FermionAction | None:
         keys = asdict(self.recipe.fermions)
@@ -235,7 +253,7 @@ class Parts:
 
     def _watched(self, spec: Import, name: str, may_be_wall: bool = False) -> Functional:
         made: Functional = self._own(spec, name)
-        built_in = isinstance(made, GaugeAction) or self.recipe.theory.is_charge(made)
+        built_in = is_standard(made) or self.recipe.theory.is_charge(made)
         return made if built_in else self.guard.watch(name, made, may_be_wall)
 
     def _own(self, spec: Import, name: str) -> Any:

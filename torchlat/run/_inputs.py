@@ -14,7 +14,6 @@ from torchlat._errors import InputError, about
 from torchlat._files import atomic_write, check_format
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
-from torchlat.bias._local import LocalBias
 from torchlat.building._global import SEVERAL_COMPONENTS
 from torchlat.flows._stored import FILE, StoredFlow
 from torchlat.gauge._derivative import components, evaluate
@@ -117,8 +116,8 @@ class Inputs:
         own = {f"terms[{k}]": term for k, term in enumerate(parts.terms)}
         own |= {f"measure.custom.{name}": f for name, f in parts.measurements.items()}
         own |= {"cv.custom": parts.cv} if recipe.cv.custom else {}
-        term = parts.term(parts.bias)
-        if not (own or recipe.bias.custom or isinstance(parts.bias, GridBiasND)):
+        term = parts.term(bias := parts.first_settings().bias)
+        if not (own or recipe.bias.custom or isinstance(bias, GridBiasND)):
             return {}
         links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision])
         for name, function in own.items():
@@ -132,15 +131,15 @@ class Inputs:
         if (
             several
             and not recipe.cv.local_steps
-            and (recipe.builds_bias or isinstance(parts.bias, GridBias))
+            and (recipe.builds_bias or isinstance(bias, GridBias))
         ):
             raise InputError(f"cv.custom: {SEVERAL_COMPONENTS}: set bias.grow and bias.axes")
-        if recipe.bias.custom and not callable(parts.bias):
-            raise InputError(f"bias.custom: {parts.bias!r:.60} is not a function of the CV")
+        if recipe.bias.custom and not callable(bias):
+            raise InputError(f"bias.custom: {bias!r:.60} is not a function of the CV")
         local = uses_local_update(recipe)
-        if local and recipe.bias.custom and not isinstance(parts.bias, LocalBias):
+        if local and recipe.bias.custom and not (term and term.is_local):
             raise InputError("bias.custom: the sampler `local` needs a LocalBias")
-        if term and (recipe.bias.custom or isinstance(parts.bias, GridBiasND)):
+        if term and (recipe.bias.custom or isinstance(bias, GridBiasND)):
             with about("bias.custom" if recipe.bias.custom else "bias"), seeded(0, _CPU):
                 value = evaluate(term, links)
             found |= {"bias.custom": value} if recipe.bias.custom else {}

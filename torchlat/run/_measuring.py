@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import about
-from torchlat.bias._local import LocalBias
+from torchlat.bias._grid import Potential
+from torchlat.bias._protocol import Bias
 from torchlat.bias._stored import Grid
 from torchlat.fermions._observables import condensate, pion_correlator
 from torchlat.fermions._staggered import Staggered
@@ -41,7 +42,9 @@ class Measurer:
         self.replicas, self.step = replicas, 0
         self.latest: dict[int, Info] = {}
 
-    def row(self, states: Sequence[State], info: TemperingInfo, step: int) -> Info:
+    def row(
+        self, states: Sequence[State], info: TemperingInfo, step: int, bias: Potential | None
+    ) -> Info:
         """What has an interval is measured at step 0 and its multiples, and is NaN in between."""
         recipe, parts, links = self.recipe, self.parts, states[0].links
         row, self.step = _observables(recipe, links, self.columns), step
@@ -54,7 +57,7 @@ class Measurer:
         for k, (suffix, state) in enumerate(zip(recipe.suffixes, states, strict=True)):
             if suffix:
                 row |= _observables(recipe, state.links, {f"q{suffix}": self.columns["q"]})
-            if parts.bias is not None:
+            if bias is not None:
                 row[f"cv{suffix}"] = state.value(parts.cv)
             record = info.streams[k]
             row |= {name + suffix: value for name, value in record.items() if value.ndim == 1}
@@ -63,13 +66,17 @@ class Measurer:
             if k + 1 < len(states):
                 row[f"swapped{suffix}"] = info.swapped[:, k]
 
-        if recipe.bias.grow and isinstance(parts.bias, Grid):
-            row["log_weight"] = parts.growth.log_weight(parts.bias, states[-1].value(parts.cv))
-        elif term := parts.term(parts.bias):
-            row["log_weight"] = action_value(term, states[-1])
-        if isinstance(parts.bias, LocalBias):
-            row["largest_lump"] = _largest_lump(parts.bias, states[-1], info.streams[-1])
+        if term := parts.term(bias):
+            row |= self._of_bias(term, states[-1], info.streams[-1])
         return by_component(row)
+
+    def _of_bias(self, bias: Bias, state: State, info: Info) -> Info:
+        if self.recipe.bias.grow and isinstance(bias.potential, Grid):
+            return {
+                "log_weight": self.parts.growth.log_weight(bias.potential, state.value(bias.cv))
+            }
+        lump = {"largest_lump": _largest_lump(bias, state, info)} if bias.is_local else {}
+        return {"log_weight": action_value(bias, state)} | lump
 
     def _of_quarks(self, links: Tensor) -> Info:
         keys, action, found = self.recipe.fermions, self.parts.fermions, {}
@@ -106,7 +113,7 @@ def _custom(name: str, function: Functional, links: Tensor) -> Info:
         return {name: components(function, links).to(links.device, torch.float64)}
 
 
-def _largest_lump(bias: LocalBias, state: State, info: Info) -> Tensor:
+def _largest_lump(bias: Bias, state: State, info: Info) -> Tensor:
     """The highest p at the finest scale, in the field or at the marks on the way to it."""
     seen = [state.value(bias.cv)[:, 0].flatten(1)]
     if "marks" in info:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlat.bias._protocol import Bias
 from torchlat.bias._stored import Grid
 from torchlat.building._build import Build
-from torchlat.recipe._parts import BiasTerm
 from torchlat.run._measuring import Measurer
 from torchlat.run._simulation import Simulation
 from torchlat.samplers._hmc import HMC
@@ -29,6 +29,7 @@ class Phase(ABC):
 
     def __init__(self, run: Simulation) -> None:
         self.run, self.recipe, self.parts = run, run.recipe, run.parts
+        self.settings = run.settings
 
     @property
     def planned(self) -> int | None:
@@ -65,13 +66,13 @@ class Thermalise(Phase):
         return self.recipe.thermalisation
 
     def step(self) -> None:
-        run, sampler = self.run, self.parts.thermaliser()
+        run, sampler = self.run, self.parts.thermaliser(self.settings)
         state, info = sampler.step(run.states[0], run.random)
         run.states, target = [state] * len(run.states), self.recipe.metropolis.target_acceptance
         if isinstance(sampler, Metropolis) and target is not None:
             accepted = math.fsum(run.gather(info["accepted"]).tolist())
             sampler.tune(accepted / self.recipe.replicas, target)
-            self.parts.width = sampler.width
+            self.settings.width = sampler.width
 
 
 class Settle(Phase):
@@ -83,7 +84,7 @@ class Settle(Phase):
 
     def begin(self) -> None:
         if self.recipe.builds_bias:
-            self.run.build = self.parts.start_build(self.run.ranks)
+            self.run.build = self.parts.start_build(self.run.ranks, self.settings)
 
     def step(self) -> None:
         self.build.settle(self.planned - self.run.step)
@@ -121,7 +122,7 @@ class Tune(Phase):
         target = self.recipe.hmc.target_acceptance
         for kind, (bias, _) in self._streams().items() if target else ():
             # The fields at hand need not be on a barrier, where the bias force is stiffest.
-            hmc, may_lower = self.parts.hmc(bias), bias is None
+            hmc, may_lower = self.parts.hmc(bias, self.settings), bias is None
             self.tuners[kind] = StepTuner.starting_from(hmc, target or 0, may_lower)
 
     def step(self) -> None:
@@ -129,7 +130,7 @@ class Tune(Phase):
         hmc, delta_h = self._trial(kind, tuner)
         tuner.observe(hmc, delta_h)
         if tuner.done:
-            self.parts.hmc_steps[kind] = [level.steps for level in tuner.levels(hmc)]
+            self.settings.hmc_steps[kind] = [level.steps for level in tuner.levels(hmc)]
             del self.tuners[kind]
 
     def state_dict(self) -> dict[str, Any]:
@@ -138,7 +139,7 @@ class Tune(Phase):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.tuners = {kind: StepTuner(**tuner) for kind, tuner in state["tuners"].items()}
 
-    def _streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
+    def _streams(self) -> dict[str, tuple[Bias | None, State]]:
         run = self.run
         biased = self.parts.term(run.bias), run.states[-1]
         streams = {"update": (None, run.states[0]), "biased_update": biased}
@@ -146,7 +147,7 @@ class Tune(Phase):
 
     def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
         bias, state = self._streams()[kind]
-        hmc = self.parts.hmc(bias)
+        hmc = self.parts.hmc(bias, self.settings)
         return hmc, self.run.gather(tuner.trial(hmc, state, self.run.random))
 
 
@@ -155,7 +156,7 @@ class Pretune(Tune):
 
     name = "pretune"
 
-    def _streams(self) -> dict[str, tuple[BiasTerm | None, State]]:
+    def _streams(self) -> dict[str, tuple[Bias | None, State]]:
         if self.recipe.fermions.mass:
             return super()._streams()
         streams = super()._streams() if self.run.build else {}
@@ -169,20 +170,20 @@ class Retune(Tune):
 
     def begin(self) -> None:
         if self.run.build and "hmc" in self.recipe.biased_update:
-            self.parts.hmc_steps.pop("biased_update", None)  # those were for their springs
-            hmc = self.parts.hmc(self.build.walkers()[0])
+            self.settings.hmc_steps.pop("biased_update", None)  # those were for their springs
+            hmc = self.parts.hmc(self.build.walkers()[0], self.settings)
             tuner = StepTuner.starting_from(hmc, _BARRIER_ACCEPTANCE, may_lower=False)
             self.tuners["biased_update"] = replace(tuner, depth=0)
 
     def end(self) -> None:
         if build := self.run.build:
             self.run.warnings += [] if build.converged else [build.shortfall()]
-            self.parts.bias, self.run.built_bias = build.result()
+            self.settings.bias, self.run.built_bias = build.result()
             self.run.build_record, self.run.build = self.run.status()["build"], None
 
     def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
         (bias, batches), count = self.build.walkers(), self.recipe.build.walkers
-        hmc = self.parts.hmc(bias)
+        hmc = self.parts.hmc(bias, self.settings)
         trials = torch.cat([tuner.trial(hmc, *batch) for batch in batches])
         sizes = self.run.ranks.gather(trials, count).nan_to_num(math.inf).abs()
         return hmc, sizes.topk(math.ceil(count / 3)).values
@@ -193,9 +194,9 @@ class Equilibrate(Phase):
 
     def __init__(self, run: Simulation) -> None:
         super().__init__(run)
-        self.tempering = self.parts.tempering()
-        streams = self.tempering.streams if self.recipe.parity_flip else []
-        self.flips = [self.parts.parity_flip(stream.bias) for stream in streams]
+        self.tempering = self.parts.tempering(self.settings)
+        biases = self.parts.stream_biases(self.settings) if self.recipe.parity_flip else []
+        self.flips = [self.parts.parity_flip(bias) for bias in biases]
 
     @property
     def planned(self) -> int:
@@ -208,10 +209,10 @@ class Equilibrate(Phase):
         for k, flip in enumerate(self.flips):
             run.states[k] = flip.step(run.states[k], run.random)[0]
         self._measure(info)
-        if keys.grow and isinstance(parts.bias, Grid):
+        if keys.grow and isinstance(bias := self.settings.bias, Grid):
             path = info.streams[-1].get("cv_path") if keys.along_trajectory else None
             cvs = run.states[-1].value(parts.cv)[:, None] if path is None else path
-            parts.growth.deposit(parts.bias, run.gather(cvs))
+            parts.growth.deposit(bias, run.gather(cvs))
 
     def _measure(self, info: TemperingInfo) -> None: ...
 
@@ -229,7 +230,7 @@ class Measure(Equilibrate):
 
     def _measure(self, info: TemperingInfo) -> None:
         run = self.run
-        row = self.measurer.row(run.states, info, run.step)
+        row = self.measurer.row(run.states, info, run.step, self.settings.bias)
         if len(run.states) > 1:
             row["field"] = run.labels[:, 0]
         table = run.gather(torch.stack([value.double() for value in row.values()], 1)).cpu()

@@ -18,12 +18,13 @@ class Simulation:
 
     `recipe`, `phase`, `step` (the steps done in that phase) and `planned` say where it is. `states`
     are this rank's streams with the measured one first, `replicas` their numbers, and `row` the
-    last measurements of all replicas. `parts`, `ranks`, `random`, `labels` and the entries about
-    the build are for the phases, and may change.
+    last measurements of all replicas. `parts`, `settings`, `ranks`, `random`, `labels` and the
+    entries about the build are for the phases, and may change.
     """
 
     def __init__(self, parts: Parts, ranks: Ranks, start: Tensor | None) -> None:
         self.parts, self.ranks, self.recipe = parts, ranks, parts.recipe
+        self.settings = parts.first_settings()
         self.replicas = ranks.share(self.recipe.replicas)
         self.random = RandomStream(self.recipe.seed, self.replicas, device=ranks.device)
         self.states = [State(parts.start(start, self.random))] * len(self.recipe.suffixes)
@@ -41,7 +42,7 @@ class Simulation:
     @property
     def bias(self) -> Any:
         """The potential of the biased stream, or of the walkers while they build it, or None."""
-        return self.build.bias if self.build else self.parts.bias
+        return self.build.bias if self.build else self.settings.bias
 
     @property
     def measured(self) -> int:
@@ -60,8 +61,8 @@ class Simulation:
             "seconds": self.seconds,
             "core_seconds": self._core_seconds,
             "build": build,
-            "hmc_steps": self.parts.hmc_steps,
-            "metropolis_width": self.parts.width if has_width else None,
+            "hmc_steps": self.settings.hmc_steps,
+            "metropolis_width": self.settings.width if has_width else None,
             "warnings": self.warnings,
         }
 
@@ -86,18 +87,18 @@ class Simulation:
 
     def state_dict(self) -> dict[str, Any]:
         """What all ranks hold alike."""
-        biases = {"bias": self.parts.bias, "estimate": self.built_bias}
+        biases = {"bias": self.settings.bias, "estimate": self.built_bias}
         return self.status() | {
             "step": self.step,
             "position": self.random.position,
             "build": self.build_record,
-            "metropolis_width": self.parts.width,
+            "metropolis_width": self.settings.width,
             "building": self.build and self.build.state_dict(),
             **to_plain_data(biases),
         }
 
     def load_state_dict(self, state: dict[str, Any], fields: Fields) -> None:
-        parts, device = self.parts, self.ranks.device
+        settings, device = self.settings, self.ranks.device
         self.step, self.build_record = state["step"], state["build"]
         self.seconds, self.warnings = self.seconds | state["seconds"], state["warnings"]
         # Some checkpoints have only the time on the clock, so today's cores stand in for theirs.
@@ -105,12 +106,12 @@ class Simulation:
         on_the_clock = {phase: cores * time for phase, time in state["seconds"].items()}
         self._core_seconds = state.get("core_seconds", on_the_clock)
         self.random.position = state["position"]
-        parts.width, parts.hmc_steps = state["metropolis_width"], state["hmc_steps"]
+        settings.width, settings.hmc_steps = state["metropolis_width"], state["hmc_steps"]
         biases = from_plain_data(state, device)
-        parts.bias, self.built_bias = biases.get("bias", parts.bias), biases.get("estimate")
+        settings.bias, self.built_bias = biases.get("bias", settings.bias), biases.get("estimate")
         # Some checkpoints hold walkers that have yet to take a step, and those start afresh.
         if state["building"] and state["phase"] != "thermalise":
-            self.build = parts.start_build(self.ranks)
+            self.build = self.parts.start_build(self.ranks, settings)
             self.build.load_state_dict(state["building"], fields)
 
         def stacked(name: str) -> Tensor:

@@ -1,0 +1,15 @@
+"""What a run changes in its algorithm as it goes. All else follows from the recipe."""
+
+from dataclasses import dataclass, field
+
+from torchlat.bias._grid import Potential
+
+
+@dataclass
+class Settings:
+    bias: Potential | None
+    """That of the last stream: given, growing, or built."""
+    width: float
+    """Of Metropolis."""
+    hmc_steps: dict[str, list[int]] = field(default_factory=dict)
+    """The tuned steps of each level, for `update` and `biased_update`."""
