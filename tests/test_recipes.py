@@ -18,6 +18,7 @@ FORMS = {
     "UTF-16": CLEAN.encode("utf-16"),
     "capitals": CLEAN.upper().encode(),
     "title": f"My first run\n{CLEAN}".encode(),
+    "fences": f"```yaml\n{CLEAN}```\n".encode(),
     "equals signs": b"lattice = 4x4x4x4\nbeta=1.25\naction = DBW2\nsteps = 1e5\nhmc.steps = 7\n",
     "tabs, powers": b"lattice: 4^4\nbeta:1.25\naction: 'dbw2'\nsteps: 100_000\nhmc:\n\tsteps: 7.0",
     "interpolation": CLEAN.replace("steps: 7", "steps: ${seed}\nseed: 7").encode(),

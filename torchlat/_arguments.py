@@ -4,6 +4,7 @@ import functools
 import inspect
 import numbers
 import os
+import re
 import types
 import typing
 from collections import abc
@@ -22,12 +23,18 @@ _WORDS = {int: "a whole number", float: "a number", str: "text", bool: "True or 
 _WORDS |= {os.PathLike: "a path", abc.Callable: "a function", types.NoneType: "None"}  # type: ignore[dict-item]
 _CHECKED_CLASSES = ("Tensor", "State", "RandomStream", "GridBias", "GridBiasND", "dtype", "device")
 _LISTS = (abc.Sequence, abc.Iterable)
+# Arguments of these names count repeats of some work, and with so many it would never end.
+_REPEATS = {"steps", "stout_steps", "smearing", "sweeps", "overrelaxation", "reflections"}
+_REPEATS |= {"rounds", "blocks", "flavours", "vectors", "layers"}
+_HUGE = 10**9
+_OUT_OF_RANGE = r"(?i)overflow|allocate|maximum allowed|cannot convert float|Expected a value of"
 
 
 def typed(target: F) -> F:
     """NumPy's and torch's numbers and arrays become Python's, and a wrong type is named.
 
-    It takes a function or a class. Arguments with other annotations pass as they are.
+    So is a number that is too extreme to work with. It takes a function or a class. Arguments with
+    other annotations pass as they are.
     """
     if isinstance(target, type):
         setattr(target, "__init__", typed(vars(target)["__init__"]))  # noqa: B010
@@ -41,14 +48,44 @@ def typed(target: F) -> F:
     names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
 
     def convert(name: str, value: Any) -> Any:
-        return _converted(name, value, kinds[name]) if name in kinds else value
+        if name not in kinds:
+            return value
+        value = _converted(name, value, kinds[name])
+        if name in _REPEATS and any(number >= _HUGE for number in _numbers(value)):
+            raise InputError(f"{name} must be below {_HUGE:.0e}, not {value!s:.60}")
+        return value
 
     @functools.wraps(target)
     def call(*given: Any, **named: Any) -> Any:
         first = [convert(name, value) for name, value in zip(names, given, strict=False)]
-        return target(*first, *given[len(names) :], **{k: convert(k, v) for k, v in named.items()})
+        named = {name: convert(name, value) for name, value in named.items()}
+        try:
+            return target(*first, *given[len(names) :], **named)
+        except (OverflowError, MemoryError, RuntimeError, TypeError, ValueError) as error:
+            _blame_extremes(error, dict(zip(names, first, strict=False)) | named)
+            raise
 
     return cast(F, call)
+
+
+def _numbers(value: Any) -> list[float]:
+    entries = value if isinstance(value, list | tuple) else [value]
+    return [entry for entry in entries if isinstance(entry, int | float)]
+
+
+def _blame_extremes(error: Exception, arguments: dict[str, Any]) -> None:
+    """Python, NumPy and torch report a size beyond their range without naming the argument."""
+    by_kind = isinstance(error, OverflowError | MemoryError)
+    if isinstance(error, InputError) or not (by_kind or re.search(_OUT_OF_RANGE, str(error))):
+        return
+    extreme = [
+        f"{name}={value!s:.60}"
+        for name, value in arguments.items()
+        if any(number != 0 and not 1 / _HUGE < abs(number) < _HUGE for number in _numbers(value))
+        and name not in ("seed", "tolerance")
+    ]
+    if extreme:
+        raise InputError(f"{' or '.join(extreme)} is beyond what can be computed") from error
 
 
 def _arms(hint: Any) -> list[tuple[Any, Any]]:

@@ -10,6 +10,7 @@ from torchlat._errors import InputError
 
 Array = NDArray[np.float64]
 _FINEST, _SAMPLES, _MOST_POLES, _RELOCATIONS = 1e-11, 400, 48, 8
+LIGHTEST, _HEAVIEST = 1e-30, 1e70  # masses beyond which a fit may overflow
 
 
 class Rational(NamedTuple):
@@ -33,6 +34,8 @@ def approximate(
         return Rational(
             float(heavy is not None), (1.0 if heavy is None else heavy - light,), (light,)
         )
+    if not LIGHTEST**2 <= light <= _HEAVIEST**2:
+        raise InputError(f"a rational function needs a mass from {LIGHTEST:g} to {_HEAVIEST:g}")
     spread = (1 - np.cos(np.linspace(0, np.pi, 5 * _SAMPLES + 1))) / 2
     y = light * (1 + top / light) ** spread
     exact = (y / (1 if heavy is None else y + heavy - light)) ** power

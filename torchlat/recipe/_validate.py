@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from torchlat._errors import InputError, about, suggestion
 from torchlat.fermions._action import FermionAction
+from torchlat.fermions._rational import LIGHTEST
 from torchlat.gauge._action import C1, GaugeAction
 from torchlat.gauge._loops import wrapping_loop
 from torchlat.gauge._observables import observable
@@ -88,6 +89,10 @@ def _check_fermions(recipe: Recipe) -> None:
     _require(even, "lattice", f"staggered fermions need even extents, not {recipe.lattice}")
     counts = f"needs one number for each of the masses {keys.mass}, not {keys.flavours}"
     _require(len(keys.flavours) == len(keys.mass), "fermions.flavours", counts)
+    for mass, flavours in zip(keys.mass, keys.flavours, strict=True):
+        is_rooted = flavours % 2 ** (len(recipe.lattice) // 2)
+        too_light = f"must be at least {LIGHTEST:g} for RHMC, not {mass}"
+        _require(mass >= LIGHTEST or not is_rooted, "fermions.mass", too_light)
     with about("fermions.hasenbusch"):
         FermionAction(keys.mass, [1] * len(keys.mass), hasenbusch=keys.hasenbusch)
     with about("fermions.flavours"):

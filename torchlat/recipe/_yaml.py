@@ -18,6 +18,7 @@ class Quoted(str):
 
 
 def parse_document(text: str) -> dict[str, Any]:
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fences of a block copied from Markdown
     lines = [_with_colon(line.expandtabs(2)) for line in text.split("\n")]
     first = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), 0)
     if re.fullmatch(r"\w[^:=]* [^:=]*[^\W\d]\W*", lines[first]) and "_" not in lines[first]:
