@@ -10,6 +10,8 @@ from helpers import assert_close, history, pull, warm_field
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
+from torchlat.recipe._parts import Parts
+from torchlat.recipe._reading import load_recipe
 
 ACTION, LATTICE = tl.GaugeAction(1.0), (4, 4)
 TILTED = tl.GridBias(-4, 4, 8, values=[-8, -7, -5, -2.5, 0, -1, -3, -5, -6])
@@ -157,6 +159,16 @@ def test_each_way_to_say_it_gives_the_same_chain(streams):
     assert_close(tempered(streams), tempered([tl.Stream(PLAIN), tl.Stream(BIASED, BIAS)]), 1e-12)
 
 
+def test_a_subclass_may_add_its_bias_to_the_energy_of_hmc():
+    class Accepting(tl.HMC):
+        def energy(self, state, momenta):
+            return super().energy(state, momenta) + BIAS(state.links)
+
+    own = Accepting(ACTION, steps=1)
+    found, expected = ([tl.Stream(PLAIN), tl.Stream(s, BIAS)] for s in (own, Silent(own)))
+    assert torch.equal(tempered(found), tempered(expected))
+
+
 def test_a_bias_may_stand_for_another_beta():
     other = tl.Metropolis(tl.GaugeAction(1.5))
     told = tempered([tl.Stream(PLAIN), tl.Stream(other, tl.GaugeAction(0.5))])
@@ -232,6 +244,15 @@ def test_pseudofermions_refuse_a_subclass_that_they_would_ignore():
 
     with pytest.raises(tl.InputError, match="`__call__` of Halved"):
         tempered([tl.Stream(tl.HMC([ACTION, Halved(0.2, 2)]))])
+
+
+def test_a_recipe_gets_no_sampler_that_it_did_not_name():
+    recipe = load_recipe("su3_heatbath")
+    parts = Parts(recipe, {}, torch.device("cpu"))
+    recipe.update, recipe.biased_update = ["cooling"], ["heatbath"]
+    for bias, cause in ((None, "`cooling`"), (BIAS, "`heatbath` for a stream with a BiasAction")):
+        with pytest.raises(tl.InputError, match=cause):
+            parts.sampler(bias, parts.first_settings())
 
 
 class Scaled(torch.nn.Module):

@@ -44,6 +44,7 @@ class Kernel(StrEnum):
     SWEEPS = "heat bath"
     DYNAMICS = "molecular dynamics"
     U1 = "U(1)"
+    STAGGERED = "staggered"
 
 
 @contextmanager

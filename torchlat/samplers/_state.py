@@ -21,6 +21,8 @@ Info = dict[str, Tensor]
 """What happened in a step. Each entry has the replicas as its first axis."""
 Complaint = Callable[[str], None]
 
+_DECIDE_THE_TARGET = {"target_terms", "step", "energy"}
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -140,11 +142,11 @@ def strict_step(sampler: Sampler, state: State, random: RandomStream) -> tuple[S
 
 
 def answers_for_terms(sampler: Sampler) -> bool:
-    """Not if it states none, nor if it has inherited them and replaced `step`."""
+    """Not if it states none, nor if it has inherited them and replaced what they describe."""
     if _is_chain(sampler):
         return any(map(answers_for_terms, sampler.samplers))
     owners = [getattr(sampler, "__dict__", {}), *map(vars, type(sampler).__mro__)]
-    nearest = next((names for names in owners if "step" in names or "target_terms" in names), ())
+    nearest = next((names for names in owners if names.keys() & _DECIDE_THE_TARGET), ())
     return "target_terms" in nearest and stated_terms(sampler) is not None
 
 

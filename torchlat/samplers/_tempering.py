@@ -10,8 +10,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat._subclasses import inherits
-from torchlat.bias._local import LocalBias
-from torchlat.bias._term import BiasAction
+from torchlat.gauge._derivative import Functional
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._metropolis import Metropolis, fusable, fused_rounds
@@ -29,7 +28,7 @@ class Stream:
     """
 
     sampler: Sampler
-    bias: BiasAction | LocalBias | None = None
+    bias: Functional | None = None
 
 
 class TemperingInfo(NamedTuple):
