@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from hypothesis import strategies
+from scipy import signal
 
 import torchlat as tl
 
@@ -36,6 +37,13 @@ def assert_close(found, expected, tolerance):
     expected = torch.as_tensor(expected, dtype=None if torch.is_tensor(expected) else torch.float64)
     error = (found.cpu() - expected.cpu()).abs().max()
     assert error <= tolerance * expected.abs().max(), f"off by {error:.3g}"
+
+
+def autoregressive(tau_int, shape, seed=0):
+    """Unit variance, with the given tau_int."""
+    rho = (2 * tau_int - 1) / (2 * tau_int + 1)
+    noise = np.random.default_rng(seed).normal(size=(*shape[:-1], shape[-1] + 2000))
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)[..., 2000:]
 
 
 def pull(estimate, expected):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from helpers import pull
-from scipy import signal
+from helpers import autoregressive, pull
 
 import torchlat as tl
 from torchlat import analysis
@@ -14,13 +13,6 @@ PAPER_T0 = np.array(
         [0.003, 0.006, 0.010, 0.009, 0.008, 0.014, 0.010, 0.015, 0.016, 0.024, 0.024, 0.023, 0.028],
     ]
 )
-
-
-def autoregressive(tau_int, shape, seed=0):
-    """Unit variance, with the given tau_int."""
-    rho = (2 * tau_int - 1) / (2 * tau_int + 1)
-    noise = np.random.default_rng(seed).normal(size=(*shape[:-1], shape[-1] + 2000))
-    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)[..., 2000:]
 
 
 @pytest.mark.parametrize("tau_int", [0.5, 3, 20])

@@ -1,5 +1,8 @@
 """What a run says of itself while it goes."""
 
+import re
+import signal
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +13,9 @@ import torchlat as tl
 from torchlat.building._bottlenecks import favour_sectors
 from torchlat.recipe._reading import load_recipe
 from torchlat.report._health import Health, barrier_visits
+from torchlat.report._sampling import Sampling
+
+TWO_REPLICAS = load_recipe("su3_ptmetad", {"replicas": 2})
 
 
 def sine_bias(height):
@@ -22,10 +28,10 @@ def test_live_counts_equal_those_of_the_whole_series(seed, cuts):
     choices = np.random.default_rng(seed)
     q = choices.normal(0, 0.3, (2, 300)).cumsum(1).clip(-2, 2)
     columns = {"q": q, "cv": q, "field": choices.integers(2, size=q.shape) * 1.0}
-    health, bias = Health(load_recipe("u1_ptmetad", {"replicas": 2})), sine_bias(5)
+    health, bias = Health(TWO_REPLICAS), sine_bias(5)
     for steps in np.split(np.arange(300), sorted(cuts[:6])):
         health.add({name: values[:, steps] for name, values in columns.items()}, bias)
-    assert health.sectors.changes == tl.analysis.sector_changes(q, columns["field"])
+    assert health.sectors.changes == Sampling(TWO_REPLICAS, columns).changes
     assert health.visits == barrier_visits(columns, bias)
 
 
@@ -33,6 +39,26 @@ def test_a_visit_is_a_stay_near_the_middle_of_a_barrier():
     cv = np.array([[0.0, 0.3, 0.5, 0.55, 0.9, 1.0, 1.45, 1.0, -0.5]])
     assert barrier_visits({"cv": 0 * cv, "cv_biased": cv}, sine_bias(5)) == 3
     assert barrier_visits({"cv": cv}, None) is None
+    assert barrier_visits({"cv": cv}, sine_bias(0)) is None
+
+
+@pytest.mark.parametrize(("low", "high", "visits"), [(-1, 1, 2), (-0.7, 0.7, 2), (0, 1, 1)])
+def test_a_barrier_counts_though_the_grid_ends_before_the_next_peak(low, high, visits):
+    grid, cv = tl.GridBias(low, high, 200), np.array([[0.0, 0.3, 0.5, 0.55, 0.1, -0.5, 0]])
+    bias = grid.with_values(-5 * torch.sin(torch.pi * grid.grid) ** 2)
+    assert barrier_visits({"cv": cv}, bias) == visits
+
+
+def test_the_time_left_ends_at_the_wall_time(tmp_path, capsys):
+    class Stop:
+        def on_step_end(self, simulation):
+            signal.raise_signal(signal.SIGUSR1)
+
+    keys = {"lattice": [4, 4], "replicas": 1, "thermalisation": 0, "steps": 10**9}
+    tl.run_recipe("u1_metropolis", keys | {"wall_time": 600, "out": tmp_path}, callbacks=[Stop()])
+    assert re.search(
+        r"0:\d\d:\d\d left until wall_time, of [\d.]+ (days|years)", capsys.readouterr().err
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from torchlat.cli import main
 from torchlat.recipe._reading import load_recipe, load_scan
 from torchlat.report._estimates import estimates
 from torchlat.report._figures import _autocorrelation_error
+from torchlat.report._sampling import Sampling
 
 POINT = {"lattice": [4, 4], "beta": 1.5, "replicas": 2, "thermalisation": 5, "steps": 20}
 WORDS = ["u1_metropolis", "lattice=4x4", "replicas=2", "thermalisation=5", "steps=20"]
@@ -37,6 +38,7 @@ def test_derived_results_scatter_as_their_errors_say(algorithm):
     keys = {"lattice": "12^4", "beta": 6, "measure": {"gradient_flow": flow, "observables": []}}
     recipe, choices = load_recipe(keys | {"algorithm": algorithm}), np.random.default_rng(1)
     truth = {"q2_integer": 1.5, "susceptibility": 1.5 / 12**4, "b2": -1 / 12, "t0": 3.0}
+    truth["q2_t0"] = 0.2 * truth["t0"] * truth["q2_integer"]
     truth["t0sq_chi"] = 9 * truth["susceptibility"]
     truth["chi_quarter_mev"] = truth["t0sq_chi"] ** 0.25 * 197.327 / 0.1638
     pulls = []
@@ -46,7 +48,8 @@ def test_derived_results_scatter_as_their_errors_say(algorithm):
         # E follows Q^2, so the errors of t0 and chi do not add as if independent.
         factor = 1 - 0.2 * (q**2 - 1.5) + (0.5 * (tilt - 0.25) if algorithm == "metad" else 0)
         columns = {f"energy_flow{t}": factor * 0.1 / max(t, 1) for t in range(5)}
-        found, scale = estimates(recipe, columns | {"q": 0.9 * q, "log_weight": tilt})
+        columns |= {f"q_flow{t}": q * np.sqrt(0.2 * t) for t in range(5)}
+        found, scale = estimates(Sampling(recipe, columns | {"q": 0.9 * q, "log_weight": tilt}))
         pulls.append([(found[name].mean - x) / found[name].error for name, x in truth.items()])
     assert "this run's t0" in scale
     assert np.abs(np.mean(pulls, 0)).max() < 0.5
@@ -56,11 +59,11 @@ def test_derived_results_scatter_as_their_errors_say(algorithm):
 def test_the_scale_is_named_where_a_fit_knows_it():
     columns = {"q": dilute_gas(np.random.default_rng(0), 1.5, 100)}
     point = {"lattice": "12^4", "measure.observables": []}
-    found, scale = estimates(load_recipe(point | {"beta": 6}), columns)
+    found, scale = estimates(Sampling(load_recipe(point | {"beta": 6}), columns))
     in_mev = found["susceptibility"].mean ** 0.25 * 197.327 / tl.analysis.lattice_spacing(6)
     assert found["chi_quarter_mev"].mean == pytest.approx(in_mev)
     assert "r0 = 0.49 fm" in scale
-    assert estimates(load_recipe(point | {"beta": 5}), columns)[1] is None
+    assert estimates(Sampling(load_recipe(point | {"beta": 5}), columns))[1] is None
 
 
 def test_the_band_of_an_autocorrelation_is_its_scatter():
@@ -76,8 +79,9 @@ def test_a_tempered_run_says_what_matters_first(tmp_path):
     entry = run.summary["observables"]["susceptibility"]
     assert abs(entry["mean"] - entry["exact"]) < 4 * entry["error"] < entry["exact"]
     assert run.summary["ess_of"] == "biased stream"
-    tags = sorted(logged(run).Tags()["scalars"])[:5]
-    names = ["ess", "sector_changes", "swap_rate", "tau_int_q2", "tau_int_q2_sum"]
+    tags = sorted(logged(run).Tags()["scalars"])[:7]
+    names = ["core_seconds_per_sample", "ess", "lasting_changes", "sector_changes", "swap_rate"]
+    names += ["tau_int_q2", "tau_int_q2_sum"]
     assert tags == [f"0_overview/{name}" for name in names]
     page = tl.run.write_report(run.path, figures="svg").read_text()
     assert "12.8" not in page.partition("<table>")[0].partition("</style>")[2]

@@ -1,7 +1,8 @@
 """Errors that respect autocorrelation, reweighting, exact U(1) results and scale setting."""
 
 from torchlat.analysis import exact_u1
-from torchlat.analysis._gamma import Estimate, autocorrelation, gamma_method
+from torchlat.analysis._estimate import Estimate
+from torchlat.analysis._gamma import autocorrelation, gamma_method
 from torchlat.analysis._reweighting import effective_sample_size, reweighted_mean
 from torchlat.analysis._scale import (
     PowerLaw,
@@ -11,7 +12,7 @@ from torchlat.analysis._scale import (
     flow_scale,
     lattice_spacing,
 )
-from torchlat.analysis._sectors import integer_charges, sector_changes
+from torchlat.analysis._sectors import integer_charges, lasting_changes, sector_changes
 
 __all__ = [
     "Estimate",
@@ -25,6 +26,7 @@ __all__ = [
     "flow_scale",
     "gamma_method",
     "integer_charges",
+    "lasting_changes",
     "lattice_spacing",
     "reweighted_mean",
     "sector_changes",

@@ -10,7 +10,9 @@ from scipy import interpolate, optimize
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.analysis._gamma import Array, Estimate, gamma_method
+from torchlat.analysis._estimate import Estimate
+from torchlat.analysis._gamma import gamma_method
+from torchlat.analysis._series import Array, unmasked
 
 _REFERENCE = 0.3
 SQRT_T0_FM, _R0_FM = 0.1638, 0.49
@@ -35,7 +37,7 @@ def scale_and_shifts(times: Sequence[float], energies: ArrayLike, kind: str) -> 
     """The scale, and how far each field alone would move it, to first order."""
     if kind not in ("t0", "w0"):
         raise InputError(f"the flow scale is 't0' or 'w0', not {kind!r}")
-    t, values = np.asarray(times, np.float64), np.asarray(energies, np.float64)
+    t, values = unmasked(times), unmasked(energies)
     if len(t) < 4 or values.ndim not in (2, 3) or values.shape[-1] != len(t):
         raise InputError(
             f"need E at each of at least 4 flow times, got {values.shape} for {len(t)}"
@@ -127,7 +129,7 @@ def fit_power_law(inverse_spacings: ArrayLike, tau_int: ArrayLike, errors: Array
 
 
 def _fit_data(x: ArrayLike, y: ArrayLike, errors: ArrayLike, parameters: int) -> list[Array]:
-    data = [np.asarray(column, np.float64) for column in (x, y, errors)]
+    data = [unmasked(column) for column in (x, y, errors)]
     if any(column.shape != (data[0].size,) for column in data) or len(set(data[0])) < parameters:
         raise InputError(f"the fit needs three equally long lists of at least {parameters} points")
     if not all(np.isfinite(column).all() and (column > 0).all() for column in data):

@@ -1,28 +1,78 @@
-"""Counting true changes of the topological sector."""
+"""The integer charge, and the changes of the topological sector."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.analysis._gamma import Array, Series, as_replicas, replicas_of
+from torchlat.analysis._series import Array, Series, as_replicas, matched
 
 _SETTLED = 0.3
+FACTORS = np.linspace(1, 1.3, 31)
+"""Those among which `integer_charges` chooses."""
+
+
+@typed
+def integer_charges(charges: Series, factor: float | None = None) -> Array:
+    """The sector of each smoothed charge: that times `factor`, rounded. (replicas, n)
+
+    Lattice artefacts leave a clover charge short of its integer. By default the factor is the one
+    from 1 to 1.3 that brings the charges nearest to integers.
+    """
+    if factor is not None and not 0 < factor < math.inf:
+        raise InputError(f"the factor of the charge must be positive, not {factor}")
+    values = as_replicas(charges)
+    return np.asarray(((factor or fitted_factor(values)) * values).round())
+
+
+def fitted_factor(charges: Array) -> float:
+    is_integer = np.array_equal(charges, charges.round())
+    return 1.0 if is_integer else float(FACTORS[misfits(charges).argmin()])
+
+
+def misfits(charges: Array) -> Array:
+    """How badly each of `FACTORS` fits. Only clear charges tell, or noise would be scaled up."""
+    clear = charges[np.abs(charges) > 1 - _SETTLED]
+    return np.array([np.sum((clear - (f * clear).round() / f) ** 2) for f in FACTORS])
 
 
 def sector_changes(charges: Series, fields: Series | None = None) -> int:
     """How often a field is found in another sector than the one it was last found in.
 
-    A charge counts only when it is within 0.3 of an integer. `fields` labels the field that each
-    charge belongs to, so that swapping two frozen fields changes nothing.
+    A charge counts only when it is within 0.3 of an integer, as all `integer_charges` are. `fields`
+    labels the field that each charge belongs to, so that swapping frozen fields changes nothing.
     """
-    values, changes = replicas_of(charges), 0
-    labels = [0 * row for row in values] if fields is None else replicas_of(fields)
-    if [len(row) for row in values] != [len(row) for row in labels]:
-        raise InputError("the charges and the fields do not match in shape")
-    for row, names in zip(values, labels, strict=True):
+    return sum(len(jumps) for _, jumps, _ in _changes(charges, fields))
+
+
+def lasting_changes(charges: Series, fields: Series | None = None) -> int:
+    """How many of the `sector_changes` move Q for good, and are not soon undone.
+
+    A random walk of n steps spreads with a mean square of n. So this is the mean square by which a
+    field's Q moves in the mean wait between two of its changes, times the number of such waits.
+    """
+    found = list(_changes(charges, fields))
+    count = sum(len(jumps) for _, jumps, _ in found)
+    wait, spread = math.ceil(sum(length for *_, length in found) / max(count, 1)), 0.0
+    for steps, jumps, length in found:
+        # Q is held at its first and last values beyond the run, so each lone change counts as 1.
+        moved = np.bincount(steps + wait, jumps, length + 2 * wait).cumsum()
+        spread += np.sum((moved[wait:] - moved[:-wait]) ** 2) / wait
+    return min(round(spread), count)
+
+
+def _changes(charges: Series, fields: Series | None) -> Iterator[tuple[np.ndarray, Array, int]]:
+    """For each field, the steps and the sizes of its changes, and the length of its replica."""
+    labelled = (charges,) if fields is None else (charges, fields)
+    values, *labels = matched(*labelled, what="the charges and the fields")
+    for row, names in zip(values, labels[0] if labels else map(np.zeros_like, values), strict=True):
         settled = np.abs(row - row.round()) < _SETTLED
         for name in np.unique(names):
-            changes += int(np.count_nonzero(np.diff(row[settled & (names == name)].round())))
-    return changes
+            steps = np.flatnonzero(settled & (names == name))
+            jumps = np.diff(row[steps].round())
+            yield steps[1:][jumps != 0], jumps[jumps != 0], len(row)
 
 
 class SectorTally:
@@ -32,26 +82,13 @@ class SectorTally:
         self.changes, self.last = 0, np.full((replicas, fields), np.nan)
 
     def add(self, charges: Array, fields: Array | None) -> None:
-        names = np.indices(self.last.shape)[1]
-        values = np.concatenate([self.last, charges], 1)
-        labels = np.concatenate([names, np.zeros_like(charges) if fields is None else fields], 1)
-        settled = np.abs(values - values.round()) < _SETTLED
-        # 0.5 is in no sector, like the NaN that it stands for.
-        self.changes += sector_changes(np.where(settled, values, 0.5), labels)
-        for name in names[0]:
-            seen = settled & (labels == name)
-            latest = values[np.arange(len(values)), -1 - seen[:, ::-1].argmax(1)]
-            self.last[:, name] = np.where(seen.any(1), latest, np.nan)
-
-
-def integer_charges(charges: Series) -> Array:
-    """The sector of each smoothed charge. (replicas, n)
-
-    Lattice artefacts leave a clover charge short of its integer. So the charges are first scaled,
-    by the factor from 1 to 1.3 that brings them nearest to integers, and then rounded.
-    """
-    values, factors = as_replicas(charges), np.linspace(1, 1.3, 31)
-    if np.array_equal(values, values.round()):
-        return values
-    misses = [np.mean((values - (f * values).round() / f) ** 2) for f in factors]
-    return np.asarray((factors[np.argmin(misses)] * values).round())
+        settled = np.abs(charges - charges.round()) < _SETTLED
+        for name, last in enumerate(self.last.T):
+            seen = settled if fields is None else settled & (fields == name)
+            values = np.column_stack([last, np.where(seen, charges.round(), np.nan)])
+            latest = np.maximum.accumulate(~np.isnan(values) * np.arange(values.shape[1]), 1)
+            held = np.take_along_axis(values, latest, 1)
+            self.changes += int(np.count_nonzero(np.abs(np.diff(held)) > 0))
+            last[:] = held[:, -1]
+            if fields is None:
+                break

@@ -1,6 +1,7 @@
 """Results as rows of text, for the terminal and for reports."""
 
 import math
+from datetime import timedelta
 from typing import Any
 
 from rich import box
@@ -9,6 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from torchlat.recipe._schema import Recipe
+
+_YEAR = 365.25 * 86400
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -34,13 +37,36 @@ def result_rows(summary: dict[str, Any]) -> list[list[str]]:
             else with_error(entry["tau_int"], entry["tau_int_error"])
         )
         exact = [f"{entry['exact']:.7g}" if "exact" in entry else ""] * has_exact
-        rows.append(
-            [name, with_error(entry["mean"], entry["error"]), *exact, tau, entry["problem"] or ""]
-        )
+        rows.append([name, with_error(entry["mean"], entry["error"]), *exact, tau, note(entry)])
     return rows
 
 
+def note(entry: dict[str, Any]) -> str:
+    """Why an estimate is not reliable, and what it needs."""
+    more, least = entry["more_steps"], "at least" if entry["problem"] == "frozen" else "about"
+    return (entry["problem"] or "") + (f" (needs {least} {more} more steps)" if more else "")
+
+
+def sample_cost(summary: dict[str, Any]) -> str:
+    """The core-seconds for an independent Q^2, with a question mark if they are not reliable."""
+    cost = summary["sample_cost"]
+    if not cost or cost["mean"] is None:
+        return "unknown"
+    return with_error(cost["mean"], cost["error"]) + " ?" * (not cost["reliable"])
+
+
+def duration(seconds: float) -> str:
+    if seconds > _YEAR:
+        return f"{seconds / _YEAR:.2g} years"
+    return str(timedelta(seconds=round(seconds)))
+
+
 def headline(summary: dict[str, Any]) -> str:
+    """Two lines: what the run achieved, and then how it went."""
+    achieved = (
+        f"{summary['lasting_changes']} lasting of {summary['sector_changes']} changes of sector; "
+        f"core-seconds for an independent Q^2: {sample_cost(summary)}"
+    )
     parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
     if summary["seconds_per_step"]:
         parts.append(f"{summary['seconds_per_step']:.3g} s a step")
@@ -53,14 +79,16 @@ def headline(summary: dict[str, Any]) -> str:
         parts.append(f"flow's ESS {summary['flow_ess']:.1%}")
     if summary["barrier_visits"] is not None:
         parts.append(f"{summary['barrier_visits']} visits to the barrier")
-    return ", ".join([*parts, f"{summary['sector_changes']} changes of sector"])
+    return f"{achieved}\n{', '.join(parts)}"
 
 
 def footnotes(recipe: Recipe, summary: dict[str, Any]) -> list[str]:
     """What the names in the table of results do not say."""
     smeared = f"q is the clover charge after {recipe.measure.charge_smearing} stout steps"
+    rounded = f"q2_integer and the changes of sector round {summary['charge_factor']:.3g} q"
     notes = {
-        f"{smeared}. q2 is not rounded, and lies below q2_integer.": recipe.theory.has_instantons,
+        f"{smeared}. q2 is not rounded, while {rounded}.": recipe.theory.has_instantons,
+        "q2_t0 is that of the clover charge at flow time t0.": "q2_t0" in summary["observables"],
         f"MeV are from {summary['scale']}.": summary["scale"],
         "The measured stream needs no reweighting.": recipe.algorithm == "ptmetad",
     }

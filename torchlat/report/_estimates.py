@@ -1,17 +1,21 @@
-"""The physical means of a run, and what is derived from them."""
+"""The physical means of a run, and what is derived from them.
+
+The error of a derived number comes from its shifts: how far each step alone would move it, to first
+order.
+"""
 
 import math
-import re
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import interpolate
 
 from torchlat._errors import InputError
-from torchlat.analysis._gamma import Array, Estimate, frozen_estimate, mean_of
-from torchlat.analysis._reweighting import log_mean_weight, normalised_weights, weighted_mean_of
+from torchlat.analysis._estimate import Estimate, derived_from, doubted
+from torchlat.analysis._reweighting import log_mean_weight
 from torchlat.analysis._scale import SQRT_T0_FM, scale_and_shifts
-from torchlat.analysis._sectors import integer_charges, sector_changes
+from torchlat.analysis._series import Array
 from torchlat.recipe._columns import (
     components_of,
     flow_name,
@@ -19,135 +23,114 @@ from torchlat.recipe._columns import (
     observable_columns,
     quark_columns,
 )
-from torchlat.recipe._schema import Recipe
-from torchlat.report._health import Columns
+from torchlat.report._sampling import NOT_FINITE, Sampling, topological_series
 
-_FEWEST_CHANGES = 10
 _HBAR_C = 197.327  # MeV fm
+_Scale = tuple[Estimate, Array]
+"""With its shifts."""
 
 
-def topological_series(columns: Columns) -> dict[str, Array]:
-    series = {"q": columns["q"], "q2": columns["q"] ** 2}
-    others = [
-        values**2 for name, values in columns.items() if re.fullmatch(r"q_(biased|ladder\d+)", name)
-    ]
-    return series | ({"q2_sum": sum(others, series["q2"])} if others else {})
-
-
-def true_changes(recipe: Recipe, columns: Columns) -> int:
-    return sector_changes(
-        np.abs(columns["q"]) if recipe.parity_flip else columns["q"], columns.get("field")
-    )
-
-
-def estimates(recipe: Recipe, columns: Columns) -> tuple[dict[str, Estimate], str | None]:
+def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     """Every entry of the summary, and the scale behind those in MeV."""
-    if not columns:
-        return {}, None
-    topological = topological_estimates(recipe, columns)
+    recipe, columns = run.recipe, run.columns
     intervals = {name: 1 for name in observable_columns(recipe) if name != "q"}
     intervals |= {name: keys.every for name, keys in recipe.measure.custom.items()}
-    intervals |= dict.fromkeys(quark_columns(recipe), recipe.fermions.measure_every)
     found = {
-        column: _estimate(recipe, columns, columns[column], topological["q2"].window, every)
+        column: run.of_observable(columns[column], every)
         for name, every in intervals.items()
         for column in components_of(name, columns)
     }
-    found |= topological
+    for name in quark_columns(recipe):
+        found |= {part: _of_quarks(run, columns[part]) for part in components_of(name, columns)}
+    found |= topological_estimates(run)
     if "flow_log_weight" in columns and recipe.algorithm != "metad":
         found["log_z"] = log_mean_weight(columns["flow_log_weight"])
-    scales = _flow_scales(recipe, columns)
-    for kind, (value, shifts) in scales.items():
-        found[kind] = replace(_in_steps(mean_of(shifts), _flow_interval(recipe)), mean=value)
-    if found["q2"].problem == "not finite":
+    scales = _flow_scales(run)
+    found |= {kind: scale[0] for kind, scale in scales.items()}
+    if run.q2.problem == "not finite":
         return found, None
-    derived, scale = _from_integer_charge(recipe, columns, scales.get("t0"), found["q2"].window)
-    changes = true_changes(recipe, columns)
-    return found | {n: _given_changes(e, changes, columns) for n, e in derived.items()}, scale
+    if "t0" in scales and "q2_t0" not in found:  # a user's own measurement keeps that name
+        found["q2_t0"] = _charge_at_t0(run, scales["t0"])
+    derived, scale = _from_integer_charge(run, scales.get("t0"))
+    return found | derived, scale
 
 
-def topological_estimates(recipe: Recipe, columns: Columns) -> dict[str, Estimate]:
-    changes = true_changes(recipe, columns) if np.isfinite(columns["q"]).all() else 0
-    return {
-        name: _given_changes(_estimate(recipe, columns, series), changes, columns)
-        for name, series in topological_series(columns).items()
-    }
+def topological_estimates(run: Sampling) -> dict[str, Estimate]:
+    return {name: run.of_charge(series) for name, series in topological_series(run.columns).items()}
 
 
-def _given_changes(found: Estimate, changes: int, columns: Columns) -> Estimate:
-    """The clover charge is noisy even when frozen, so the sectors decide whether it is."""
-    if changes == 0 and found.problem != "not finite":
-        return frozen_estimate(found.mean, columns["q"].shape[1])
-    few = changes < _FEWEST_CHANGES and found.reliable
-    return replace(found, problem="too short") if few else found
+def _of_quarks(run: Sampling, series: Array) -> Estimate:
+    """A solve that failed left NaN. Those fields have small eigenvalues, so the rest are skewed."""
+    every = run.recipe.fermions.measure_every
+    failed = np.isnan(series[:, ::every])
+    if failed.all():
+        return NOT_FINITE
+    found = run.of_observable(np.ma.masked_invalid(series) if failed.any() else series, every)
+    return doubted(found, "measurements failed" if failed.any() else None)
 
 
-def _estimate(
-    recipe: Recipe, columns: Columns, series: Array, slow_window: int = 0, every: int = 1
-) -> Estimate:
-    """The mean in the physical distribution."""
-    series, slow_window = series[:, ::every], slow_window // every
-    logs = columns["log_weight"][:, ::every] if recipe.algorithm == "metad" else 0 * series
-    if not np.isfinite(series + logs).all():
-        return Estimate(np.nan, np.nan, np.nan, np.nan, problem="not finite")
-    if recipe.algorithm == "metad":
-        return _in_steps(weighted_mean_of(series, logs, slow_window=slow_window), every)
-    return _in_steps(mean_of(series, slow_window=slow_window), every)
+def _along_flow(run: Sampling, name: str) -> tuple[list[float], Array]:
+    """The flow times, and the values (replicas, flowed fields, times)."""
+    keys = run.recipe.measure.gradient_flow
+    times = flow_times(keys)
+    return times, np.stack([run.columns[flow_name(name, t)][:, :: keys.every] for t in times], -1)
 
 
-def _in_steps(found: Estimate, every: int) -> Estimate:
-    return replace(found, tau_int=every * found.tau_int, tau_int_error=every * found.tau_int_error)
-
-
-def _flow_interval(recipe: Recipe) -> int:
-    return recipe.measure.gradient_flow.every
-
-
-def _weights(recipe: Recipe, columns: Columns, every: int = 1) -> Array:
-    logs = columns["log_weight"] if recipe.algorithm == "metad" else np.zeros_like(columns["q"])
-    return normalised_weights(logs[:, ::every])
-
-
-def _flow_scales(recipe: Recipe, columns: Columns) -> dict[str, tuple[float, Array]]:
-    found, every = {}, _flow_interval(recipe)
-    finite = np.isfinite(columns.get("log_weight", 0)).all()
-    if finite and (times := flow_times(recipe.measure.gradient_flow)):
-        energies = np.stack([columns[flow_name("energy", t)][:, ::every] for t in times], -1)
-        # The fluctuations of the ratio, about the reweighted mean.
-        weights = _weights(recipe, columns, every)[..., None]
-        mean = (weights * energies).mean((0, 1))
-        for kind in ("t0", "w0"):
-            with suppress(InputError):  # the flow was too short to reach it
-                found[kind] = scale_and_shifts(times, mean + weights * (energies - mean), kind)
+def _flow_scales(run: Sampling) -> dict[str, _Scale]:
+    found, keys = dict[str, _Scale](), run.recipe.measure.gradient_flow
+    if not flow_times(keys) or not np.isfinite(run.columns.get("log_weight", 0)).all():
+        return found
+    (times, energies), weights = _along_flow(run, "energy"), run.weights(keys.every)[..., None]
+    # The fluctuations of the ratio, about the reweighted mean.
+    mean = (weights * energies).mean((0, 1))
+    energy = run.of_observable(run.columns[flow_name("energy", times[-1])], keys.every)
+    for kind in ("t0", "w0"):
+        with suppress(InputError):  # the flow was too short to reach it
+            value, shifts = scale_and_shifts(times, mean + weights * (energies - mean), kind)
+            scale = run.of_shifts(shifts, value, keys.every)
+            uneven = energy.problem == "uneven weights"
+            found[kind] = derived_from(scale, *[energy] * uneven), shifts
     return found
 
 
+def _charge_at_t0(run: Sampling, t0: _Scale) -> Estimate:
+    """<Q^2> of the clover charge at flow time t0, not rounded."""
+    every, (times, charges) = run.recipe.measure.gradient_flow.every, _along_flow(run, "q")
+    each, weights = interpolate.CubicSpline(times, charges**2, axis=-1), run.weights(every)
+    value, slope = (float(np.mean(weights * each(t0[0].mean, order))) for order in (0, 1))
+    found = run.of_shifts(weights * (each(t0[0].mean) - value) + slope * t0[1], value, every)
+    return _like_charge(found, run.q2, t0[0])
+
+
 def _from_integer_charge(
-    recipe: Recipe, columns: Columns, t0: tuple[float, Array] | None, window: int
+    run: Sampling, t0: _Scale | None
 ) -> tuple[dict[str, Estimate], str | None]:
-    """Errors come from how far each step alone would move the result, to first order."""
-    squares, volume = integer_charges(columns["q"]) ** 2, math.prod(recipe.lattice)
-    q2, weights = _estimate(recipe, columns, squares, window), _weights(recipe, columns)
-    found = {"q2_integer": q2, "susceptibility": _scaled(q2, q2.mean / volume, 1 / volume)}
+    recipe, q2, squares = run.recipe, run.q2, run.charges**2
+    volume, weights = math.prod(recipe.lattice), run.weights()
+    chi = _scaled(q2, q2.mean / volume, 1 / volume)
+    found = {"q2_integer": q2, "susceptibility": chi}
     if q2.mean == 0:
         return found, None
     q4 = float(np.mean(weights * squares**2))
     shifts = -(squares**2 - (q4 / q2.mean + 3 * q2.mean) * squares) / (12 * q2.mean)
-    b2 = -(q4 - 3 * q2.mean**2) / (12 * q2.mean)
-    found["b2"] = replace(_estimate(recipe, columns, shifts, window), mean=b2)
+    found["b2"] = replace(run.of_charge(shifts), mean=-(q4 - 3 * q2.mean**2) / (12 * q2.mean))
 
     known = recipe.theory.spacing(recipe.beta, recipe.c1) if recipe.is_pure_gauge else None
-    chi = found["susceptibility"]
     if t0 is not None:
+        (scale, of_scale), every = t0, recipe.measure.gradient_flow.every
         relative = weights * (squares / q2.mean - 1)
-        relative[:, :: _flow_interval(recipe)] += 2 * t0[1] / t0[0] * squares.size / t0[1].size
-        value = t0[0] ** 2 * chi.mean
-        chi = found["t0sq_chi"] = _scaled(mean_of(relative, slow_window=window), value, value)
+        relative[:, ::every] += 2 * of_scale / scale.mean * squares.size / of_scale.size
+        value = scale.mean**2 * chi.mean
+        chi = found["t0sq_chi"] = _like_charge(run.of_shifts(value * relative, value), q2, scale)
         known = SQRT_T0_FM, f"sqrt(t0) = {SQRT_T0_FM} fm, with this run's t0"
     if known is None:
         return found, None
     value = chi.mean**0.25 * _HBAR_C / known[0]
     return found | {"chi_quarter_mev": _scaled(chi, value, value / (4 * chi.mean))}, known[1]
+
+
+def _like_charge(found: Estimate, q2: Estimate, t0: Estimate) -> Estimate:
+    return derived_from(replace(q2, mean=found.mean) if q2.frozen else found, q2, t0)
 
 
 def _scaled(found: Estimate, mean: float, slope: float) -> Estimate:

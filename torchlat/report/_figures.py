@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchlat.analysis._gamma import Array, autocorrelation, mean_of
+from torchlat.analysis._gamma import autocorrelation, mean_of
 from torchlat.analysis._reweighting import normalised_weights
+from torchlat.analysis._series import Array
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
@@ -17,8 +18,7 @@ from torchlat.bias._stored import StoredBias
 from torchlat.gauge._smearing import stout
 from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe
-from torchlat.report._estimates import topological_series
-from torchlat.report._health import Columns
+from torchlat.report._sampling import Columns, topological_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

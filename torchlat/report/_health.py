@@ -3,22 +3,21 @@
 import itertools
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchlat.analysis._gamma import Array
-from torchlat.analysis._sectors import SectorTally
+from torchlat.analysis._sectors import FACTORS, SectorTally, misfits
+from torchlat.analysis._series import Array
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
 from torchlat.building._lumps import FLIP
 from torchlat.recipe._schema import Recipe
-
-Columns = Mapping[str, Array]
-"""Measurements by name, each (replicas, steps)."""
+from torchlat.report._sampling import Columns
 
 _MIDDLE = 0.15  # of the way between two sectors, on either side of a barrier's middle
+_LOWEST_BARRIER = 0.5
 _RECENT_STEPS = 100
 _FEWEST_UPDATES, _LOW_ACCEPTANCE = 30, 0.1
 _PATIENCE = 10  # times the mean wait for a change of sector, before that is too long
@@ -38,10 +37,21 @@ def on_barrier(columns: Columns, bias: object) -> NDArray[np.bool_] | None:
         return columns["largest_lump"] > FLIP
     if not isinstance(bias, GridBias) or "cv" not in columns:
         return None
-    cv, found = columns.get("cv_biased", columns["cv"]), np.zeros_like(columns["cv"], bool)
-    for left, right in itertools.pairwise(bias.grid[maxima(bias)].tolist()):
-        found |= np.abs(cv - (left + right) / 2) < _MIDDLE * (right - left)
-    return found
+    cv = columns.get("cv_biased", columns["cv"])
+    near = [np.abs(cv - middle) < _MIDDLE * width for middle, width in _barriers(bias)]
+    return np.any(near, 0) if near else None
+
+
+def _barriers(bias: GridBias) -> Iterator[tuple[float, float]]:
+    """The middle of each, and the distance between its sectors. The grid may end before one."""
+    grid, values, tops = bias.grid.cpu().numpy(), bias.values.cpu().numpy(), maxima(bias)
+    for left, right in itertools.pairwise([0, *tops, len(grid) - 1]):
+        lowest = left + int(values[left : right + 1].argmin())
+        rises = min(values[left : lowest + 1].max(), values[lowest : right + 1].max())
+        if left in tops and right in tops:
+            yield (grid[left] + grid[right]) / 2, grid[right] - grid[left]
+        elif rises - values[lowest] >= _LOWEST_BARRIER:
+            yield grid[lowest], 2 * abs(grid[lowest] - grid[right if right in tops else left])
 
 
 def barrier_visits(columns: Columns, bias: object) -> int | None:
@@ -89,16 +99,28 @@ class Health:
     """Keeps a run's rates, changes of sector and visits to the barrier, and warns of stalls."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.sectors = recipe, SectorTally(recipe.replicas, len(recipe.suffixes))
+        self.recipe, given = recipe, recipe.measure.charge_factor
+        # The factor of the integer charge is fitted to the whole run, so each has its own count.
+        factors = FACTORS if recipe.theory.has_instantons and not given else [given or 1.0]
+        self._tallies = {f: SectorTally(recipe.replicas, len(recipe.suffixes)) for f in factors}
+        self._misfits = np.zeros(len(factors))
         self.visits: int | None = None
         self.steps = self._last_change = self._visits_at_change = 0
         self._recent: dict[str, Array] = {}
         self._sums: dict[str, float] = {}
         self._warned: dict[str, float] = {}
 
+    @property
+    def sectors(self) -> SectorTally:
+        return list(self._tallies.values())[self._misfits.argmin()]
+
     def add(self, columns: Columns, bias: object) -> None:
         changes, q = self.sectors.changes, columns["q"]
-        self.sectors.add(np.abs(q) if self.recipe.parity_flip else q, columns.get("field"))
+        followed = np.abs(q) if self.recipe.parity_flip else q
+        for factor, tally in self._tallies.items():
+            tally.add((factor * followed).round(), columns.get("field"))
+        if len(self._tallies) > 1:
+            self._misfits += misfits(q)
         joined = {
             name: np.concatenate([self._recent.get(name, values[:, :0]), values], 1)
             for name, values in columns.items()

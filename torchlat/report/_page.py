@@ -17,7 +17,7 @@ from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._reading import to_yaml
 from torchlat.report import _figures
-from torchlat.report._display import footnotes, headline, result_rows, with_error
+from torchlat.report._display import footnotes, headline, result_rows, sample_cost, with_error
 from torchlat.report._results import Run
 from torchlat.report._scan import scan_figures
 
@@ -61,7 +61,7 @@ def page(
 
 
 def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
-    """Independent samples of Q^2, or None if tau_int is not reliable.
+    """Independent samples of Q^2 in an hour on the clock, or None if tau_int is not reliable.
 
     Swaps alone make Q^2 look fast, so a tempered run takes the larger of tau_int(Q^2) and
     tau_int(Q1^2 + Q2^2). A reweighted run counts the samples that would give the same error.
@@ -86,14 +86,14 @@ def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
 def _comparison(runs: list[Run]) -> Iterator[str]:
     if len(runs) < 2:
         return
-    rows = [
-        ["run", "algorithm", "<Q²>", "changes of sector", "samples per hour", "with preparation"]
-    ]
+    header = ["run", "algorithm", "core-seconds a sample", "lasting changes", "<Q²>"]
+    rows = [[*header, "samples per hour", "with preparation"]]
     for run in runs:
-        q2 = run.summary["observables"].get("q2", {})
+        q2 = run.summary["observables"].get("q2_integer", {})
         rates = [samples_per_hour(run, counted) for counted in (False, True)]
-        cells = [str(run.path), run.recipe.algorithm, with_error(q2.get("mean"), q2.get("error"))]
-        cells.append(str(run.summary["sector_changes"]))
+        cells = [str(run.path), run.recipe.algorithm, sample_cost(run.summary)]
+        cells.append(str(run.summary["lasting_changes"]))
+        cells.append(with_error(q2.get("mean"), q2.get("error")) + " ?" * (not q2.get("reliable")))
         rows.append(
             cells + [f"{rate:.3g}" if rate else q2.get("problem") or "too short" for rate in rates]
         )
@@ -110,8 +110,9 @@ def _section(run: Run) -> Iterator[str]:
     )
     yield f"<h1>{escape(run.path.resolve().name)}</h1><p>{escape(recipe.description)}</p>"
     theory += f", {recipe.action}, beta {recipe.beta}"
-    facts = f"{theory}, {recipe.algorithm}: {headline(summary)}.{state}"
-    yield f"<p>{escape(facts)}</p>"
+    achieved, course = headline(summary).split("\n")
+    yield f"<p><b>{escape(achieved)}</b></p>"
+    yield f"<p>{escape(f'{theory}, {recipe.algorithm}: {course}.{state}')}</p>"
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     if summary["observables"]:
         yield _table(result_rows(summary))

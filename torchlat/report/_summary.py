@@ -1,11 +1,13 @@
 """A run's results, from its measurements."""
 
+import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from torchlat.analysis._gamma import Estimate
+from torchlat.analysis._estimate import Estimate
 from torchlat.analysis._reweighting import (
     effective_sample_size,
     normalised_weights,
@@ -13,16 +15,17 @@ from torchlat.analysis._reweighting import (
 from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._schema import Recipe
-from torchlat.report._estimates import estimates, true_changes
+from torchlat.report._estimates import estimates
 from torchlat.report._health import (
-    Columns,
     barrier_visits,
     stalls,
     trajectories_with,
     unsolved_warning,
 )
+from torchlat.report._sampling import Columns, Sampling
 
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
+_VERDICT = ("reliable", "problem", "more_steps")
 
 
 def summarise(
@@ -30,10 +33,15 @@ def summarise(
 ) -> dict[str, Any]:
     steps = columns["q"].shape[1] if columns else 0
     main = "_biased" if recipe.algorithm == "ptmetad" else ""
-    found, scale = estimates(recipe, columns)
+    sampling = Sampling(recipe, columns) if steps else None
+    found, scale = estimates(sampling) if sampling else ({}, None)
+    cost = sampling and sampling.sample_cost(core_seconds(recipe, status))
     ess_of = "flow" if "flow_log_weight" in columns else None
     summary = {
         "format": 1,
+        "lasting_changes": sampling.lasting if sampling else 0,
+        "core_seconds_per_sample": cost.mean if cost and cost.reliable else None,
+        "sample_cost": cost and {key: getattr(cost, key) for key in ("mean", "error", *_VERDICT)},
         "steps": steps,
         "complete": status.get("phase") == "measure" and steps >= recipe.steps,
         "replicas": recipe.replicas,
@@ -47,7 +55,8 @@ def summarise(
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
         "invalid_trajectories": trajectories_with("invalid", recipe, columns),
         "solver_iterations": _mean(columns, f"solver_iterations{main}"),
-        "sector_changes": true_changes(recipe, columns) if steps else 0,
+        "sector_changes": sampling.changes if sampling else 0,
+        "charge_factor": sampling and sampling.factor,
         "barrier_visits": barrier_visits(columns, bias),
         "observables": {name: _entry(recipe, name, e) for name, e in found.items()},
         "scale": scale,
@@ -56,15 +65,29 @@ def summarise(
         *status.get("warnings", []),
         *(_warnings(recipe, columns, summary, bias) if steps else []),
     ]
-    return (
-        summary
-        | {key: value for key, value in status.items() if key != "format"}
-        | {"warnings": warnings}
-    )
+    stored = {key: value for key, value in status.items() if key != "format"}
+    return without_nan(summary | stored | {"warnings": warnings})
+
+
+def without_nan(value: Any) -> Any:
+    """What is undefined becomes null."""
+    if isinstance(value, dict):
+        return {name: without_nan(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def core_seconds(recipe: Recipe, status: dict[str, Any]) -> float:
+    """Of measuring. Where only the time on the clock is stored, each thread counts as busy."""
+    if "core_seconds" in status:
+        return float(status["core_seconds"].get("measure", math.nan))
+    on_the_clock = status.get("seconds", {}).get("measure", math.nan)
+    return float(on_the_clock * recipe.ranks * (recipe.threads or math.nan))
 
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
-    keys = ("mean", "error", "tau_int", "tau_int_error", "reliable", "problem")
+    keys = ("mean", "error", "tau_int", "tau_int_error", *_VERDICT)
     exact = recipe.theory.exact(name, recipe.lattice, recipe.beta) if recipe.is_pure_gauge else None
     return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
 
@@ -77,6 +100,22 @@ def _mean(columns: Columns, *names: str) -> float | None:
 def _ess(columns: Columns, *names: str) -> float | None:
     logs = next((columns[name] for name in names if name in columns), None)
     return effective_sample_size(logs) if logs is not None and np.isfinite(logs).all() else None
+
+
+def _doubts(summary: dict[str, Any]) -> Iterator[str]:
+    entries = summary["observables"]
+    q2 = entries.get("q2_integer", entries["q2"])
+    if q2["more_steps"] is not None:
+        total = summary["steps"] + q2["more_steps"]
+        yield (
+            "the run is too short to sample the sectors, so every error may be too small: it needs "
+            f"about {q2['more_steps']} more steps, so resume it with steps={total}"
+        )
+    if early := [name for name, e in entries.items() if e["problem"] == "remembers its start"]:
+        yield (
+            f"the first steps shift the mean of {', '.join(early[:3])} by more than its error: "
+            "leave them out with Run.part(first=...), and raise `equilibration` in new runs"
+        )
 
 
 def _warnings(
@@ -98,8 +137,14 @@ def _warnings(
         yield f"{others} trajectories gave NaN and were rejected"
     if summary["sector_changes"] == 0:
         yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
-    elif not summary["observables"]["q2"]["reliable"]:
-        yield "the run is too short to sample the sectors, so every error may be too small"
+    else:
+        yield from _doubts(summary)
+    for name, entry in summary["observables"].items():
+        if entry["problem"] == "measurements failed" and not re.search(r"\[[1-9]", name):
+            yield (
+                f"{name}: some solves did not converge, and their fields are left out of its mean, "
+                "which may skew it: raise fermions.max_iterations"
+            )
     if recipe.bias.grow:
         yield "the bias grew while measuring, so no stream was exactly in equilibrium"
     if isinstance(bias, GridBias) and summary["ess"] is not None:

@@ -13,11 +13,10 @@ from torchlat.bias._stored import stored_values
 from torchlat.recipe._columns import components_of
 from torchlat.report._estimates import topological_estimates
 from torchlat.report._figures import bias_curves, bias_figure
+from torchlat.report._summary import core_seconds
 from torchlat.report._watching import Monitor, Progress
 
 _ANALYSIS_EVERY = 10  # logged steps
-# Estimates use the latest measurements only, so that their cost does not grow with the run.
-_WINDOW_ROWS, _LEAST_WINDOW_STEPS = 1 << 17, 1 << 12
 _TRACES = {
     "q": "q/measured",
     "q_biased": "q/biased",
@@ -30,7 +29,8 @@ _TRACES = {
     "delta_h_biased": "delta_h/biased",
 }
 # Groups are listed by name, so these come first.
-_OVERVIEW = ("swap_rate", "ess", "tau_int/q2", "tau_int/q2_sum", "sector_changes")
+_OVERVIEW = {"core_seconds_per_sample", "lasting_changes", "sector_changes", "swap_rate", "ess"}
+_OVERVIEW |= {"tau_int/q2", "tau_int/q2_sum"}
 _RATES = {
     "swapped": "swap_rate",
     "accepted": "acceptance/measured",
@@ -119,9 +119,11 @@ class TensorBoard:
 
     def _analyse(self, simulation: Progress) -> None:
         recipe, step = simulation.recipe, simulation.step
-        window = max(_WINDOW_ROWS // recipe.replicas, _LEAST_WINDOW_STEPS)
-        columns = self.monitor.stored(window)
-        health = self.monitor.count(simulation)
+        health, latest = self.monitor.count(simulation), self.monitor.latest(simulation)
+        columns, seconds = latest.columns, core_seconds(recipe, simulation.status())
+        if (cost := latest.sample_cost(seconds * latest.steps / step)).reliable:
+            self._scalar("core_seconds_per_sample", cost.mean, step)
+        self._scalar("lasting_changes", self.monitor.lasting_changes(latest), step)
         self._scalar("sector_changes", health.sectors.changes, step)
         self._scalar("barrier_visits", math.nan if health.visits is None else health.visits, step)
         for name, tag in _RATES.items():
@@ -130,7 +132,7 @@ class TensorBoard:
         for name, tag in (("log_weight", "ess"), ("flow_log_weight", "flow/ess")):
             if name in columns and np.isfinite(columns[name]).all():
                 self._scalar(tag, effective_sample_size(columns[name]), step)
-        for name, found in topological_estimates(recipe, columns).items():
+        for name, found in topological_estimates(latest).items():
             self._scalar(f"tau_int/{name}", found.tau_int, step)
         for name, tag in (("cv", "cv/measured"), ("cv_biased", "cv/biased")):
             for column in components_of(name, columns):

@@ -1,21 +1,25 @@
 """The progress of a run, on a terminal or in a log."""
 
+import math
 import sys
 import time
-from datetime import timedelta
 
 from rich import progress
 from rich.console import Console
 
+from torchlat.report._display import duration
 from torchlat.report._watching import Monitor, Progress
 
 SECONDS_BETWEEN_LINES = 30
+_SECONDS_BETWEEN_JUDGEMENTS = 5
 
 
 class ProgressBar:
     """A bar for each phase on a terminal, and a line now and then in a log."""
 
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self, monitor: Monitor, started: float | None = None) -> None:
+        """`wall_time` counts from `started`."""
+        self.started, self.lasting, self.judged = started or time.monotonic(), 0, -math.inf
         self.monitor, console = monitor, Console(stderr=True)
         columns = (
             progress.BarColumn(20),
@@ -59,8 +63,8 @@ class ProgressBar:
         seconds = simulation.seconds[self.phase] / simulation.step
         parts = [f"{1 / seconds:.3g} steps/s"]
         if simulation.planned:
-            left = timedelta(seconds=round(seconds * (simulation.planned - simulation.step)))
-            parts.append(f"{'at most ' * (self.phase == 'build')}{left} left")
+            needed = seconds * (simulation.planned - simulation.step)
+            parts.append(self._time_left(simulation, needed))
         if self.phase == "build":
             status = simulation.status()["build"]
             if "heights" in status:
@@ -71,5 +75,14 @@ class ProgressBar:
             health = self.monitor.count(simulation)
             parts += [f"{name} {rate:.0%}" for name, rate in health.rates().items()]
             parts += [f"{health.visits} visits to the barrier"] * (health.visits is not None)
-            parts.append(f"{health.sectors.changes} changes of sector")
+            if time.monotonic() - self.judged > _SECONDS_BETWEEN_JUDGEMENTS or simulation.finished:
+                self.lasting = self.monitor.lasting_changes(self.monitor.latest(simulation))
+                self.judged = time.monotonic()
+            parts.append(f"{self.lasting} lasting of {health.sectors.changes} changes of sector")
         return ", ".join(parts)
+
+    def _time_left(self, simulation: Progress, needed: float) -> str:
+        allowed = (simulation.recipe.wall_time or math.inf) - (time.monotonic() - self.started)
+        if max(allowed, 0) < needed:
+            return f"{duration(max(allowed, 0))} left until wall_time, of {duration(needed)} needed"
+        return f"{'at most ' * (self.phase == 'build')}{duration(needed)} left"

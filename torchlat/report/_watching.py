@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from torchlat.recipe._schema import Recipe
-from torchlat.report._health import Columns, Health
+from torchlat.report._health import Health
+from torchlat.report._sampling import Columns, Sampling
 
 Stored = Callable[[int | None], Columns]
 """Gives so many of the latest measurements, or all."""
+
+# Estimates use the latest measurements only, so that their cost does not grow with the run.
+_WINDOW_ROWS, _LEAST_WINDOW_STEPS = 1 << 17, 1 << 12
 
 
 class Progress(Protocol):
@@ -49,6 +53,15 @@ class Monitor:
             self.rows.append(simulation.row)
             if time.monotonic() - self.counted > 1 or simulation.finished:
                 self.count(simulation)
+
+    def latest(self, simulation: Progress) -> Sampling:
+        recipe = simulation.recipe
+        steps = max(_WINDOW_ROWS // recipe.replicas, _LEAST_WINDOW_STEPS)
+        return Sampling(recipe, self.stored(steps))
+
+    def lasting_changes(self, latest: Sampling) -> int:
+        """Earlier changes are taken to have lasted as often as the latest did."""
+        return round(self.health.sectors.changes * latest.lasting / max(latest.changes, 1))
 
     def count(self, simulation: Progress) -> Health:
         if self.rows:
