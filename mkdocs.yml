@@ -28,6 +28,7 @@ nav:
       - own-code.md
   - Manual:
       - concepts.md
+      - errors.md
       - recipes.md
       - runs.md
       - topology.md

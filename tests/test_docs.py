@@ -23,6 +23,8 @@ def run_shrunk(line):
     words = shlex.split(line)[1:]
     if words[0] in ("run", "estimate") and words[1].startswith("su3"):
         words += SHRUNK
+    if words[1] == "u1_quickstart":
+        words += ["steps=2", "build.budget=2"]
     if words[1] == "su3_staggered":
         words += [
             "algorithm=plain",

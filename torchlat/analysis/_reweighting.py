@@ -20,7 +20,7 @@ from torchlat.analysis._series import (
 
 _FEWEST_FOR_LOG, _FEWEST_FOR_RATIO = 50, 30  # samples that count
 _LARGEST_VARIANCE = 0.1  # of the mean weight
-_SHORTEST_TAIL = 20
+_SHORTEST_TAIL, _HEAVIEST_TAIL = 20, 0.65
 
 
 def normalised_weights(log_weights: Series) -> Array:
@@ -91,17 +91,17 @@ def _given_weights(found: Estimate, weights: list[Array], fewest: int) -> Estima
     """The weights have mean 1. Its error tells if the heavy ones all come from a few stretches."""
     length, joined = max(map(len, weights)), np.concatenate(weights)
     needed = np.fmax(fewest, 2 * mean_of(weights).tau_int / _LARGEST_VARIANCE)
-    shortfall = needed * joined.var() / joined.size
-    if _has_heavy_tail(joined):
-        shortfall = max(shortfall, 2)
+    shortfall = max(needed, _needed_for_tail(joined)) * joined.var() / joined.size
     if shortfall <= 1:
         return found
     return doubted(found, "uneven weights", length * (MARGIN * shortfall - 1))
 
 
-def _has_heavy_tail(weights: Array) -> bool:
-    """Whether Hill's estimate of the tail's power says that the weights have no variance."""
+def _needed_for_tail(weights: Array) -> float:
+    """If the largest weights fall as a power -1/k, a mean settles after 10^(1/(1 - k)) samples."""
     effective = weights.size / np.mean(weights**2)
     tail = int(max(min(effective / 10, 3 * math.sqrt(weights.size)), _SHORTEST_TAIL))
     logs = np.log(np.sort(weights)[-tail - 1 :].clip(1e-300))
-    return len(logs) > tail and bool(np.mean(logs[1:] - logs[0]) > 1 / 2)
+    k = float(np.mean(logs[1:] - logs[0])) if len(logs) > 1 else 0.0  # Hill's estimate
+    k *= 1 + 1 / math.sqrt(tail)  # with its error
+    return float(10 ** (1 / (1 - min(k, _HEAVIEST_TAIL))))

@@ -111,7 +111,7 @@ def _section(run: Run) -> Iterator[str]:
     yield f"<h1>{escape(run.path.resolve().name)}</h1><p>{escape(recipe.description)}</p>"
     theory += f", {recipe.action}, beta {recipe.beta}"
     achieved, course = headline(summary).split("\n")
-    yield f"<p><b>{escape(achieved)}</b></p>"
+    yield f"<p><strong>{escape(achieved)}</strong></p>"
     yield f"<p>{escape(f'{theory}, {recipe.algorithm}: {course}.{state}')}</p>"
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     if summary["observables"]:
