@@ -9,6 +9,9 @@ from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Any, get_args, get_origin, get_type_hints
 
+from omegaconf import MISSING, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
 from torchlat._errors import InputError, about, suggestion
 from torchlat.io._table import number
 from torchlat.recipe._schema import Import, Measurement, Recipe
@@ -46,6 +49,27 @@ def coerce(value: Any, kind: Any, name: str, limits: Mapping[str, Any]) -> Any:
                 raise InputError(f"must hold keys and values, not {value!r:.60}")
             return _guess_types(value or {})
         return _within(_scalar(value, kind, limits), limits)
+
+
+def built(value: Any, kind: Any, name: str) -> Any:
+    """What `coerce` gave, with its sections as objects that have the defaults of the other keys."""
+    if value is None:
+        return None
+    kind = get_args(kind)[0] if get_origin(kind) is types.UnionType else kind
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        kinds, prefix = get_type_hints(kind), f"{name}." if name else ""
+        given = {key: item for key, item in value.items() if item != MISSING}
+        return kind(**{key: built(item, kinds[key], prefix + key) for key, item in given.items()})
+    if get_origin(kind) is list:
+        return [built(item, get_args(kind)[0], f"{name}[{k}]") for k, item in enumerate(value)]
+    if get_args(kind)[1:] == (Measurement,):
+        return {key: built(item, Measurement, f"{name}.{key}") for key, item in value.items()}
+    if get_origin(kind) is not dict:
+        return value
+    try:  # a user's `args`, of which only plain data can be stored
+        return OmegaConf.to_container(OmegaConf.create(value))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{name}.{error.full_key}: {str(error).splitlines()[0]}") from None
 
 
 def all_keys(kind: Any = Recipe, prefix: str = "") -> Iterator[str]:

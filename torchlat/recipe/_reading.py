@@ -17,7 +17,7 @@ from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
 from torchlat._shipped import SHIPPED, shipped_bias, shipped_recipes
 from torchlat.recipe import _yaml
-from torchlat.recipe._coerce import coerce, scanned_keys
+from torchlat.recipe._coerce import built, coerce, scanned_keys
 from torchlat.recipe._imports import is_own_object, stored_name
 from torchlat.recipe._schema import Recipe
 
@@ -72,11 +72,7 @@ def from_tree(tree: dict[str, Any]) -> Recipe:
     for name in ("lattice", "beta"):
         if name not in typed:
             raise InputError(f"{name}: is required")
-    try:
-        merged = OmegaConf.merge(OmegaConf.structured(Recipe), typed)
-        recipe = cast(Recipe, OmegaConf.to_object(merged))
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    recipe: Recipe = built(_interpolate(typed), Recipe, "")
     recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
     recipe.start = recipe.start.lower() if str(recipe.start).lower() in STARTS else recipe.start
     recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
