@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from dense_quarks import dense_operator
-from helpers import history, pull, same_measurements
+from helpers import assert_close, history, pull, same_measurements
 from small_runs import SCHWINGER, logged
 
 import torchlat as tl
@@ -101,15 +101,26 @@ def test_su3_against_milc():
 
 
 def test_a_run_with_two_masses_on_two_ranks_and_in_parts(tmp_path):
-    recipe, keys = SCHWINGER
-    whole = tl.run_recipe(recipe, keys | {"out": tmp_path / "whole"})
+    recipe, keys = SCHWINGER[0], SCHWINGER[1] | {"fermions.noise_vectors": 20}
+    whole = tl.run_recipe(recipe, keys | {"out": tmp_path / "whole", "save.every": 1})
     tl.run_recipe(recipe, keys | {"out": tmp_path / "parts", "steps": 3})
     assert same_measurements(
         whole, tl.resume(tmp_path / "parts", {"steps": keys["steps"], "ranks": 2})
     )
     found = whole.summary["observables"]
-    assert found["condensate"]["mean"] != found["condensate2"]["mean"]
-    assert found["pion[0]"]["mean"] > found["pion[2]"]["mean"] > found["pion2[2]"]["mean"] > 0
+    links = torch.stack([field for field, _ in tl.run.FieldDataset(whole.path)])
+    for number, mass in (("", 0.2), ("2", 0.5)):
+        inverse = dense_operator(links, mass).inverse()
+        pion = inverse[..., 0].abs().square().view(-1, 6, 4).sum(2)
+        assert_close(torch.tensor(whole.series(f"pion{number}")).flatten(0, 1), pion, 1e-8)
+        # Over random phases, the variance of z^dagger A z is the sum of |A|^2 off its diagonal.
+        even = torch.tensor(np.indices((6, 4)).sum(0).flatten() % 2 == 0)
+        apart = inverse[:, even][..., even] * (1 - torch.eye(12)) / 12
+        error = apart.norm().item() / len(links) / 20**0.5
+        assert 3.5 * error < 0.15 * found[f"condensate{number}"]["mean"]
+        assert found[f"condensate{number}"]["mean"] == pytest.approx(
+            inverse.diagonal(0, 1, 2).real.mean().item(), abs=3.5 * error
+        )
     assert "exact" not in found["plaquette"]
     iterations = [point.value for point in logged(whole).Scalars("solver_iterations/biased")]
     assert iterations == whole.series("solver_iterations_biased")[0].tolist()
@@ -126,11 +137,15 @@ def test_a_local_bias_is_built_and_used_with_fermions(tmp_path):
         "hmc.levels": [{"forces": ["fermions", "bias", "gauge"], "steps": 2}],
     }
     keys |= {"build": {"walkers": 2, "round": 2, "budget": 4}, "out": tmp_path / "run"}
-    run = tl.run_recipe("su3_staggered", keys)
+    run = tl.run_recipe("su3_staggered", keys | {"algorithm": "metad", "save.every": 2})
     assert isinstance(run.bias, tl.LocalBias)
-    assert run.summary["acceptance"] > 0
-    assert run.summary["build"]["heights"][0] > 0
-    assert run.series("solver_iterations_biased").min() > 20
+    # The energy is kept only if the forces of quarks and bias are both those of their terms.
+    assert np.abs(run.series("delta_h")).max() < 0.01
+    assert run.series("accepted").tolist() == [[1, 1]]
+    assert run.series("log_weight").max() < -0.1
+    assert run.series("solver_iterations").min() > 20
+    last = tl.load(run.path / "fields" / "r0000_s00000002.nersc")
+    assert run.series("log_weight")[0, -1] == pytest.approx(run.bias(last).item(), rel=1e-6)
 
 
 def test_solves_that_fail_are_reported_and_can_be_given_more(tmp_path, capsys):

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, history, pull, warm_field
+from helpers import ROOT, assert_close, history, pull, warm_field
 from hypothesis import given, settings, strategies
 
 import torchlat as tl
@@ -59,9 +59,12 @@ def test_derivatives_of_densities_site_by_site(backend, device, density):
         return (weights * density(links)).sum((1, 2, 3, 4))
 
     assert_matches_finite_differences(function, links)
-    leaf = links.clone().requires_grad_()
-    first = tl.link_derivative(function, leaf, create_graph=True)
-    assert torch.autograd.grad(first.abs().square().sum(), leaf)[0].abs().max() > 0
+
+    def squared_force(links):
+        first = tl.link_derivative(function, links, create_graph=links.requires_grad)
+        return first.abs().square().flatten(1).sum(1)
+
+    assert_matches_finite_differences(squared_force, links)
 
 
 def assert_matches_finite_differences(function, links):
@@ -216,6 +219,73 @@ def test_the_last_accept_step_makes_up_for_a_poor_cut_out(device, short_blocks, 
     assert pull(tl.gamma_method(chance), tl.gamma_method(1 / total)) > 4
 
 
+RECTANGLES = tl.GaugeAction(0.3, "dbw2")
+CORE, SHELLS = [0.5, 1, 1, 1], [0, 0, 0.75, 1]  # the summed chances of the four moves
+
+
+@cache
+def fields_with_rectangles(device):
+    random, sampler = tl.RandomStream(1, 48, device=device), tl.HeatBath(RECTANGLES, 2)
+    state = tl.State(tl.hot_start(LATTICE, random, dtype=torch.complex64))
+    states = [state := sampler.step(state, random)[0] for _ in range(18)][10:]
+    cv = tl.plaquette_density(tl.stout(states[0].links)).log().flatten()
+    return tl.LocalBias({1: soft_step(cv.topk(48).values[-1], cv.std() / 4)}), states
+
+
+@pytest.fixture
+def partial_moves(monkeypatch, short_blocks):
+    """As on a large lattice, no move becomes a whole sweep. The core's take half the turns."""
+    monkeypatch.setattr(_patch, "_WHOLE_LATTICE_FROM", 1)
+    monkeypatch.setattr(_patch, "_WHOLE_SWEEPS_FROM", 2)
+    monkeypatch.setattr(_patch, "_region", cache(_patch._region.__wrapped__))
+    return lambda chances: monkeypatch.setattr(_patch, "_LIMITS", np.array(chances))
+
+
+def drifts_in_excursions(device, count=8):
+    """The pulls of the mean changes of action and bias, and the share of links that each moved.
+
+    Fields of the heat bath, weighted by exp(-bias), are in the biased ensemble. An exact update
+    leaves them there, so nothing changes on average.
+    """
+    (bias, states), random = fields_with_rectangles(device), tl.RandomStream(2, 48, device=device)
+    sampler, sums, moved = tl.LocalUpdates(RECTANGLES, bias, 2), 0, []
+    for state in states[:count]:
+        new, info = sampler.step(state, random)
+        weights = info["marked"] * (-bias(state.links)).exp()
+        sums += weights * torch.stack([f(new.links) - f(state.links) for f in (RECTANGLES, bias)])
+        changed = (new.links != state.links).flatten(-2).any(-1).flatten(1)
+        moved.append(changed[info["marked"] == 1].double().mean(1))
+    # Replicas are independent, so their scatter gives the error whatever the autocorrelation.
+    return (sums.mean(1) / sums.std(1) * 48**0.5).abs().tolist(), torch.cat(moved)
+
+
+@pytest.mark.parametrize("moves", [CORE, SHELLS], ids=["core", "shells"])
+def test_partial_moves_with_rectangles_keep_the_biased_ensemble(device, partial_moves, moves):
+    partial_moves(moves)
+    pulls, moved = drifts_in_excursions(device)
+    assert moved.median() > 0.05
+    assert moved.max() < 0.8
+    assert max(pulls) < 3.5
+
+
+def test_links_of_one_rectangle_moved_together_would_be_seen(device, partial_moves, monkeypatch):
+    partial_moves(SHELLS)
+    monkeypatch.setattr(_patch, "chosen_turns", lambda c, _, on: chosen_turns(c, False, on))
+    assert drifts_in_excursions(device, 2)[0][0] > 5
+
+
+def test_partial_moves_that_are_never_taken_back_would_be_seen(device, partial_moves, monkeypatch):
+    propose = _patch.Patch._propose
+
+    def with_no_way_back(patch, move, steps):
+        propose(patch, move, steps)
+        return patch._seen.clear
+
+    partial_moves(CORE)
+    monkeypatch.setattr(_patch.Patch, "_propose", with_no_way_back)
+    assert drifts_in_excursions(device)[0][1] > 5
+
+
 def test_a_local_bias_works_in_hmc_and_tempering(device):
     bias, state, (total, *_) = physical(device)
     hmc = tl.HMC([ACTION, bias], "leapfrog", 4, 0.3)
@@ -231,6 +301,22 @@ def test_a_local_bias_works_in_hmc_and_tempering(device):
     assert pull(measured, tl.gamma_method(1 / total)) < 3.5
     assert pull(biased, ratio(1 + 0 * total, total)) < 3.5
     assert pull(measured, biased) > 4
+
+
+def test_the_shipped_bias_changes_a_sector_that_the_heat_bath_keeps(device):
+    action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(1, device=device)
+    bias = tl.load_bias(ROOT / "recipes" / "biases" / "dbw2_local_beta1.25.json").to(device)
+    state = tl.State(small_instanton([8] * 4, 2.0).to(device, torch.complex64))
+    heat_bath, charge = tl.HeatBath(action, 1, 0, 7), tl.SmearedCharge(steps=20, improved=True)
+    for _ in range(20):
+        state = heat_bath.step(state, random)[0]
+        assert charge(state.links).round() == 1
+    # A marked field may be on the barrier and fall back, so wait for a physical one.
+    for _ in range(300):  # it takes some tens
+        state, info = tl.LocalUpdates(action, bias, 4).step(state, random)
+        if not info["marked"] and charge(state.links).abs() < 0.1:
+            break
+    assert charge(tl.HeatBath(action, 10).step(state, random)[0].links).abs() < 0.1
 
 
 def test_the_back_ends_give_one_chain_in_any_batch(device):

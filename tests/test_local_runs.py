@@ -58,7 +58,10 @@ def test_the_builder_finds_a_known_barrier_and_knows_its_error():
 def test_a_built_bias_is_stored_drawn_and_shown(built, capsys):
     assert list(built.bias.potentials) == list(built.built_bias.potentials) == [8, 10]
     assert "lattice" not in built.bias.built_for
-    assert len(built.summary["build"]["heights"]) == 2
+    for height, estimate in zip(
+        built.summary["build"]["heights"], built.built_bias.potentials.values(), strict=True
+    ):
+        assert 0.5 < height < np.ptp(estimate.values.numpy())
     events = logged(built)
     assert events.Tags()["images"] == ["bias"]
     assert events.Scalars("sector_changes")[-1].value == built.summary["sector_changes"]
@@ -73,11 +76,13 @@ def test_a_built_bias_is_stored_drawn_and_shown(built, capsys):
 @pytest.mark.parametrize("sampler", ["local", "hmc"])
 def test_another_volume_reuses_it_with_either_sampler(built, tmp_path, sampler):
     keys = {"lattice": "4^4", "bias.file": built.path / "bias.json", "biased_update": sampler}
-    reused = run(tmp_path, **keys, algorithm="metad", **{"save.every": 4, "hmc.steps": 2})
+    keys |= {"start": "hot", "thermalisation": 1, "equilibration": 0}  # so that there are lumps
+    reused = run(tmp_path, **keys, algorithm="metad", **{"save.every": 1, "hmc.steps": 2})
     assert reused.summary["build"] is None
     assert not any("no longer matches" in text for text in reused.summary["warnings"])
-    last = tl.load(tmp_path / "fields" / "r0001_s00000004.nersc")
-    assert reused.series("log_weight")[1, -1] == pytest.approx(built.bias(last).item(), abs=1e-3)
+    expected = built.bias(torch.stack([links for links, _ in tl.run.FieldDataset(tmp_path)]))
+    assert expected.min() < -0.1
+    assert reused.series("log_weight").ravel() == pytest.approx(expected.tolist(), abs=1e-4)
 
 
 @pytest.mark.parametrize(
