@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchlat as tl
+from torchlat.cli import main
 from torchlat.recipe._reading import load_recipe
 from torchlat.recipe._schema import Recipe
 
@@ -37,6 +38,11 @@ def test_a_vanishing_mass_is_refused_only_where_it_needs_a_rational_function(tmp
     with pytest.raises(tl.InputError, match=r"fermions\.mass: must be at least"):
         tl.run_recipe(keys | {"fermions.flavours": 1})
     assert tl.run_recipe(keys | {"fermions.flavours": 2}).summary["complete"]
+
+
+def test_an_endless_run_is_estimated_in_years(capsys):
+    assert main(["estimate", "u1_metropolis", "lattice=4x4", "steps=1e18"]) == 0
+    assert "years" in capsys.readouterr().out
 
 
 def test_a_huge_limit_on_iterations_changes_nothing(backend):

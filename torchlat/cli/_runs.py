@@ -5,13 +5,12 @@ import os
 import shlex
 import sys
 from collections.abc import Callable
-from datetime import timedelta
 from typing import Any
 
 from torchlat._errors import InputError, suggestion
 from torchlat._shipped import SHIPPED, shipped_recipes
 from torchlat.recipe._reading import load_recipe, load_scan
-from torchlat.report._display import footnotes, headline, print_table, result_rows
+from torchlat.report._display import duration, footnotes, headline, print_table, result_rows
 from torchlat.run import Run, _estimate, _session, write_report
 
 
@@ -37,9 +36,7 @@ def estimate(recipe: str, overrides: list[str], as_json: bool) -> None:
         print(json.dumps(found, indent=2))
         return
     times = {**found["phases"], "in all": found["seconds"]}
-    print_table(
-        [["phase", "time"], *([n, str(timedelta(seconds=round(s)))] for n, s in times.items())]
-    )
+    print_table([["phase", "time"], *([n, duration(s)] for n, s in times.items())])
     print(f"Memory: {found['bytes'] / 1e9:.2f} GB for each rank. Not known beforehand:")
     print(*(f"- {doubt}" for doubt in found["unknown"]), sep="\n")
 
