@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlat.kernels._launch import Packed
+from torchlat.kernels._launch import Packed, unwrap
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch
 from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites
@@ -38,6 +38,14 @@ def pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
     packed = scratch(links)
     launch("Copy", sites, source=links, target=packed)
     return packed
+
+
+def pack_two_rows(links: Tensor | Packed, sites: Sites) -> Packed:
+    """All that is needed of links on the group."""
+    like = unwrap(links)
+    rows = Packed(empty_field(like, (*like.shape[:-2], 2, 3)))
+    launch("KeepTwoRows", sites, links=links, rows=rows)
+    return rows
 
 
 def pack_and_check(links: Tensor, sites: Sites | None = None) -> tuple[Packed, bool]:

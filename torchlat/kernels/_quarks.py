@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat.kernels._backend import is_gpu
-from torchlat.kernels._fields import in_order, pack_and_check
+from torchlat.kernels._fields import in_order, pack_and_check, pack_two_rows
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, lanes, launch, operator
@@ -36,9 +36,7 @@ class PackedHopping:
             (Packed(links), False) if is_u1(links) else pack_and_check(links, self.all)
         )
         if on_group:
-            rows = Packed(empty_field(links, (*links.shape[:-2], 2, 3)))
-            launch("KeepTwoRows", self.all, links=self.links, rows=rows)
-            self.links, self.entries = rows, 6
+            self.links, self.entries = pack_two_rows(self.links, self.all), 6
 
     def apply(self, fields: Tensor, mass: float) -> Tensor:
         """(mass + K) on `fields` (B, count, *lattice, N)."""

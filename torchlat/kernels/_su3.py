@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torchlat.kernels import _group
 from torchlat.kernels._backend import is_gpu
-from torchlat.kernels._fields import in_order, pack, pack_and_check, scratch, site_numbers, stencil
+from torchlat.kernels._fields import (
+    in_order,
+    pack,
+    pack_and_check,
+    pack_two_rows,
+    scratch,
+    site_numbers,
+    stencil,
+)
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
@@ -375,10 +383,13 @@ def sweep_turns(
 ) -> None:
     """Sweep only these turns. `updated` may be `links` itself."""
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
-    work = pack(links, whole, must_copy=updated is not links)
+    two_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h
+    work = pack_two_rows(links, whole) if two_rows else pack(links, whole, updated is not links)
     passes = [(sites, {"mu": mu, "lines": sites.lines}) for mu, sites in turns]
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
         launch_passes(SWEEPS[kind], passes, links=work, **settings)
-    if work.tensor is not updated:
+    if two_rows:
+        launch("CompleteRows", whole, links=updated, rows=work)
+    elif work.tensor is not updated:
         launch("Copy", whole, source=work, target=updated)

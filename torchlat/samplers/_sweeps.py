@@ -140,13 +140,17 @@ def _reflect(u: Tensor, staples: Staples, uniform: Tensor) -> Tensor:
 
 
 def _nearest_in_group(x: Tensor) -> Tensor:
+    """Two steps of Newton's iteration: a matrix and its cofactors err in opposite ways."""
     x = x * (3 / inner(x, x)).sqrt()[..., None, None]
-    for _ in range(3):  # Newton and Schulz
-        x = 1.5 * x - 0.5 * x @ dagger(x) @ x
-    first, second, third = x.unbind(-2)
-    determinant = (torch.linalg.cross(first, second) * third).sum(-1)
-    # 2 + det x has about a third of the phase of det x.
-    return reunitarize((2 + determinant).conj()[..., None, None] * x)
+    once = x + _cofactors(x)
+    # The phase of det x would otherwise be left on the third row alone.
+    turn = 2 - 1j / 3 * (x[..., 0, :] * once[..., 0, :].conj()).sum(-1).imag
+    return reunitarize(turn[..., None, None] * once + _cofactors(once))
+
+
+def _cofactors(x: Tensor) -> Tensor:
+    """Conjugated, so that they equal x itself if that is in SU(3)."""
+    return torch.linalg.cross(x.roll(-1, -2), x.roll(1, -2)).conj()
 
 
 def _rotate_rows(u: Tensor, i: int, j: int, a: Tensor, b: Tensor) -> Tensor:

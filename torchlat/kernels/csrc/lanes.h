@@ -18,14 +18,15 @@
 #include <immintrin.h>
 #endif
 
-#ifndef TL_VECTOR_BYTES
 #if defined(__AVX512F__)
-#define TL_VECTOR_BYTES 64
+#define TL_REGISTER_BYTES 64
 #elif defined(__AVX__)
-#define TL_VECTOR_BYTES 32
+#define TL_REGISTER_BYTES 32
 #else
-#define TL_VECTOR_BYTES 16
+#define TL_REGISTER_BYTES 16
 #endif
+#ifndef TL_VECTOR_BYTES
+#define TL_VECTOR_BYTES TL_REGISTER_BYTES
 #endif
 
 // The threads of a GPU that share a vector of a packed field.
@@ -80,6 +81,9 @@ template <class V>
 constexpr int width = sizeof(V) / sizeof(Element<V>);
 
 template <class V>
+constexpr bool is_single = sizeof(Element<V>) == sizeof(float);
+
+template <class V>
 TL_INLINE void set_lane(V& v, int l, Element<V> x) {
   if constexpr (is_scalar<V>) v = x;
   else v[l] = x;
@@ -129,6 +133,13 @@ template <class V, class Part>
 TL_INLINE void set_part(V& v, int part, const Part& value) {
   const auto narrow = convert<Vector<Element<V>, width<Part>>>(value);
   memcpy(reinterpret_cast<char*>(&v) + part * sizeof(narrow), &narrow, sizeof(narrow));
+}
+
+template <class V, class Part>
+TL_INLINE V from_parts(const Part& first, const Part& last) {
+  V whole;
+  set_part(whole, 0, first), set_part(whole, parts<V> - 1, last);
+  return whole;
 }
 
 template <class Mask>

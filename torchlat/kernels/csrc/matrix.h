@@ -140,15 +140,18 @@ TL_INLINE Complex<V> inner(const Matrix<V>& a, const Matrix<V>& b) {
   return rows[0] + rows[1] + rows[2];
 }
 
+// sum += the conjugate cofactor of u(i, j), which for a special unitary matrix is that entry.
+template <class V, int N>
+TL_INLINE void add_cofactor(Complex<V>& sum, const Numbers<V, N>& u, int i, int j) {
+  const int m = (i + 1) % 3 * 3, n = (i + 2) % 3 * 3, k = (j + 1) % 3, l = (j + 2) % 3;
+  add_product<true, true>(sum, u.entry[m + k], u.entry[n + l]);
+  add_product<true, true>(sum, {-u.entry[m + l].re, -u.entry[m + l].im}, u.entry[n + k]);
+}
+
 // Sets the third row of a special unitary matrix from the first two.
 template <class V>
 TL_INLINE void complete(Matrix<V>& u) {
-  TL_EACH(j, 3) {
-    const int k = (j + 1) % 3, l = (j + 2) % 3;
-    u(2, j) = {-V{}, -V{}};
-    add_product<true, true>(u(2, j), u(0, k), u(1, l));
-    add_product<true, true>(u(2, j), {-u(0, l).re, -u(0, l).im}, u(1, k));
-  }
+  TL_EACH(j, 3) u(2, j) = {-V{}, -V{}}, add_cofactor(u(2, j), u, 2, j);
 }
 
 // NaN counts as on the group, so that one lost replica does not change the rounding of the others.
@@ -165,10 +168,12 @@ TL_INLINE bool is_off_group(const Matrix<V>& u) {
   return any(defect > rounding * rounding);
 }
 
-template <class V>
+// With Close, u is unitary to rounding already, which spares the roots.
+template <bool Close = false, class V>
 TL_INLINE void reunitarize(Matrix<V>& u) {
   const auto normalise = [&](int i) {
-    const V factor = 1 / square_root(norm(u(i, 0)) + norm(u(i, 1)) + norm(u(i, 2)));
+    const V length2 = norm(u(i, 0)) + norm(u(i, 1)) + norm(u(i, 2));
+    const V factor = Close ? 1 + (1 - length2) / 2 : 1 / square_root(length2);
     TL_EACH(j, 3) u(i, j) = factor * u(i, j);
   };
   normalise(0);

@@ -1,5 +1,5 @@
 // Philox4x32-10 (Salmon et al., SC11) and the functions that shape its numbers, as in
-// `lattice/random.py`. Lanes are doubles, and each 32-bit word sits in a 64-bit lane.
+// `lattice/random.py`. Each 32-bit word sits in a 64-bit lane.
 #pragma once
 #include "call.h"
 #include "matrix.h"
@@ -65,23 +65,30 @@ TL_INLINE V uniform(Bits<V> high, Bits<V> low) {
 template <int N, class V, class Coefficient>
 TL_INLINE V power_series(V x, Coefficient coefficient) {
   static_assert(N % 2 == 0);
+  const auto term = [&](int n) { return splat<V>(Element<V>(coefficient(n))); };
   const V x2 = x * x;
-  V even = splat<V>(coefficient(N - 2)), odd = splat<V>(coefficient(N - 1));
-  TL_UNROLL for (int n = N - 4; n >= 0; n -= 2)
-    even = even * x2 + coefficient(n), odd = odd * x2 + coefficient(n + 1);
+  V even = term(N - 2), odd = term(N - 1);
+  TL_UNROLL for (int n = N - 4; n >= 0; n -= 2) even = even * x2 + term(n), odd = odd * x2 + term(n + 1);
   return odd * x + even;
 }
 
 // For positive normal x. The C library's logarithm does not work on lanes.
-// 10 terms reach double precision, and 6 leave an error of 2e-11.
+// 10 terms reach double precision, and 6 leave an error of 2e-11. Single precision takes 4.
 template <int Terms = 10, class V>
 TL_INLINE V logarithm(V x) {
-  constexpr uint64_t sqrt_half = 0x3FE6A09E667F3BCD, one = 0x3FF0000000000000;
-  const Bits<V> shifted = same_bits<Bits<V>>(x) + (one - sqrt_half);
-  const V mantissa = same_bits<V>((shifted & 0x000FFFFFFFFFFFFF) + sqrt_half);
+  V mantissa, exponent;  // the first lies between the roots of 1/2 and of 2
+  if constexpr (is_single<V>) {
+    constexpr int32_t sqrt_half = 0x3F3504F3;
+    const auto shifted = same_bits<Vector<int32_t, width<V>>>(x) - sqrt_half;
+    mantissa = same_bits<V>((shifted & 0x007FFFFF) + sqrt_half), exponent = convert<V>(shifted >> 23);
+  } else {
+    constexpr uint64_t sqrt_half = 0x3FE6A09E667F3BCD, one = 0x3FF0000000000000;
+    const Bits<V> shifted = same_bits<Bits<V>>(x) + (one - sqrt_half);
+    mantissa = same_bits<V>((shifted & 0x000FFFFFFFFFFFFF) + sqrt_half), exponent = to_double<V>(shifted >> 52) - 1023;
+  }
   const V s = (mantissa - 1) / (mantissa + 1);
-  const V series = power_series<Terms>(s * s, [](int n) { return 2.0 / (2 * n + 1); });
-  return (to_double<V>(shifted >> 52) - 1023) * 0.6931471805599453 + s * series;
+  const V series = power_series<is_single<V> ? 4 : Terms>(s * s, [](int n) { return 2.0 / (2 * n + 1); });
+  return exponent * Element<V>(0.6931471805599453) + s * series;
 }
 
 // exp(i angle) for |angle| <= pi, or <= `small_angle` if Small.
@@ -93,35 +100,48 @@ TL_INLINE Complex<V> phase(V angle) {
     TL_EACH(k, 23) if (k < order) term /= k + 1;
     return order / 2 % 2 ? -term : term;
   };
-  const V half = 0.5 * angle;
-  const V sine = half * power_series<Small ? 8 : 10>(half * half, [&](int n) { return taylor(2 * n + 1); });
-  const V cosine = power_series<Small ? 8 : 12>(half * half, [&](int n) { return taylor(2 * n); });
+  const V half = angle / 2;
+  const V sine = half * power_series<is_single<V> ? 6 : Small ? 8 : 10>(half * half, [&](int n) { return taylor(2 * n + 1); });
+  const V cosine = power_series<is_single<V> || Small ? 8 : 12>(half * half, [&](int n) { return taylor(2 * n); });
   return {1 - 2 * sine * sine, 2 * sine * cosine};
 }
 
 // exp(2 pi i (u - 1/2)) for u in (0, 1).
 template <class V>
 TL_INLINE Complex<V> random_phase(V u) {
-  return phase(6.283185307179586 * (u - 0.5));
+  return phase(Element<V>(6.283185307179586) * (u - Element<V>(0.5)));
 }
 
-// The random numbers of the links U_mu at some sites, or at that part of them which fills a V.
+// The random numbers of the links U_mu at some sites.
 template <class V>
 struct LinkRandom {
+  using B = Bits<Wide<V>>;
   Draw draw;
-  Bits<V> link, replica;
+  B links[parts<V>], replica;
 
   template <class S>
-  TL_INLINE LinkRandom(const S& site, int mu, int part = 0)
-      : draw{uint64_t(site.call.key), uint64_t(site.call.number)},
-        link(part_of<Bits<V>>(site.here.sites, part) + uint64_t(mu * site.volume)),
-        replica(splat<Bits<V>>(site.call.replicas[site.replica])) {}
+  TL_INLINE LinkRandom(const S& site, int mu)
+      : draw{uint64_t(site.call.key), uint64_t(site.call.number)}, replica(splat<B>(site.call.replicas[site.replica])) {
+    TL_EACH(part, parts<V>) links[part] = part_of<B>(site.here.sites, part) + uint64_t(mu * site.volume);
+  }
 
+  // The words of N blocks, each for every part of the lanes in turn.
   template <int N>
-  TL_INLINE void blocks(int first, Bits<V> (&words)[N][4]) const {
-    draw.words(words, replica, [&](int n, Bits<V>& element, uint64_t& block) {
-      element = link, block = first + n;
+  TL_INLINE void blocks(int first, B (&words)[N][4]) const {
+    draw.words(words, replica, [&](int n, B& element, uint64_t& block) {
+      element = links[n % parts<V>], block = first + n / parts<V>;
     });
+  }
+
+  // Those words as uniform numbers. Single precision may round one up to 1.
+  template <int N>
+  TL_INLINE void uniforms(int first, V (&numbers)[N][4]) const {
+    B words[N * parts<V>][4];
+    blocks(first, words);
+    TL_EACH(n, N) TL_EACH(k, 4) {
+      const auto wide = [&](int part) { return uniform<Wide<V>>(words[n * parts<V> + part][k]); };
+      numbers[n][k] = from_parts<V>(wide(0), wide(parts<V> - 1));
+    }
   }
 };
 

@@ -2,7 +2,7 @@
 #pragma once
 #include "clover.h"
 #include "dynamics.h"
-#include "local_updates.h"
+#include "sweeps.h"
 #include "loops.h"
 #include "quarks.h"
 #include "stout.h"

@@ -79,12 +79,13 @@ TL_INLINE void prefetch_value(const Value* value) {
   prefetch<sizeof(Value)>(value);
 }
 
-template <class Value, class T, class Integers, class V = LanesOf<Value>>
+// With a `Stride`, it takes only the first numbers of each site's, and prefetches nothing.
+template <int Stride = 0, class Value, class T, class Integers, class V = LanesOf<Value>>
 TL_CALLED void load_lanes(Value& __restrict m, T* component, Integers sites) {
   constexpr int W = width<V>, reals = Value::reals;
   T* links[W];
-  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * reals;
-  TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
+  TL_EACH(l, W) links[l] = component + int64_t(lane(sites, l)) * (Stride ? Stride : reals);
+  if constexpr (!Stride) TL_EACH(l, W) prefetch<reals * sizeof(T)>(links[l] + W * reals);
 #ifdef TL_SHUFFLE
   if constexpr (constexpr int n = piece_size<T>; W >= n && reals >= n) {
     TL_UNROLL for (int k = 0; k < reals; k += n) {

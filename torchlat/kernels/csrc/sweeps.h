@@ -1,6 +1,6 @@
 // Updates of single links, as in `samplers/_sweeps.py`.
 #pragma once
-#include "paths.h"
+#include "flanks.h"
 #include "random.h"
 #ifndef __CUDACC__
 #include "lines.h"
@@ -34,17 +34,16 @@ constexpr double weak_coupling_from = 0.86;
 template <class V>
 TL_INLINE auto draw_su2(const LinkRandom<V>& random, int subgroup, V alpha, Quaternion<V>& x) {
   const int first = subgroup * (heat_bath_attempts + 1);
-  Bits<V> opening[2][4], w[1][4];
-  random.blocks(first, opening);
+  V opening[2][4], w[1][4];
+  random.uniforms(first, opening);
   TL_EACH(k, 4) w[0][k] = opening[1][k];
   auto found = alpha < V{};
   V x0{};
-  for (int attempt = 1;; random.blocks(first + ++attempt, w)) {
-    const V u = uniform<V>(w[0][0]), cosine = random_phase(uniform<V>(w[0][1])).re,
-            log_v = logarithm(uniform<V>(w[0][2])), test = uniform<V>(w[0][3]);
+  for (int attempt = 1;; random.uniforms(first + ++attempt, w)) {
+    const V u = w[0][0], cosine = random_phase(w[0][1]).re, log_v = logarithm(w[0][2]), test = w[0][3];
     V trial = 1 + (logarithm(u) + cosine * cosine * log_v) / alpha;  // Kennedy and Pendleton
     auto passes = 2 * test * test <= 1 + trial;
-    if (const auto strong = alpha < weak_coupling_from; any(strong)) {
+    if (const auto strong = alpha < Element<V>(weak_coupling_from); any(strong)) {
       trial = strong ? square_root(u) * cosine : trial;
       passes = strong ? log_v <= alpha * (trial - 1) : passes;
     }
@@ -52,23 +51,9 @@ TL_INLINE auto draw_su2(const LinkRandom<V>& random, int subgroup, V alpha, Quat
     found = found || passes;
     if (attempt == heat_bath_attempts || !any(!found)) break;
   }
-  const V length2 = (1 - x0) * (1 + x0), z = 2 * uniform<V>(opening[0][0]) - 1;
-  x = {{x0, square_root(length2) * z},
-       square_root(length2 * (1 - z) * (1 + z)) * random_phase(uniform<V>(opening[0][1]))};
+  const V product = (1 - x0) * (1 + x0), length2 = product > 0 ? product : V{}, z = 2 * opening[0][0] - 1;
+  x = {{x0, square_root(length2) * z}, square_root(length2 * (1 - z) * (1 + z)) * random_phase(opening[0][1])};
   return found;
-}
-
-// The same for lanes of any precision. Those that fail get x = 0.
-template <class S, class V = typename S::V>
-TL_CALLED Quaternion<V> draw_su2(const S& site, int mu, int subgroup, V alpha) {
-  Quaternion<V> x;
-  for (int part = 0; part < parts<V>; ++part) {
-    Quaternion<Wide<V>> drawn;
-    const auto found = draw_su2(LinkRandom<Wide<V>>(site, mu, part), subgroup, part_of<Wide<V>>(alpha, part), drawn);
-    set_part(x.a.re, part, found ? drawn.a.re : Wide<V>{}), set_part(x.a.im, part, found ? drawn.a.im : Wide<V>{});
-    set_part(x.b.re, part, found ? drawn.b.re : Wide<V>{}), set_part(x.b.im, part, found ? drawn.b.im : Wide<V>{});
-  }
-  return x;
 }
 
 template <bool HeatBath>
@@ -88,8 +73,7 @@ struct SubgroupUpdate {
       V factor;
       if constexpr (HeatBath) {
         const V size = square_root(size2);
-        r = draw_su2(site, mu, subgroup, beta_third * size);
-        changes = changes && norm(r.a) + norm(r.b) > 0;
+        changes = changes && draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
         r = r * v, factor = 1 / size;
       } else {
         r = v * v, factor = 1 / size2;
@@ -100,28 +84,24 @@ struct SubgroupUpdate {
       rotate_rows(u, i, j, r);
       if (turn < 2) rotate_rows(w, i, j, r);
     }
-    reunitarize(u);
+    reunitarize<true>(u);
   }
 };
 
-// Close to the element of SU(3) that is nearest to x.
+// Close to the element of SU(3) that is nearest to x. Newton's iteration for that takes the mean of
+// a matrix and its cofactors, which err in opposite ways.
 template <class V>
-TL_INLINE Matrix<V> nearest_in_group(Matrix<V> x) {
-  using T = Element<V>;
-  scale(x, square_root(3 / inner(x, x).re));
-  for (int iteration = 0; iteration < 3; ++iteration) {  // Newton and Schulz
-    Matrix<V> factor = mul<AN>(x, x);
-    scale(factor, splat<V>(-0.5));
-    TL_EACH(i, 3) factor(i, i).re += T(1.5);
-    assign(x, mul(x, factor));
-  }
-  Matrix<V> special = copy_of(x);
-  complete(special);
-  Complex<V> turn = {splat<V>(2), V{}};  // 2 + det x has about a third of the phase of det x
-  TL_EACH(j, 3) add_product<true>(turn, special(2, j), x(2, j));
-  TL_EACH(k, 6) x.entry[k] = conj(turn) * x.entry[k];
-  reunitarize(x);
-  return x;
+TL_INLINE Matrix<V> nearest_in_group(const Matrix<V>& x) {
+  Matrix<V> unit = copy_of(x), once, twice;
+  scale(unit, square_root(3 / inner(x, x).re));
+  TL_EACH(i, 3) TL_EACH(j, 3) once(i, j) = unit(i, j), add_cofactor(once(i, j), unit, i, j);
+  // `once` is twice the mean. The phase of det x would otherwise be left on the third row alone.
+  Complex<V> determinant{};
+  TL_EACH(j, 3) add_product<false, true>(determinant, unit(0, j), once(0, j));
+  const Complex<V> turn{splat<V>(2), determinant.im * Element<V>(-1.0 / 3)};
+  TL_EACH(i, 2) TL_EACH(j, 3) twice(i, j) = turn * once(i, j), add_cofactor(twice(i, j), once, i, j);
+  reunitarize(twice);
+  return twice;
 }
 
 // U -> W U^dagger W, accepted on the change of the action.
@@ -129,17 +109,16 @@ struct Reflection {
   template <class S, class V>
   static TL_CALLED void apply(const S& site, int mu, Element<V> beta_third, bool,
                               const Matrix<V>& staples, Matrix<V>& __restrict u) {
+    V numbers[1][4];
+    LinkRandom<V>(site, mu).uniforms(0, numbers);
     const Matrix<V> w = nearest_in_group(staples);
-    Matrix<V> reflected = mul<NN, 2>(mul<NA, 2>(w, u), w);
-    reunitarize(reflected);
-    V threshold;
-    for (int part = 0; part < parts<V>; ++part) {
-      Bits<Wide<V>> words[1][4];
-      LinkRandom<Wide<V>>(site, mu, part).blocks(0, words);
-      set_part(threshold, part, logarithm(uniform<Wide<V>>(words[0][0])));
-    }
-    const V gain = beta_third * (inner(staples, reflected).re - inner(staples, u).re);
-    assign_where(u, threshold <= gain, reflected);
+    Matrix<V> reflected = path(w).template then<true>(u).then(w).matrix(), change;
+    reunitarize<true>(reflected);
+    TL_EACH(k, 9) change.entry[k] = reflected.entry[k] - u.entry[k];
+    const V gain = beta_third * inner(staples, change).re;
+    auto accepted = numbers[0][0] - 1 <= gain;  // nearly always, and the logarithm is lower still
+    if (any(!accepted)) accepted = logarithm(numbers[0][0]) <= gain;
+    assign_where(u, accepted, reflected);
   }
 };
 
@@ -148,20 +127,34 @@ struct Reflection {
 template <class Update>
 struct Sweep {
   TL_ARGUMENTS((links), (beta, c1), (mu, backwards, lines))
-  template <class S, class V = typename S::V>
+  template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
-    const Field links(site, Data::links);
+#ifndef __CUDACC__
+    if constexpr (S::lanes > 1)
+      if (is_folded(call)) return update_links<false>(call, PackedSurroundings<S>(site, Data::links));
+#endif
+    update_links<true>(call, Surroundings<S>(site, Data::links));
+  }
+
+  // On a CPU, a folded lattice with rectangles is always swept by lines.
+  template <bool SingleLinks, class Links, class V = typename Links::V>
+  static TL_INLINE void update_links(const Call& call, const Links& links) {
     const int mu = call.integer[Integer::mu];
     const bool backwards = call.integer[Integer::backwards];
-    const auto update = [&](const S& at, const Matrix<V>& staples) {
-      Matrix<V> u = copy_of(*links.load(mu, at.here));
-      Update::apply(at, mu, Element<V>(call.real[Real::beta] / 3), backwards, staples, u);
-      links.store(mu, at.here, u);
+    const double c1 = call.real[Real::c1];
+    const auto update = [&](const auto& site, const typename Links::At& at, const Matrix<V>& staples) {
+      typename Links::Room room;
+      const auto old = links.load(mu, at, room);
+      Matrix<V> u = whole_link(old);
+      TL_EACH(k, 12) prefetch_number(old, k, u.real(k));
+      Update::apply(site, mu, Element<V>(call.real[Real::beta] / 3), backwards, staples, u);
+      links.store(mu, at, u);
     };
 #ifndef __CUDACC__
-    if (call.integer[Integer::lines]) return sweep_line(site, links, mu, call.real[Real::c1], backwards, update);
+    if (call.integer[Integer::lines]) return sweep_line(links, mu, c1, backwards, update);
 #endif
-    update(site, unitary_staples(site, links, mu, call.real[Real::c1]));
+    const bool rectangles = SingleLinks && 1 - 8 * c1 != 1;
+    update(links.site, links.here(), rectangles ? improved_staples(links, mu, c1) : plaquette_staples(links, mu));
   }
 };
 struct HeatBath : Sweep<SubgroupUpdate<true>> {};

@@ -1,0 +1,80 @@
+"""The heat bath on fine lattices: python tools/studies/su3_baselines.py [RUN ...]
+
+Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The tables are then
+made from whatever series are there.
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from _common import DOCS, write_table
+
+import torchlat as tl
+from torchlat.report import with_error
+
+# The label, action, beta, extent and steps.
+RUNS = {
+    "wilson64_20": ("Wilson 6.4, 20⁴", "wilson", 6.4, 20, 1500),
+    "wilson66_24": ("Wilson 6.6, 24⁴", "wilson", 6.6, 24, 500),
+}
+SWEEPS, SETTLING, STOUT_STEPS = 32, 30, 20
+RADII = (2.5, 3.0, 3.5, 4.0)
+COLUMNS = "q,lump,t,x,y,z,sweep_seconds,measure_seconds"
+
+
+def steps_of(name: str) -> Iterator[list[float]]:
+    _, action, beta, extent, steps = RUNS[name]
+    sweeps = tl.HeatBath(tl.GaugeAction(beta, action), 1, 0, SWEEPS // 2 - 1)
+    state, random = tl.State(tl.cold_start([extent] * 4).to(torch.complex64)), tl.RandomStream(1)
+    for step in range(-SETTLING, steps):
+        begun = time.process_time()
+        state, _ = tl.Chain(sweeps, sweeps).step(state, random)
+        swept = time.process_time()
+        if step >= 0:
+            smooth = tl.stout(state.links, 0.12, STOUT_STEPS)
+            q, density = float(tl.clover_charge(smooth)), tl.plaquette_density(smooth)[0].numpy()
+            site = np.unravel_index(density.argmax(), density.shape)
+            yield [q, density.max(), *site, swept - begun, time.process_time() - swept]
+
+
+def record(name: str) -> None:
+    with (DOCS / "data" / f"{name}.csv").open("w") as file:
+        print(COLUMNS, file=file)
+        for values in steps_of(name):
+            print(",".join(f"{value:.4g}" for value in values), file=file, flush=True)
+
+
+def arrivals(series: np.ndarray, radius: float) -> int:
+    """How often a lump shrinks to this radius, after all had been 15% larger."""
+    radii = (24 / series["lump"]) ** 0.25
+    decided = radii[(radii < radius) | (radii > 1.15 * radius)] < radius
+    return int(np.count_nonzero(np.diff(decided * 1) > 0))
+
+
+def row(label: str, series: np.ndarray) -> list[Any]:
+    charges = tl.analysis.integer_charges(series["q"])
+    lasting, sweeps = tl.analysis.lasting_changes(charges), SWEEPS * len(series)
+    minutes = (series["sweep_seconds"] + series["measure_seconds"]).sum() / 60
+    q2 = tl.gamma_method(charges**2)
+    cells = [label, sweeps, f"{minutes:.0f}", tl.analysis.sector_changes(charges), lasting]
+    cells.append(with_error(60 * lasting / minutes, 60 * lasting**0.5 / minutes))
+    cells.append(
+        "frozen" if q2.frozen else with_error(q2.mean, q2.error) + " ?" * (not q2.reliable)
+    )
+    return cells + [arrivals(series, radius) for radius in RADII]
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    for chosen in sys.argv[1:]:
+        record(chosen)
+    header = ["Point", "Sweeps", "Core-minutes", "Changes", "Lasting", "An hour", "⟨Q²⟩"]
+    rows = [header + [f"Arrivals at {radius}" for radius in RADII]]
+    for name, (label, *_) in RUNS.items():
+        if (path := DOCS / "data" / f"{name}.csv").exists():
+            rows.append(row(label, np.genfromtxt(path, delimiter=",", names=True)))
+    write_table("su3.md", "baselines", rows)

@@ -1,0 +1,87 @@
+// The staples of one link U_mu, for links on the group.
+#pragma once
+#include "paths.h"
+#include "surroundings.h"
+
+namespace tl {
+
+// The loops of an action that pass a link U_mu on one side, above it in direction nu or below it.
+template <bool Below, class Links, class V = typename Links::V>
+struct Flank {
+  using At = typename Links::At;
+  const Links& links;
+  const int mu, nu;
+  const At out;
+  int64_t beyond = 0;
+
+  TL_INLINE Flank(const Links& links, int mu, int nu) : links(links), mu(mu), nu(nu), out(links.hop(nu, Below ? -1 : 1)) {}
+
+  TL_INLINE auto load(int direction, const At& at, typename Links::Room& room) const { return links.load(direction, at, room, beyond); }
+  // The link along mu beside `at`, and the one that leads there.
+  TL_INLINE auto beside(const At& at, typename Links::Room& room) const { return load(mu, at + out, room); }
+  TL_INLINE auto across(const At& at, typename Links::Room& room) const { return load(nu, Below ? at + out : at, room); }
+};
+
+template <bool Below, class Links, class V = typename Links::V>
+TL_CALLED void add_plaquette_staple(const Links& links, int mu, int nu, const typename Links::At& end,
+                                    Matrix<V>& __restrict sum) {
+  const Flank<Below, Links> f(links, mu, nu);
+  typename Links::Room room[3];
+  const auto a = f.across(links.here(), room[0]), b = f.beside(links.here(), room[1]), c = f.across(end, room[2]);
+  path<Below>(a).then(b, a, b).template then<!Below>(c, c).add_to(sum);
+}
+
+template <class Links, class V = typename Links::V>
+TL_INLINE Matrix<V> plaquette_staples(const Links& links, int mu) {
+  const auto end = links.here() + links.hop(mu, 1);
+  Matrix<V> sum = zero<V>();
+  for (int nu = 0; nu < 4; ++nu)
+    if (nu != mu) add_plaquette_staple<false>(links, mu, nu, end, sum), add_plaquette_staple<true>(links, mu, nu, end, sum);
+  return sum;
+}
+
+// The sums of the staples of U_mu, over c1. Rectangles that reach past an end of the link lack the
+// link that they all share.
+template <class V>
+struct StapleSums {
+  Matrix<V> whole = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
+};
+
+template <bool Below, class Links, class V = typename Links::V>
+TL_CALLED void add_improved_staples(const Links& links, int mu, int nu, Element<V> c0_over_c1,
+                                    StapleSums<V>& __restrict sums) {
+  const Flank<Below, Links> f(links, mu, nu);
+  const auto here = links.here(), ahead = links.hop(mu, 1), end = here + ahead, behind = here + links.hop(mu, -1);
+  const auto far = here + links.hop(nu, Below ? -2 : 2), rung = Below ? far : here + f.out;
+  typename Links::Room room[6];
+  const auto a = f.across(here, room[0]), b = f.beside(here, room[1]), c = f.across(end, room[2]);
+  {
+    const auto next = f.beside(end, room[3]), home = f.across(here + links.hop(mu, 2), room[4]);
+    const Path<V> ab = path<Below>(a).then(b);
+    ab.template then<!Below>(c).add_to(sums.whole, c0_over_c1);
+    ab.then(next).template then<!Below>(home).add_to(sums.past_end);
+  }
+  {
+    const auto rise = f.across(behind, room[3]), before = f.beside(behind, room[4]);
+    path<Below>(rise).then(before).then(b).template then<!Below>(c).add_to(sums.before_start);
+  }
+  const auto up = f.load(nu, rung, room[3]), top = f.load(mu, far, room[4]), down = f.load(nu, rung + ahead, room[5]);
+  path<Below>(a).template then<Below>(up).then(top).template then<!Below>(down)
+      .template then<!Below>(c).add_to(sums.whole);
+}
+
+// The paths from x to x + mu that close a loop of the action, weighted by c0 and c1.
+template <class Links, class V = typename Links::V>
+TL_INLINE Matrix<V> improved_staples(const Links& links, int mu, double c1) {
+  StapleSums<V> sums;
+  const Element<V> ratio = (1 - 8 * c1) / c1;
+  for (int nu = 0; nu < 4; ++nu)
+    if (nu != mu) add_improved_staples<false>(links, mu, nu, ratio, sums), add_improved_staples<true>(links, mu, nu, ratio, sums);
+  typename Links::Room room;
+  add_mul<NA>(sums.whole, sums.past_end, whole_link(links.load(mu, links.here() + links.hop(mu, 1), room)));
+  add_mul<AN>(sums.whole, whole_link(links.load(mu, links.here() + links.hop(mu, -1), room)), sums.before_start);
+  scale(sums.whole, splat<V>(c1));
+  return copy_of(sums.whole);
+}
+
+}  // namespace tl

@@ -1,0 +1,126 @@
+// How a sweep reads and writes the links round a site.
+//
+// On a CPU a sweep waits for memory more than for arithmetic. So it reads only two rows of each
+// link, and finds each entry of the third when a product needs it.
+#pragma once
+#include "field.h"
+
+namespace tl {
+
+template <class V>
+TL_INLINE const Matrix<V>& whole_link(const Matrix<V>& link) {
+  return link;
+}
+
+template <class V>
+struct TwoRows {
+  const Numbers<V, 6>& rows;
+  TL_INLINE const TwoRows& operator*() const { return *this; }
+  TL_INLINE Complex<V> operator()(int i, int j) const {
+    if (i < 2) return rows.entry[3 * i + j];
+    Complex<V> entry{-V{}, -V{}};
+    add_cofactor(entry, rows, i, j);
+    return entry;
+  }
+};
+
+template <class V>
+TL_INLINE Matrix<V> whole_link(const TwoRows<V>& link) {
+  Matrix<V> u;
+  TL_EACH(i, 3) TL_EACH(j, 3) u(i, j) = link(i, j);
+  return u;
+}
+
+// A field in torch's layout, or on a GPU also a packed one. `load` may copy a link to `room`.
+template <class S>
+struct Surroundings {
+  using V = typename S::V;
+  using At = Index<S::lanes>;
+  using Room = Numbers<V, 6>;
+  const S& site;
+  const int slot;
+  const Field<S> links;
+
+  TL_INLINE Surroundings(const S& site, int slot) : site(site), slot(slot), links(site, slot) {}
+  TL_INLINE At here() const { return site.here; }
+  TL_INLINE At hop(int mu, int steps) const { return site.hop(mu, steps); }
+  TL_INLINE void store(int mu, const At& at, const Matrix<V>& u) const { links.store(mu, at, u); }
+
+  TL_INLINE auto load(int mu, const At& at, [[maybe_unused]] Room& room, int64_t = 0) const {
+    if constexpr (S::lanes == 1) return links.load(mu, at);
+#ifndef __CUDACC__
+    else {
+      const auto* const field = static_cast<const typename S::Real*>(site.call.data[slot]);
+      load_lanes<18>(room, field + (site.replica * 4 + mu) * site.volume * 18, at.sites);
+      return TwoRows<V>{room};
+    }
+#endif
+  }
+};
+
+#ifndef __CUDACC__
+template <class V>
+struct PackedLink : TwoRows<V> {
+  const char* upcoming;
+};
+
+// Asking for a whole link at once would fill the queue of misses, and stop the arithmetic until
+// memory answers. So each prefetch is tied to a step of the arithmetic, whose result is `anchor`.
+template <class V>
+TL_INLINE void prefetch_number(const PackedLink<V>& link, int k, [[maybe_unused]] V& anchor) {
+  if (k * sizeof(V) % 64) return;
+#ifdef __AVX__
+  if constexpr (sizeof(V) <= TL_REGISTER_BYTES) {
+    asm volatile("prefetcht0 %1" : "+v"(anchor) : "m"(link.upcoming[k * sizeof(V)]));
+    return;
+  }
+#endif
+  __builtin_prefetch(link.upcoming + k * sizeof(V));
+}
+
+// A field of two rows that `KeepTwoRows` has packed. An address is a single number: the bytes from
+// the site, and in its lowest bits the lanes to swap.
+template <class S>
+struct PackedSurroundings {
+  using V = typename S::V;
+  using At = int64_t;
+  using Room = Numbers<V, 6>;
+  static constexpr int64_t site_bytes = 4 * sizeof(Room), swaps = (1 << swap_bits) - 1;
+  const S& site;
+  char* const origin;
+
+  TL_INLINE PackedSurroundings(const S& site, int slot)
+      : site(site), origin(static_cast<char*>(site.call.data[slot]) +
+                           (site.replica * site.volume / S::lanes + (site.here.packed >> swap_bits)) * site_bytes) {}
+  TL_INLINE At here() const { return 0; }
+  TL_INLINE At hop(int mu, int steps) const {
+    const int64_t packed = site.hop(mu, steps).packed;
+    return (packed >> swap_bits) * site_bytes + (packed & swaps);
+  }
+  TL_INLINE void store(int mu, At at, const Matrix<V>& u) const {
+    TL_EACH(k, 12) reinterpret_cast<Room*>(origin + at)[mu].real(k) = u.real(k);
+  }
+
+  // The link to prefetch lies so many vectors `beyond` that of the next site.
+  TL_INLINE PackedLink<V> load(int mu, At at, Room& room, int64_t beyond = 0) const {
+    const char* const address = origin + mu * sizeof(Room) + (at & ~swaps);
+    const Room& rows = *reinterpret_cast<const Room*>(address);
+    if (at & swaps) swap_lanes(room, rows, at & swaps);
+    return {{at & swaps ? room : rows}, address + (site.to_next + beyond) * site_bytes};
+  }
+};
+
+// Undoes `KeepTwoRows`.
+struct CompleteRows {
+  TL_ARGUMENTS((links, rows), (), ())
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto rows = Field<S, typename S::Real, Numbers<V, 6>>(site, Data::rows).load(mu, site.here);
+      Field(site, Data::links).store(mu, site.here, whole_link(TwoRows<V>{*rows}));
+    }
+  }
+};
+#endif
+
+}  // namespace tl
