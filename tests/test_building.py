@@ -7,6 +7,7 @@ import torch
 import torchlat as tl
 from torchlat.analysis import exact_u1
 from torchlat.building._build import Alone
+from torchlat.building._lumps import LumpBuilder
 from torchlat.building._start import start_build
 
 
@@ -61,3 +62,13 @@ def test_local_steps_may_be_an_array():
     options = {"local_steps": np.array([3, 8]), "extent": 6}
     build = start_build(tl.GaugeAction(6.0), [4, 4, 4, 4], None, Alone(), **options)
     assert list(build.bias.potentials) == [3, 8]
+
+
+def test_the_warning_names_the_condition_that_failed(monkeypatch):
+    options = {"local_steps": [8], "blocks": 1, "settling": 16, "budget": 1, "round": 1}
+    monkeypatch.setattr(LumpBuilder, "error", property(lambda _: 0.12, lambda *_: None), False)
+    with pytest.warns(tl.TorchlatWarning, match="changed sector 0 times of the 4") as caught:
+        tl.build_bias(tl.GaugeAction(0.7, "dbw2"), [4] * 4, tolerance=0.4, **options)
+    assert not any("tolerance" in str(warning.message) for warning in caught)
+    with pytest.warns(tl.TorchlatWarning, match="error of 0.12 is not below build.tolerance=0.1"):
+        tl.build_bias(tl.GaugeAction(0.7, "dbw2"), [4] * 4, tolerance=0.1, **options)

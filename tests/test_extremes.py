@@ -45,6 +45,10 @@ def test_an_endless_run_is_estimated_in_years(capsys):
     assert "years" in capsys.readouterr().out
 
 
+def test_an_undefined_error_is_left_out():
+    assert {tl.report.with_error(1.5, error) for error in (math.nan, math.inf)} == {"1.5"}
+
+
 def test_a_huge_limit_on_iterations_changes_nothing(backend):
     for links in (U1, SU3):
         source = torch.ones_like(links[:, 0, ..., 0])
@@ -62,6 +66,10 @@ def test_a_huge_limit_on_iterations_changes_nothing(backend):
         (lambda: tl.FermionAction(0.1, 10**18), "flavours must be below"),
         (lambda: tl.FermionAction(1e-300, 1).draw(U1, tl.RandomStream(0)), "needs a mass from"),
         (lambda: tl.FermionAction(1e100, 1).draw(U1, tl.RandomStream(0)), "needs a mass from"),
+        (lambda: tl.FermionAction(0.1, 2, hasenbusch=[1e300]), "mass must be at most"),
+        (lambda: tl.Metropolis(ACTION).tune(math.nan), "acceptance and target"),
+        (lambda: tl.ParametricBias(math.nan, [1], [1]), "must be finite"),
+        (lambda: tl.Metadynamics(width=1e300).deposit(tl.GridBias(), torch.zeros(1)), "width"),
         (lambda: tl.Staggered(U1, 1e300), "mass must be at most"),
         (lambda: tl.wilson_flow(SU3, 1e300), r"time=1e\+300 is beyond"),
         (lambda: tl.wilson_flow(SU3, 1.0, 1e-300), "step=1e-300 is beyond"),

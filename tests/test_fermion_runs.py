@@ -148,6 +148,14 @@ def test_a_local_bias_is_built_and_used_with_fermions(tmp_path):
     assert run.series("log_weight")[0, -1] == pytest.approx(run.bias(last).item(), rel=1e-6)
 
 
+def test_a_measurement_gets_more_iterations_than_a_trajectory(tmp_path):
+    keys = {"algorithm": "plain", "lattice": [4, 4], "steps": 2, "equilibration": 0, "replicas": 2}
+    keys |= {"fermions.max_iterations": 2, "hmc.target_acceptance": None, "out": tmp_path}
+    run = tl.run_recipe("u1_schwinger", keys)
+    assert run.series("unsolved").all()
+    assert np.isfinite(run.series("condensate")).all()
+
+
 def test_solves_that_fail_are_reported_and_can_be_given_more(tmp_path, capsys):
     keys = {"algorithm": "plain", "lattice": [4, 4], "steps": 2, "equilibration": 0, "replicas": 2}
     keys |= {

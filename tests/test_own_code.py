@@ -105,6 +105,26 @@ def test_own_code_that_writes_to_its_argument_leaves_the_chain_alone(tmp_path, k
     assert same_measurements(clean, spoilt)
 
 
+def test_a_flow_or_a_local_potential_that_writes_leaves_the_chain_alone():
+    class Scribbler(tl.flows.HaarPrior):
+        def sample(self, count):
+            return tl.flows.HaarPrior([4, 4]).sample(count)
+
+        def log_prob(self, links):
+            return scribbling(super().log_prob)(links)
+
+    clean, spoilt = (
+        tl.flows.IndependenceMetropolis(flow, tl.GaugeAction(50.0)).step(
+            tl.State(tl.cold_start([4, 4])), tl.RandomStream(0)
+        )[0]
+        for flow in (tl.flows.HaarPrior([4, 4]), Scribbler([4, 4]))
+    )
+    assert torch.equal(clean.links, spoilt.links)
+    bias = tl.LocalBias({1: scribbling(abs)})
+    cv = bias.cv(warm_field([4] * 4))
+    assert bias.potential(cv) == bias.potential(cv)
+
+
 def test_an_own_su3_cv_keeps_the_force_and_the_kernels_of_the_built_in_one(tmp_path):
     keys = {"lattice": "4^4", "beta": 5.0, "algorithm": "metad", "thermalisation": 2, "steps": 2}
     keys |= {"bias.custom": lambda cv: 5 * cv**2, "hmc.steps": 2, "measure.charge_smearing": 0}

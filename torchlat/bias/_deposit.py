@@ -11,6 +11,8 @@ from torchlat._errors import InputError
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 
+_WIDEST = 1e8
+
 
 @typed
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Metadynamics:
 
 def gaussians(bias: GridBias, centres: Tensor, heights: Tensor, width: float) -> Tensor:
     """The sum of Gaussians on the grid, reflected at its ends. Each is cut off at 9 widths."""
+    if width > _WIDEST * bias.spacing:
+        raise InputError(f"width must be at most {_WIDEST:g} bins of the bias, got {width}")
     reach = math.ceil(9 * width / bias.spacing)
     position = (centres[:, None] - bias.cv_min) / bias.spacing
     points = position.round() + torch.arange(-reach, reach + 1, device=centres.device)

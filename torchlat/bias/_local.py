@@ -113,7 +113,9 @@ class LocalBias(nn.Module):
     def log_weights(self, cv: Tensor) -> Tensor:
         """-v_n of each marked site (B, scales, *lattice), beside the physical ensemble's 0."""
         pairs = zip(self.potentials.values(), cv.unbind(1), strict=True)
-        return -torch.stack([v(part) for v, part in pairs], 1)
+        # A user's function may write to its argument, and states remember `cv`.
+        values = [v(part if isinstance(v, GridBias) else part.clone()) for v, part in pairs]
+        return -torch.stack(values, 1)
 
     def potential(self, cv: Tensor) -> Tensor:
         """V from the values of `cv`. (B,)"""

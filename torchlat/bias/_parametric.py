@@ -22,6 +22,8 @@ class ParametricBias(nn.Module):
         super().__init__()
         if len(b) != len(f):
             raise InputError(f"b and f must be equally long, got {len(b)} and {len(f)}")
+        if not all(map(math.isfinite, (a, *b, *f))):
+            raise InputError(f"a, b and f must be finite, got {a}, {list(b)} and {list(f)}")
         self.a = nn.Parameter(torch.tensor(a, dtype=torch.float64))
         self.b = nn.Parameter(torch.tensor(list(b), dtype=torch.float64))
         self.f = nn.Parameter(torch.tensor(list(f), dtype=torch.float64))

@@ -112,15 +112,21 @@ class Build(ABC):
 
     @property
     def converged(self) -> bool:
-        return bool(self.progress().get("error", math.inf) < self.plan.tolerance)
+        return not self.unmet_conditions()
+
+    def unmet_conditions(self) -> list[str]:
+        """What still keeps the bias from counting as converged."""
+        error, tolerance = self.progress().get("error", math.inf), self.plan.tolerance
+        if not error < math.inf:
+            return ["the range is not yet covered"]
+        too_large = f"its error of {error:.2g} is not below build.tolerance={tolerance}"
+        return [] if error < tolerance else [too_large]
 
     def shortfall(self) -> str:
-        error, steps = (self.progress()[name] for name in ("error", "steps"))
-        reached = "the range is not yet covered"
-        reached = f"its error is {error:.2g}" if error < math.inf else reached
         return (
-            f"the bias has not converged in {steps} steps of building ({reached}, and "
-            f"build.tolerance={self.plan.tolerance}): the run is still exact, but may tunnel rarely"
+            f"the bias has not converged in {self.progress()['steps']} steps of building, since "
+            f"{' and '.join(self.unmet_conditions())}: the run is still exact, but may "
+            "tunnel rarely"
         )
 
     @abstractmethod

@@ -40,10 +40,15 @@ class LocalBuild(Build):
         self.sectors = SectorTally(plan.walkers, 1)
         self._follow_builder()
 
-    @property
-    def converged(self) -> bool:
-        mixed = self.sectors.changes >= _FEWEST_CHANGES
-        return len(self.stages) == 1 and mixed and super().converged
+    def unmet_conditions(self) -> list[str]:
+        unmet, changes = super().unmet_conditions(), self.sectors.changes
+        if len(self.stages) > 1:
+            unmet.append("its walkers have not yet moved from the small lattice to the run's")
+        if changes < _FEWEST_CHANGES:
+            unmet.append(
+                f"its walkers changed sector {changes} times of the {_FEWEST_CHANGES} needed"
+            )
+        return unmet
 
     def progress(self) -> dict[str, Any]:
         names = ("steps", "error", "heights", "crossings")

@@ -69,6 +69,7 @@ class FermionAction:
             raise InputError(
                 f"hasenbusch masses must increase from above {chain[0]}, not {chain[1:]}"
             )
+        check_masses(chain)
         if self.stout_steps < 0 or self.max_iterations < 1:
             raise InputError("stout_steps must be at least 0, and max_iterations at least 1")
         if not (0 < self.tolerance < 1 and 0 < self.force_tolerance < 1):

@@ -81,7 +81,7 @@ class IndependenceMetropolis:
         """A state may recall ln q of one of our flows, for as long as its weights stay the same."""
         proposal = self.proposal
         if not (isinstance(proposal, StreamProposal) and is_ours(proposal)):
-            return self.proposal.log_prob
+            return lambda links: proposal.log_prob(links.clone())  # the user's may write to them
         own = proposal.parameters() if isinstance(proposal, nn.Module) else ()
         # By value, since fused optimisers change a tensor and leave its version counter alone.
         parts = [part.detach().flatten() for part in own]

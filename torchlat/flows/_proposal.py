@@ -108,7 +108,7 @@ def checked_sample(proposal: Proposal, count: int) -> tuple[Tensor, Tensor]:
 
 def check_scores(proposal: Proposal, links: Tensor, log_q: Tensor) -> None:
     """A chain is exact only if drawing and scoring agree."""
-    distance = (evaluate(proposal.log_prob, links) - log_q)[log_q.isfinite()].abs()
+    distance = (evaluate(proposal.log_prob, links.clone()) - log_q)[log_q.isfinite()].abs()
     if not (distance <= _SCORE_TOLERANCE * math.sqrt(math.prod(links.shape[1:-2]))).all():
         raise InputError(
             f"the proposal's log_prob differs by {distance.max():.3g} from the ln q that it drew "

@@ -18,7 +18,7 @@ def with_error(value: float | None, error: float | None) -> str:
     """0.59368(2), with two digits of the error."""
     if value is None:
         return "-"
-    if not error:
+    if error is None or not 0 < error < math.inf:
         return f"{value:.6g}"
     decimals = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:.{decimals}f}({error * 10**decimals:.0f})" if decimals < 13 else f"{value:.6g}"

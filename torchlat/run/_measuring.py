@@ -26,6 +26,10 @@ from torchlat.samplers._state import Info, State
 from torchlat.samplers._tempering import TemperingInfo
 from torchlat.samplers._terms import action_value
 
+# Solves that fail in HMC only cost a trajectory. In a measurement they would drop just the fields
+# with the lowest modes from the mean, so there they get this many times the iterations.
+_PATIENCE = 10
+
 
 class Measurer:
     def __init__(self, parts: Parts, replicas: Sequence[int] | None = None) -> None:
@@ -85,9 +89,8 @@ class Measurer:
         random = RandomStream(self.recipe.seed, replicas, device=links.device, label=label)
         smeared = action.smeared(links)
         for column, (name, mass) in quark_columns(self.recipe).items():
-            operator = Staggered(
-                smeared, mass, tolerance=keys.tolerance, max_iterations=keys.max_iterations
-            )
+            most = _PATIENCE * keys.max_iterations
+            operator = Staggered(smeared, mass, tolerance=keys.tolerance, max_iterations=most)
             is_pion = name == "pion"
             found[column] = (
                 pion_correlator(operator)

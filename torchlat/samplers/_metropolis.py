@@ -54,6 +54,10 @@ class Metropolis:
 
     def tune(self, acceptance: float, target: float = 0.5) -> None:
         """Move `width` towards the target acceptance. This is for thermalisation only."""
+        if not (0 <= acceptance <= 1 and 0 <= target <= 1):
+            raise InputError(
+                f"acceptance and target must be from 0 to 1, got {acceptance}, {target}"
+            )
         self.width = min(self.width * math.exp(acceptance - target), math.pi)
 
     @typed
