@@ -155,16 +155,16 @@ def physical(device):
     random, sampler = tl.RandomStream(1, 32, device=device), tl.HeatBath(ACTION)
     state = tl.State(tl.hot_start(LATTICE, random, dtype=torch.complex64))
     state = tl.HeatBath(ACTION, 10).step(state, random)[0]
-    cvs = state._cached(tl.LocalBias({1: abs, 2: abs})._cv).transpose(0, 1).flatten(1)
+    cvs = state.value(tl.LocalBias({1: abs, 2: abs}).cv).transpose(0, 1).flatten(1)
     bias = tl.LocalBias(
         {n: soft_step(cv.topk(16).values[-1], cv.std() / 4) for n, cv in enumerate(cvs, 1)}
     )
 
     def record(state, _):
-        cv = state._cached(bias._cv)
-        logs = bias._log_weights(cv).cpu().numpy()
+        cv = state.value(bias.cv)
+        logs = bias.log_weights(cv).cpu().numpy()
         lingering = cv.new_tensor(np.exp(_local.lingering(logs, BLOCKS))).flatten(2).sum(2)
-        return [(-bias._potential(cv)).exp(), *lingering.T]
+        return [(-bias.potential(cv)).exp(), *lingering.T]
 
     return bias, state, history(sampler, state, random, 150, record)
 

@@ -7,6 +7,7 @@ has failed is off by then, and so cannot put the blame on another.
 import torch
 from torch import Tensor
 
+from torchlat.fermions._staggered import Staggered
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional, as_derivative, gradient, link_derivative
 from torchlat.gauge._loops import plaquette, wilson_loop
@@ -25,7 +26,7 @@ from torchlat.gauge._topology import (
 from torchlat.kernels._backend import Kernel, checked_at_first_use, fused
 from torchlat.kernels._fields import pack, stencil
 from torchlat.kernels._group import LARGEST_RHO
-from torchlat.lattice._geometry import site_sum
+from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import hot_start
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
@@ -131,3 +132,16 @@ def _u1(like: Tensor) -> list[Tensor]:
         geometric_charge(links),
         *_value_and_derivative(lambda u: plaquette_charge(u) * GaugeAction(1.0)(u), links),
     ]
+
+
+@checked_at_first_use(Kernel.STAGGERED)
+def _staggered(links: Tensor) -> list[Tensor]:
+    if any(extent % 2 for extent in extents(links)):
+        return []
+    phases, found = links[:, :2, :, :, 0, 0, :1, :1].sgn(), []
+    for field in (links, phases):
+        source, leaf = field[:, 0, ..., 0].flip(1), field.detach().requires_grad_()
+        operator = Staggered(leaf, 3.0, tolerance=1e-11)
+        (by_links,) = torch.autograd.grad(operator(source), leaf, source.flip(2))
+        found += [by_links, operator.solve(source).detach(), operator.solve_even(source, [9, 5])]
+    return found

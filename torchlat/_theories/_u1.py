@@ -21,6 +21,7 @@ from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.samplers._metropolis import Metropolis
 
 _COSTLIEST_SECTOR = 40.0
+_FINEST_EXACT = 2000.0  # the quadrature takes minutes at a much larger beta
 
 
 class U1(Theory):
@@ -65,6 +66,8 @@ class U1(Theory):
             np.save(file, links[0].cpu().numpy())
 
     def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
+        if beta > _FINEST_EXACT:
+            return None
         if name == "log_z":
             return exact_u1.log_partition(lattice, beta)
         if name in ("q2", "q2_integer", "susceptibility"):

@@ -123,5 +123,3 @@ class LocalBias(nn.Module):
         largest = logs.detach().flatten(1).amax(1).clamp(min=0)
         marked = site_sum((logs - per_replica(largest, logs)).exp())
         return -largest - ((-largest).exp() + marked).log()
-
-    _cv, _potential, _log_weights = cv, potential, log_weights

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
-from torchlat.kernels._backend import kernels_accept
+from torchlat.kernels._backend import Kernel, kernels_accept
 from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import is_batched
 from torchlat.kernels._quarks import PackedHopping, hop_backward
-from torchlat.lattice._geometry import check_links, extents, is_u1
+from torchlat.lattice._geometry import check_links, extents, is_u1, shift
 
 
 def check_lattice(links: Tensor) -> None:
@@ -21,7 +21,8 @@ def check_lattice(links: Tensor) -> None:
 
 def has_kernels(links: Tensor, *others: Tensor) -> bool:
     large_enough = is_u1(links) or min(extents(links)) > 2
-    return large_enough and not torch.compiler.is_compiling() and kernels_accept(links, *others)
+    wanted = large_enough and not torch.compiler.is_compiling()
+    return wanted and kernels_accept(links, *others, kernel=Kernel.STAGGERED)
 
 
 def coordinates(links: Tensor) -> tuple[Tensor, ...]:
@@ -43,8 +44,8 @@ def plain_hop(links: Tensor, fields: Tensor) -> Tensor:
     for mu, link in enumerate(links[:, None].unbind(2)):
         flips = torch.stack(x[:mu]).sum(0) if mu else (x[0] == len(x[0]) - 1).long()
         link = link * (0.5 - flips % 2)[..., None, None]
-        ahead = (link * fields.roll(-1, 2 + mu)[..., None, :]).sum(-1)
-        terms.append(ahead - (link.conj() * fields[..., None]).sum(-2).roll(1, 2 + mu))
+        ahead = (link * shift(fields, 1 + mu)[..., None, :]).sum(-1)
+        terms.append(ahead - shift((link.conj() * fields[..., None]).sum(-2), 1 + mu, -1))
     return sum(terms[1:], terms[0])
 
 

@@ -13,7 +13,6 @@ from torchlat._errors import InputError, warn
 from torchlat.fermions._hopping import Hopping, even_sites
 from torchlat.fermions._refinement import DiracEquation, NormalEquation, refined, residual_of
 from torchlat.fermions._solver import FINEST_IN_SINGLE, Solution
-from torchlat.kernels._backend import checked_at_first_use
 from torchlat.lattice._geometry import extents, per_replica
 
 TOLERANCE, MOST_ITERATIONS = 1e-10, 10000
@@ -172,16 +171,3 @@ class _Solve(torch.autograd.Function):
         with torch.enable_grad():
             hopped = Hopping(links.requires_grad_())(solution[:, None])[:, 0]
         return torch.autograd.grad(hopped, links, -by_source)[0], by_source, None
-
-
-@checked_at_first_use("staggered")
-def _check(links: Tensor) -> list[Tensor]:
-    if any(extent % 2 for extent in extents(links)):
-        return []
-    phases, found = links[:, :2, :, :, 0, 0, :1, :1].sgn(), []
-    for field in (links, phases):
-        source, leaf = field[:, 0, ..., 0].flip(1), field.detach().requires_grad_()
-        operator = Staggered(leaf, 3.0, tolerance=1e-11)
-        (by_links,) = torch.autograd.grad(operator(source), leaf, source.flip(2))
-        found += [by_links, operator.solve(source).detach(), operator.solve_even(source, [9, 5])]
-    return found

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.analysis._gamma import Estimate
+from torchlat.analysis._estimate import Estimate
 from torchlat.analysis._reweighting import effective_sample_size, log_mean_weight, reweighted_mean
 from torchlat.flows._proposal import Density, Proposal, checked_sample, log_weights
 from torchlat.gauge._derivative import Functional, evaluate

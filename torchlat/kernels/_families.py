@@ -31,11 +31,11 @@ def in_a_force(links: Tensor, packed: Tensor | None) -> Iterator[None]:
 
 
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
-    return _su3.action_deficits(links, rectangles, _packed_copy(links))[0]
+    return _su3.action_deficits(links, rectangles, packed_copy(links))[0]
 
 
 def stout(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
-    packed = _packed_copy(links, rhos) if tracked(links) and not any(keeps) else None
+    packed = packed_copy(links, rhos) if tracked(links) and not any(keeps) else None
     if packed is None:
         return _su3.stout(links, rhos, keeps, tracked(links))[0]
     smeared, kept = _group.group_stout(links, packed, rhos)
@@ -44,7 +44,7 @@ def stout(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tenso
 
 def clover_sum(links: Tensor, kind: int, rho: float = 0.0, steps: int = 0) -> Tensor:
     """After `steps` stout steps."""
-    packed = _packed_copy(links, [rho]) if tracked(links) else None
+    packed = packed_copy(links, [rho]) if tracked(links) else None
     if packed is not None:
         return _group.group_clover(links, packed, kind, rho, steps)[0]
     smeared = stout(links, [rho] * steps, [0.0] * steps) if steps else links
@@ -97,7 +97,7 @@ def _tag(links: Tensor, packed: Tensor) -> Tensor:
     return links
 
 
-def _packed_copy(links: Tensor, rhos: Sequence[float] = ()) -> Tensor | None:
+def packed_copy(links: Tensor, rhos: Sequence[float] = ()) -> Tensor | None:
     """Of links that have not changed since they were tagged, if the steps `rhos` are small."""
     if torch.compiler.is_compiling() or any(abs(rho) > _group.LARGEST_RHO for rho in rhos):
         return None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
-from torchlat.kernels._families import _packed_copy, in_a_force
+from torchlat.kernels._families import in_a_force, packed_copy
 from torchlat.kernels._memory import copy_field
 
 
@@ -53,5 +53,5 @@ class Guard:
 def on_a_copy(function: Callable[[Tensor], Tensor], given: Tensor) -> Tensor:
     """Writes cannot be watched for instead, since torch does not see those made through NumPy."""
     copy = copy_field(given) if given.is_complex() else given.clone()
-    with in_a_force(copy, _packed_copy(given)):  # so that a force keeps its faster kernels
+    with in_a_force(copy, packed_copy(given)):  # so that a force keeps its faster kernels
         return function(copy)

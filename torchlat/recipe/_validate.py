@@ -115,9 +115,7 @@ def _check_samplers(recipe: Recipe) -> None:
             group = recipe.theory.name
             raise InputError(f"{name}: {wrong} is not for {group}, which the lattice selects")
         local = {"heatbath", "metropolis", "local"} & set(samplers)
-        _require(
-            not (local and recipe.terms), name, "local updates cannot feel `terms`; use hmc or flow"
-        )
+        _require(not (local and recipe.terms), name, "sweeps cannot feel `terms`; use hmc or flow")
         _require(
             name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias"
         )

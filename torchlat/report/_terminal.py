@@ -17,9 +17,9 @@ _SECONDS_BETWEEN_JUDGEMENTS = 5
 class ProgressBar:
     """A bar for each phase on a terminal, and a line now and then in a log."""
 
-    def __init__(self, monitor: Monitor, started: float | None = None) -> None:
+    def __init__(self, monitor: Monitor, started: float) -> None:
         """`wall_time` counts from `started`."""
-        self.started, self.lasting, self.judged = started or time.monotonic(), 0, -math.inf
+        self.started, self.lasting, self.judged = started, 0, -math.inf
         self.monitor, console = monitor, Console(stderr=True)
         columns = (
             progress.BarColumn(20),

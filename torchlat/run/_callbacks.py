@@ -9,7 +9,7 @@ import torch
 from torchlat.bias._stored import stored_values
 from torchlat.io._bias import save_bias
 from torchlat.recipe._biases import UNFINISHED
-from torchlat.report._health import Columns
+from torchlat.report._sampling import Columns
 from torchlat.run._directory import FORMAT, RunDirectory, write_json
 from torchlat.run._measurements import MeasurementWriter, read_columns
 from torchlat.run._simulation import Simulation

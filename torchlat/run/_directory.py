@@ -4,7 +4,6 @@ import errno
 import fcntl
 import itertools
 import json
-import math
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +17,7 @@ from torchlat.flows._stored import FILE
 from torchlat.recipe import _yaml
 from torchlat.recipe._reading import to_yaml
 from torchlat.recipe._schema import Recipe
+from torchlat.report._summary import without_nan
 from torchlat.run._scan_plan import plans_in
 
 FORMAT = 1
@@ -125,12 +125,3 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, json.dumps(without_nan(content), indent=2) + "\n")
-
-
-def without_nan(value: Any) -> Any:
-    """What is undefined becomes null."""
-    if isinstance(value, dict):
-        return {name: without_nan(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

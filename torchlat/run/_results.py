@@ -17,7 +17,7 @@ from torchlat.recipe._reading import from_tree
 from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
-from torchlat.run._directory import RunDirectory, read_json, runs_in, without_nan
+from torchlat.run._directory import RunDirectory, read_json, runs_in
 from torchlat.run._measurements import first_damaged_step, read_columns
 from torchlat.run._scan_plan import plans_in
 
@@ -42,7 +42,7 @@ def load_run(path: PathLike) -> Run:
         warn(damage)
         columns = {name: column[:, : step - 1] for name, column in columns.items() if step > 1}
         status["warnings"] = [*status.get("warnings", []), damage]
-    summary = without_nan(summarise(recipe, columns, status, bias))
+    summary = summarise(recipe, columns, status, bias)
     return Run(directory.path, recipe, columns, bias, built, summary)
 
 

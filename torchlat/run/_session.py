@@ -270,7 +270,7 @@ class _Session:
         recorder = Recorder(directory)
         monitor = Monitor(recorder.columns)
         board = TensorBoard(directory.tensorboard, monitor)
-        with closing(board), closing(ProgressBar(monitor)) as bar:
+        with closing(board), closing(ProgressBar(monitor, self.request.started)) as bar:
             self.callbacks += [recorder, monitor, board, bar]
             self._simulate(ranks, directory, checkpoint)
 

@@ -47,8 +47,6 @@ class State:
                 self._remember(function, function(self.links))
         return self._known[function]
 
-    _cached = value
-
     def _remember(self, function: Functional, value: Tensor) -> None:
         if _is_fixed(function):
             self._known[function] = value.double()
