@@ -58,7 +58,7 @@ def ranks(work: Path) -> None:
         alone = seconds if count == 1 else alone
         sent = 8 * (len(run.measurements) + 2) * (count > 1)  # its row, and two flags
         rows.append([count, f"{seconds:.3f}", f"{alone / seconds:.0%}", sent])
-    write_table("runs.md", "ranks", rows)
+    write_table("cluster.md", "ranks", rows)
 
 
 if __name__ == "__main__":

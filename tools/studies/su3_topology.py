@@ -6,6 +6,9 @@ tables and the figure are then made from whatever series are there.
 
 import json
 import sys
+import tempfile
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -79,19 +82,33 @@ def scaled_tau(estimate: tl.Estimate, step: float) -> str:
     return tau if estimate.reliable else f"{tau} ?"
 
 
+@cache
+def blank_run(algorithm: str) -> tl.run.Run:
+    """A run with no steps, into which a stored series is put to get its summary."""
+    keys = {"algorithm": algorithm, "lattice": "4^4", "steps": 0, "thermalisation": 0}
+    keys |= {"equilibration": 0} | ({"bias.file": None} if algorithm == "plain" else {})
+    with tempfile.TemporaryDirectory() as folder:
+        return finished_run(Path(folder), "su3_topology", **keys)
+
+
 def row(name: str, label: str) -> list[Any]:
     series, minutes = stored(name)
-    tempered, step = "field" in series.dtype.names, minutes / len(series)
-    changes = tl.analysis.sector_changes(series["q"], series["field"] if tempered else None)
-    cells = [label, len(series), f"{minutes:.0f}", changes]
-    if not changes:
-        return [*cells, "", "", "frozen", "", ""]
-    q2 = tl.gamma_method(tl.analysis.integer_charges(series["q"]) ** 2)
-    cells.append(with_error(60 * changes / minutes, 60 * changes**0.5 / minutes))
-    cells.append(f"{series['swapped'].mean():.0%}" if tempered else "")
-    cells += [with_error(q2.mean, q2.error), scaled_tau(q2, step)]
-    both = tempered and tl.gamma_method(series["q"] ** 2 + series["q_biased"] ** 2)
-    return [*cells, scaled_tau(both, step) if both else ""]
+    tempered = "field" in series.dtype.names
+    columns = {column: series[column][None] for column in series.dtype.names}
+    status = {"steps": len(series), "core_seconds": {"measure": 60 * minutes}}
+    blank = blank_run("ptmetad" if tempered else "plain")
+    summary = replace(blank, measurements=columns, summary=status).part().summary
+    lasting, q2 = summary["lasting_changes"], summary["observables"]["q2_integer"]
+    cells = [label, f"{minutes:.0f}", summary["sector_changes"], lasting]
+    if not summary["sector_changes"]:
+        return [*cells, "", "", "frozen", ""]
+    cells.append(with_error(60 * lasting / minutes, 60 * lasting**0.5 / minutes))
+    cells += [doubtful(summary["sample_cost"]), doubtful(q2)]
+    return [*cells, f"{summary['swap_rate']:.0%}" if tempered else ""]
+
+
+def doubtful(entry: dict[str, Any]) -> str:
+    return with_error(entry["mean"], entry["error"]) + " ?" * (not entry["reliable"])
 
 
 def draw() -> None:
@@ -113,8 +130,9 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         keys = {"recipe": "su3_topology", "threads": 1} | (RUNS | QUARK_RUNS)[chosen][1]
         export(chosen, finished_run(Path(sys.argv[1], chosen), **keys))
-    header = ["Point", "Run", "Steps", "Minutes", "Changes", "An hour", "Swap rate", "⟨Q²⟩"]
+    header = ["Point", "Run", "Minutes", "Changes", "Lasting", "Lasting an hour"]
+    header += ["Core-seconds a sample", "⟨Q²⟩", "Swap rate"]
     for page, runs in (("su3.md", RUNS), ("fermions.md", QUARK_RUNS)):
         rows = [row(name, run[0]) for name, run in runs.items() if (DATA / f"{name}.csv").exists()]
-        write_table(page, "topology", [[*header, "τ(Q²)", "τ(Q₁² + Q₂²)"], *rows])
+        write_table(page, "topology", [header, *rows])
     draw()

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from _common import finished_run, new_figure, save_figure, write_table
-from su3_topology import DATA, export, scaled_tau, stored
+from su3_topology import DATA, export, stored
 
 import torchlat as tl
 from torchlat.report import with_error
@@ -19,6 +19,11 @@ LENGTH = 8  # of a trajectory of su3_ptmetad
 KEYS = {"precision": "single", "hmc.target_acceptance": None, "threads": 1}
 KEYS |= {"thermalisation": 20, "equilibration": 2}
 STEPS = {102: 740, 103: 740, 104: 420, 105: 420}  # by seed
+
+
+def scaled_tau(estimate: tl.Estimate, step: float) -> str:
+    tau = with_error(estimate.tau_int * step, estimate.tau_int_error * step)
+    return tau if estimate.reliable else f"{tau} ?"
 
 
 def rate_row(label: str, names: list[str]) -> list[object]:
