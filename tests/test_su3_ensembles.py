@@ -42,7 +42,7 @@ def test_overrelaxation_keeps_the_action(backend, device, lattice, name):
         (0.7, "wilson", 0, torch.complex128),
         (6.0, "wilson", 0, torch.complex128),
         (0.6, "dbw2", 0, torch.complex128),
-        (3.0, "wilson", 3, torch.complex128),  # where many reflections are rejected
+        (3.0, "wilson", 3, torch.complex128),  # where 6% of the reflections are rejected
         (1.0, "dbw2", 1, torch.complex64),
     ],
 )
@@ -68,6 +68,18 @@ def test_heat_bath_obeys_the_schwinger_dyson_equation(
     difference = tl.gamma_method((square - laplacian) / square.mean())
     assert pull(difference, 0) < 3.5
     assert difference.error < 0.03
+
+
+@pytest.mark.parametrize(("beta", "name"), [(6.4, "wilson"), (1.25, "dbw2")])
+def test_reflections_are_accepted_and_stay_on_the_group_in_single_precision(device, beta, name):
+    """A rejected link stays behind, which damps the long waves that reflections are to carry."""
+    action, random = tl.GaugeAction(beta, name), tl.RandomStream(0, device=device)
+    state = tl.State(tl.cold_start([8] * 4, device=device).to(torch.complex64))
+    for sampler in (tl.HeatBath(action, 20), tl.HeatBath(action, 0, 0, 200)):
+        state, _ = sampler.step(state, random)
+    links = tl.HeatBath(action, 0, 0, 1).step(state, random)[0].links
+    assert ((links - state.links).abs().amax((-2, -1)) < 1e-5).double().mean() < 0.007
+    assert_close(links @ links.mH, torch.eye(3, device=device).expand_as(links).to(links), 2e-6)
 
 
 @cache

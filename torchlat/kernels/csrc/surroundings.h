@@ -50,7 +50,7 @@ struct Surroundings {
     if constexpr (S::lanes == 1) return links.load(mu, at);
 #ifndef __CUDACC__
     else {
-      const auto* const field = static_cast<const typename S::Real*>(site.call.data[slot]);
+      auto* const field = static_cast<typename S::Real*>(site.call.data[slot]);
       load_lanes<18>(room, field + (site.replica * 4 + mu) * site.volume * 18, at.sites);
       return TwoRows<V>{room};
     }

@@ -73,7 +73,8 @@ struct SubgroupUpdate {
       V factor;
       if constexpr (HeatBath) {
         const V size = square_root(size2);
-        changes = changes && draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
+        const auto found = draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
+        changes = changes && found;
         r = r * v, factor = 1 / size;
       } else {
         r = v * v, factor = 1 / size2;
