@@ -60,6 +60,8 @@ def test_a_huge_limit_on_iterations_changes_nothing(backend):
     ("call", "cause"),
     [
         (lambda: tl.LocalUpdates(ACTION, tl.LocalBias({3: abs}), 10**9), "blocks must be below"),
+        (lambda: tl.LocalBias({10**18: abs}), "steps from 1 to 10000"),
+        (lambda: tl.building.LearnedCharge(hidden=10**18), "hidden must be below"),
         (lambda: tl.HMC(ACTION, steps=1e18), "steps must be below"),
         (lambda: tl.HeatBath(ACTION, 10**18), "sweeps must be below"),
         (lambda: tl.measure(U1, ["q"], [0, 10**9]), "smearing must be below"),

@@ -13,7 +13,7 @@ import torchlat as tl
 LATTICE = (3, 3, 3, 3)
 ACTION = tl.GaugeAction(3.0)
 CV = tl.SmearedCharge(0.12, 1)
-SIZES = {"native": (64, 60), "torch": (24, 40)}  # replicas, steps
+SIZES = {"native": (64, 60), "torch": (24, 52)}  # replicas, steps
 
 
 def thermalised(action, replicas, device, lattice=LATTICE):

@@ -19,10 +19,8 @@ from torchlat.report import with_error
 # The label, action, beta, extent and steps.
 RUNS = {
     "wilson64_20": ("Wilson 6.4, 20⁴", "wilson", 6.4, 20, 1500),
-    "wilson66_24": ("Wilson 6.6, 24⁴", "wilson", 6.6, 24, 500),
 }
 SWEEPS, SETTLING, STOUT_STEPS = 32, 30, 20
-RADII = (2.5, 3.0, 3.5, 4.0)
 COLUMNS = "q,lump,t,x,y,z,sweep_seconds,measure_seconds"
 
 
@@ -48,11 +46,12 @@ def record(name: str) -> None:
             print(",".join(f"{value:.4g}" for value in values), file=file, flush=True)
 
 
-def arrivals(series: np.ndarray, radius: float) -> int:
-    """How often a lump shrinks to this radius, after all had been 15% larger."""
-    radii = (24 / series["lump"]) ** 0.25
-    decided = radii[(radii < radius) | (radii > 1.15 * radius)] < radius
-    return int(np.count_nonzero(np.diff(decided * 1) > 0))
+def smallest_radii(series: np.ndarray, charges: np.ndarray) -> list[str]:
+    """Medians of the smaller of two fields: round each change, a step further out, anywhere."""
+    radii, changes = (24 / series["lump"]) ** 0.25, np.flatnonzero(np.diff(charges))
+    before = changes[(changes > 0) & (changes < len(radii) - 2)]
+    pairs = [(radii[before - k], radii[before + 1 + k]) for k in (0, 1)] + [(radii[3:], radii[:-3])]
+    return [f"{np.median(np.minimum(*pair)):.1f}" if len(pair[0]) else "" for pair in pairs]
 
 
 def row(label: str, series: np.ndarray) -> list[Any]:
@@ -65,7 +64,7 @@ def row(label: str, series: np.ndarray) -> list[Any]:
     cells.append(
         "frozen" if q2.frozen else with_error(q2.mean, q2.error) + " ?" * (not q2.reliable)
     )
-    return cells + [arrivals(series, radius) for radius in RADII]
+    return cells + smallest_radii(series, charges[0])
 
 
 if __name__ == "__main__":
@@ -73,7 +72,7 @@ if __name__ == "__main__":
     for chosen in sys.argv[1:]:
         record(chosen)
     header = ["Point", "Sweeps", "Core-minutes", "Changes", "Lasting", "An hour", "⟨Q²⟩"]
-    rows = [header + [f"Arrivals at {radius}" for radius in RADII]]
+    rows = [[*header, "Radius at a change", "A step away", "Anywhere"]]
     for name, (label, *_) in RUNS.items():
         if (path := DOCS / "data" / f"{name}.csv").exists():
             rows.append(row(label, np.genfromtxt(path, delimiter=",", names=True)))

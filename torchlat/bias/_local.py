@@ -19,6 +19,7 @@ from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum
 
 LEAST_DENSITY = 1e-6  # below which rounding could make it negative
+_MOST_STEPS = 10**4
 _ORDINARY_WEIGHT = 0.5  # of a site whose lump weighs about as much as the physical ensemble
 
 
@@ -73,10 +74,14 @@ class LocalBias(nn.Module):
         if not isinstance(potentials, Mapping) or not potentials:
             raise InputError("a local bias needs a mapping from stout steps to potentials")
         for steps, potential in potentials.items():
-            if not isinstance(steps, Integral) or steps < 1 or not callable(potential):
+            if (
+                not isinstance(steps, Integral)
+                or not 1 <= steps <= _MOST_STEPS
+                or not callable(potential)
+            ):
                 raise InputError(
-                    f"a local bias maps stout steps from 1 to functions, not {steps!r} to "
-                    f"{potential!r:.40}"
+                    f"a local bias maps stout steps from 1 to {_MOST_STEPS} to functions, not "
+                    f"{steps!r} to {potential!r:.40}"
                 )
         if not 0 < rho < math.inf:
             raise InputError(f"a local bias needs a positive rho, got {rho}")

@@ -36,6 +36,8 @@ class LearnedCharge(LightningModule):
                 f"needs increasing steps from 0 and hidden >= 1, not {steps}, {hidden}"
             )
         self.save_hyperparameters()
+        if hidden >= 10**9:
+            raise InputError(f"hidden must be below 1e+09, not {hidden}")
         last = nn.Linear(hidden, len(self.steps))
         nn.init.zeros_(last.weight)
         nn.init.constant_(last.bias, 1 / len(self.steps))
