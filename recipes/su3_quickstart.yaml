@@ -1,11 +1,11 @@
 # torchlat run su3_quickstart
-description: PT-MetaD in two minutes on two cores, DBW2, 8^4 at beta 0.95
+description: PT-MetaD in four minutes on two cores, DBW2, 8^4 at beta 0.95
 base: su3_ptmetad
 lattice: [8, 8, 8, 8]
 beta: 0.95
 replicas: 2
 precision: single
-steps: 150
+steps: 300
 thermalisation: 30
 equilibration: 5
 # On a lattice this coarse, reflections tunnel too, and bring most of the changes of sector.

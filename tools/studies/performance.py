@@ -27,8 +27,6 @@ WORK = {
     "InsertAtCorners": (15.3, 3.75),
     "RotationBackward": (4.4, 3.5),
     "InsertAtLinks": (12.3, 4),
-    "HeatBath": (34, 2),
-    "Overrelax": (34, 2),
 }
 GAUGE_FORCE = {"LoopParts": (11.8, 3.25), "LoopForce": (10, 4.25), "Drift": (4.4, 4)}
 

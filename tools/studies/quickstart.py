@@ -1,6 +1,6 @@
-"""The quickstart on ten seeds, and the picture of the method.
+"""The two first runs on several seeds, and the picture of the method.
 
-python tools/studies/quickstart.py WORK_DIRECTORY [RECIPE ...]
+python tools/studies/quickstart.py WORK_DIRECTORY
 """
 
 import sys
@@ -13,12 +13,13 @@ from _common import finished_run, new_figure, save_figure, write_table
 import torchlat as tl
 from torchlat.report import with_error
 
-SEEDS = range(10)
+SEEDS = {"u1_quickstart": 10, "su3_quickstart": 4}
 SHOWN = 300  # steps in the picture
 
 
 def row(work: Path, recipe: str) -> list[Any]:
-    runs = [finished_run(work / f"{recipe}{n}", recipe, seed=n, threads=1).summary for n in SEEDS]
+    seeds = range(SEEDS[recipe])
+    runs = [finished_run(work / f"{recipe}{n}", recipe, seed=n, threads=1).summary for n in seeds]
     entries = [run["observables"]["q2_integer"] for run in runs]
     means, errors = (np.array([entry[key] for entry in entries]) for key in ("mean", "error"))
     exact = entries[0].get("exact")
@@ -60,8 +61,8 @@ def draw(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    work, recipes = Path(sys.argv[1]), sys.argv[2:] or ["u1_quickstart", "su3_quickstart"]
+    work = Path(sys.argv[1])
     draw(work)
     header = ["Recipe", "Reliable", "⟨Q²⟩ of all", "Exact", "Mean error", "Scatter"]
     header += ["Lasting changes", "Core-seconds"]
-    write_table("first-run.md", "seeds", [header, *(row(work, recipe) for recipe in recipes)])
+    write_table("first-run.md", "seeds", [header, *(row(work, recipe) for recipe in SEEDS)])
