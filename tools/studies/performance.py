@@ -50,7 +50,6 @@ def kernels() -> None:
     state = tl.HeatBath(action, 4).step(tl.State(tl.cold_start([16] * 4)), random)[0]
     with tl.kernels.timings() as times:
         tl.HMC(tl.SmearedCharge(), "omf4", 1).step(state, random)
-        tl.HeatBath(action, 3, 3).step(state, random)
     with tl.kernels.timings() as gauge_times:
         tl.HMC(action, "omf4", 2).step(state, random)
     rows = [["Kernel", "ms", f"Of {peak / 1e9:.0f} GFLOP/s", f"Of {bandwidth / 1e9:.0f} GB/s"]]
@@ -64,8 +63,8 @@ def kernels() -> None:
 
 
 def scaling() -> None:
-    names = ["bias_force", "gauge_force", "sweep_dbw2"]
-    rows = [["Lattice", "Replicas", "Threads", "Bias force", "Gauge force", "1HB+4OR", "Memory"]]
+    names = ["bias_force", "gauge_force"]
+    rows = [["Lattice", "Replicas", "Threads", "Bias force", "Gauge force", "Memory"]]
     for size, replicas, threads in [
         (12, 1, 2),
         (16, 1, 2),
@@ -78,7 +77,7 @@ def scaling() -> None:
             f"--lattice={size}^4",
             f"--replicas={replicas}",
             f"--threads={threads}",
-            f"--only={','.join(names)}",
+            f"--only={','.join(names)},sweep_dbw2",
         ]
         result = json.loads(
             subprocess.check_output([sys.executable, "-m", "torchlat", "bench", "--json", *flags])
