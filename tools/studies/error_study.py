@@ -44,8 +44,8 @@ def outcomes(work: Path, seeds: Iterator[int], **keys: Any) -> Iterator[dict[str
             found = {"algorithm": keys["algorithm"], "replicas": count, "length": length}
             for name in ("q2", "plaquette"):
                 entry = entries[name]
-                pull = entry["reliable"] and (entry["mean"] - entry["exact"]) / entry["error"]
-                found[name] = pull if entry["reliable"] else np.nan
+                miss = entry["mean"] - entry["exact"]
+                found[name] = miss / entry["error"] if entry["reliable"] else np.nan
             yield found
 
 

@@ -50,10 +50,9 @@ def draw(work: Path) -> None:
     panels["wells"].set(xlabel="collective variable", ylabel=r"$-\ln p$", ylim=(-1, 24))
     panels["wells"].legend(loc="upper center", ncols=2)
     traces = {"plain": plain.series("q"), "biased": run.series("q_biased")}
-    for colour, (name, q) in zip(
-        ("C0", "C1", "C2"), [*traces.items(), ("measured", run.series("q"))], strict=True
-    ):
-        panels[name].plot(q[0, :SHOWN], colour, linewidth=0.8, drawstyle="steps-mid")
+    traces["measured"] = run.series("q")
+    for number, (name, q) in enumerate(traces.items()):
+        panels[name].plot(q[0, :SHOWN], f"C{number}", linewidth=0.8, drawstyle="steps-mid")
         panels[name].set(ylabel=f"$Q$, {name}", ylim=(-2.5, 2.5))
         panels[name].tick_params(labelbottom=name == "measured")
     panels["measured"].set(xlabel="step")

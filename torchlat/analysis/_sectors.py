@@ -83,12 +83,11 @@ class SectorTally:
 
     def add(self, charges: Array, fields: Array | None) -> None:
         settled = np.abs(charges - charges.round()) < _SETTLED
+        labels = np.zeros_like(charges) if fields is None else fields
         for name, last in enumerate(self.last.T):
-            seen = settled if fields is None else settled & (fields == name)
+            seen = settled & (labels == name)
             values = np.column_stack([last, np.where(seen, charges.round(), np.nan)])
             latest = np.maximum.accumulate(~np.isnan(values) * np.arange(values.shape[1]), 1)
             held = np.take_along_axis(values, latest, 1)
             self.changes += int(np.count_nonzero(np.abs(np.diff(held)) > 0))
             last[:] = held[:, -1]
-            if fields is None:
-                break

@@ -83,13 +83,14 @@ def _flow_scales(run: Sampling) -> dict[str, _Scale]:
     (times, energies), weights = _along_flow(run, "energy"), run.weights(keys.every)[..., None]
     # The fluctuations of the ratio, about the reweighted mean.
     mean = (weights * energies).mean((0, 1))
+    # The shifts have the weights in them, so only a plain mean can tell if those are uneven.
     energy = run.of_observable(run.columns[flow_name("energy", times[-1])], keys.every)
+    uneven = energy.problem == "uneven weights"
     for kind in ("t0", "w0"):
         with suppress(InputError):  # the flow was too short to reach it
             value, shifts = scale_and_shifts(times, mean + weights * (energies - mean), kind)
             scale = run.of_shifts(shifts, value, keys.every)
-            uneven = energy.problem == "uneven weights"
-            found[kind] = derived_from(scale, *[energy] * uneven), shifts
+            found[kind] = derived_from(scale, energy) if uneven else scale, shifts
     return found
 
 

@@ -44,7 +44,8 @@ def on_barrier(columns: Columns, bias: object) -> NDArray[np.bool_] | None:
 
 def _barriers(bias: GridBias) -> Iterator[tuple[float, float]]:
     """The middle of each, and the distance between its sectors. The grid may end before one."""
-    grid, values, tops = bias.grid.cpu().numpy(), bias.values.cpu().numpy(), maxima(bias)
+    grid, values = bias.grid.cpu().numpy(), bias.values.cpu().numpy()
+    tops = maxima(bias, _LOWEST_BARRIER)
     for left, right in itertools.pairwise([0, *tops, len(grid) - 1]):
         lowest = left + int(values[left : right + 1].argmin())
         rises = min(values[left : lowest + 1].max(), values[lowest : right + 1].max())

@@ -59,8 +59,9 @@ TL_INLINE Algebra<V> traceless(Algebra<V> x) {
   return x;
 }
 
-template <class V>
-TL_INLINE Matrix<V> as_matrix(const Algebra<V>& x) {
+// Of anything that gives its entries as x(i, j).
+template <class Entries, class V = decltype(+std::declval<const Entries&>()(0, 0).re)>
+TL_INLINE Matrix<V> as_matrix(const Entries& x) {
   Matrix<V> m;
   TL_EACH(i, 3) TL_EACH(j, 3) m(i, j) = x(i, j);
   return m;

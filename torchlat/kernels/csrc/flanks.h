@@ -78,8 +78,8 @@ TL_INLINE Matrix<V> improved_staples(const Links& links, int mu, double c1) {
   for (int nu = 0; nu < 4; ++nu)
     if (nu != mu) add_improved_staples<false>(links, mu, nu, ratio, sums), add_improved_staples<true>(links, mu, nu, ratio, sums);
   typename Links::Room room;
-  add_mul<NA>(sums.whole, sums.past_end, whole_link(links.load(mu, links.here() + links.hop(mu, 1), room)));
-  add_mul<AN>(sums.whole, whole_link(links.load(mu, links.here() + links.hop(mu, -1), room)), sums.before_start);
+  add_mul<NA>(sums.whole, sums.past_end, as_matrix(links.load(mu, links.here() + links.hop(mu, 1), room)));
+  add_mul<AN>(sums.whole, as_matrix(links.load(mu, links.here() + links.hop(mu, -1), room)), sums.before_start);
   scale(sums.whole, splat<V>(c1));
   return copy_of(sums.whole);
 }

@@ -69,7 +69,7 @@ TL_INLINE void sweep_line(const Links& links, int mu, double c1, bool backwards,
 
   auto at = site;
   typename Links::Room across_fold;
-  const auto own = [&](int k) { return Matrix<V>(whole_link(links.load(mu, links.here() + links.hop(mu, k), across_fold))); };
+  const auto own = [&](int k) { return as_matrix(links.load(mu, links.here() + links.hop(mu, k), across_fold)); };
   for (int turn = 0; turn < 3; ++turn)
     for (int k = 0; k < length; ++k) {
       const int place = period % 2 && k % period == period - 1 ? 2 : k % period % 2;

@@ -8,11 +8,6 @@
 namespace tl {
 
 template <class V>
-TL_INLINE const Matrix<V>& whole_link(const Matrix<V>& link) {
-  return link;
-}
-
-template <class V>
 struct TwoRows {
   const Numbers<V, 6>& rows;
   TL_INLINE const TwoRows& operator*() const { return *this; }
@@ -23,13 +18,6 @@ struct TwoRows {
     return entry;
   }
 };
-
-template <class V>
-TL_INLINE Matrix<V> whole_link(const TwoRows<V>& link) {
-  Matrix<V> u;
-  TL_EACH(i, 3) TL_EACH(j, 3) u(i, j) = link(i, j);
-  return u;
-}
 
 // A field in torch's layout, or on a GPU also a packed one. `load` may copy a link to `room`.
 template <class S>
@@ -117,7 +105,7 @@ struct CompleteRows {
   static TL_INLINE void run(const Call&, const S& site) {
     for (int mu = 0; mu < 4; ++mu) {
       const auto rows = Field<S, typename S::Real, Numbers<V, 6>>(site, Data::rows).load(mu, site.here);
-      Field(site, Data::links).store(mu, site.here, whole_link(TwoRows<V>{*rows}));
+      Field(site, Data::links).store(mu, site.here, as_matrix(TwoRows<V>{*rows}));
     }
   }
 };

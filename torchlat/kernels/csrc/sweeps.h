@@ -146,7 +146,7 @@ struct Sweep {
     const auto update = [&](const auto& site, const typename Links::At& at, const Matrix<V>& staples) {
       typename Links::Room room;
       const auto old = links.load(mu, at, room);
-      Matrix<V> u = whole_link(old);
+      Matrix<V> u = as_matrix(old);
       TL_EACH(k, 12) prefetch_number(old, k, u.real(k));
       Update::apply(site, mu, Element<V>(call.real[Real::beta] / 3), backwards, staples, u);
       links.store(mu, at, u);
