@@ -59,6 +59,11 @@ SCHWINGER = (
         ]
     },
 )
+BUBBLES = (
+    "su3_ensemble",
+    {"lattice": [4, 4, 4, 4], "beta": 1.1, "replicas": 2, "steps": 4, "thermalisation": 2}
+    | {"equilibration": 1, "measure.charge_smearing": 3},
+)
 SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING, "local": LOCAL}
 
 

@@ -71,7 +71,12 @@ def test_the_kernels_thread_by_thread_through_the_driver():
 def test_whole_runs_on_a_pretended_gpu(tmp_path):
     waits = json.loads(printed_by("pretended_runs.py", tmp_path))
     assert waits["pretence"] == {"refuses": 3, "waits": 3}
-    assert set(waits) > {"local", "schwinger", "staggered"}  # whose moves and solves read back
+    assert set(waits) > {
+        "local",
+        "bubbles",
+        "schwinger",
+        "staggered",
+    }  # whose moves and solves read back
     for name in ("u1", "growing", "su3", "u1 flow", "su3 flow"):
         assert waits[name]["equilibrate"][0] == 0, name
         assert max(waits[name]["equilibrate"]) <= ("flow" in name), name

@@ -66,6 +66,7 @@ if TYPE_CHECKING:
     from torchlat.run import load_run, resume, run_recipe, run_scan
     from torchlat.samplers import (
         HMC,
+        BubbleUpdates,
         Chain,
         HeatBath,
         Level,
@@ -75,6 +76,7 @@ if TYPE_CHECKING:
         ParityFlip,
         State,
         Stream,
+        tune_bubbles,
     )
 
 __version__ = metadata.version("torchlat")
@@ -82,6 +84,7 @@ __version__ = metadata.version("torchlat")
 __all__ = [
     "HMC",
     "BiasAction",
+    "BubbleUpdates",
     "Chain",
     "Estimate",
     "FermionAction",
@@ -148,6 +151,7 @@ __all__ = [
     "save_bias",
     "stout",
     "to_angles",
+    "tune_bubbles",
     "wilson_flow",
     "wilson_loop",
 ]

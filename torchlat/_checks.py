@@ -33,6 +33,7 @@ from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._motion import begin_motion
+from torchlat.samplers._ramp import Ramp
 from torchlat.samplers._state import State
 
 
@@ -104,6 +105,18 @@ def _sweeps(links: Tensor) -> list[Tensor]:
         sampler.step(State(start), RandomStream(0, len(links), device=links.device))[0].links
         for sampler, start in cases
     ]
+
+
+@checked_at_first_use(Kernel.BUBBLE)
+def _bubble(links: Tensor) -> list[Tensor]:
+    smooth, found = stout(links, 0.12, 20), []
+    draw = RandomStream(0, len(links), device=links.device)._draw()
+    for action in (GaugeAction(9.0), GaugeAction(9.0, "symanzik")):
+        ramp, field = Ramp(action, (min(extents(links)) - 2) / 2, 1, extents(links)), smooth.clone()
+        work = ramp.work(field, False, draw).to(links.dtype)
+        ramp.hold(field, 1, True, draw)
+        found += [work, field]
+    return found
 
 
 @checked_at_first_use(Kernel.DYNAMICS)

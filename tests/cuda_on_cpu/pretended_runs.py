@@ -14,7 +14,7 @@ import torchlat as tl
 from torchlat.run._loop import Schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from small_runs import SCHWINGER, SMALL_RUNS
+from small_runs import BUBBLES, SCHWINGER, SMALL_RUNS
 
 (U1, U1_KEYS), (SU3, SU3_KEYS), GROWING, (LOCAL, LOCAL_KEYS) = SMALL_RUNS.values()
 FLOW = {"flow.steps": 3, "flow.batch": 2, "flow.hidden": 4, "replicas": 2, "thermalisation": 1}
@@ -35,6 +35,7 @@ RUNS = {
     "growing": (GROWING[0], GROWING[1] | BRIEF),
     "su3": (SU3, SU3_KEYS | BUILD | {"lattice": [4, 4, 4, 8], "hmc.target_acceptance": None}),
     "local": (LOCAL, LOCAL_KEYS | BRIEF | {"build": {"extent": 8, "round": 2, "budget": 2}}),
+    "bubbles": (BUBBLES[0], BUBBLES[1] | BRIEF | {"action": "wilson", "beta": 6.4}),
     "schwinger": (SCHWINGER[0], SCHWINGER[1] | {"fermions.pion": False, "build.budget": 2}),
     "staggered": ("su3_staggered", BRIEF | QUARKS),
     "u1 flow": ("u1_flow", FLOW | {"lattice": [4, 4], "flow.layers": 2, "equilibration": 2}),

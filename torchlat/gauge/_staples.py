@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._derivative import evaluate, gradient
 from torchlat.lattice._colouring import site_index
 from torchlat.lattice._geometry import extents, site_sum
@@ -21,15 +23,19 @@ class Staples(NamedTuple):
     weight: float
 
 
-def staples_at(action: GaugeAction, links: Tensor, mu: int, sites: Tensor) -> Staples:
+def staples_at(
+    action: GaugeAction, links: Tensor, mu: int, sites: Tensor, bubble: Bubble | None = None
+) -> Staples:
     """Of the links along `mu` from `sites` (dimensions, n). The paths are (B, n, N, N).
 
-    An action that a subclass defines gives them by autograd, and needs `check_linear`.
+    An action that a subclass defines gives them by autograd, and needs `check_linear`. It
+    takes no bubble.
     """
     lattice = extents(links)
     if is_standard(action):
         beta, c1 = couplings(action)
-        return Staples(_paths(links.flatten(2, -3), lattice, mu, sites, c1), beta / links.shape[-1])
+        paths = _paths(links.flatten(2, -3), lattice, mu, sites, c1, bubble)
+        return Staples(paths, beta / links.shape[-1])
     by_links = gradient(action, links)[:, mu].flatten(1, -3)
     return Staples(-by_links.index_select(1, site_index(sites, lattice, {})), 1.0)
 
@@ -47,17 +53,25 @@ def check_linear(
         )
 
 
-def _paths(flat: Tensor, lattice: tuple[int, ...], mu: int, sites: Tensor, c1: float) -> Tensor:
+def _paths(
+    flat: Tensor, lattice: tuple[int, ...], mu: int, sites: Tensor, c1: float, bubble: Bubble | None
+) -> Tensor:
     """The paths from x to x + mu that close a loop of the action, weighted by c0 and c1."""
 
     def walk(*path: tuple[int, int]) -> Tensor:
         factors, offset = [], dict.fromkeys(range(len(lattice)), 0)
+        corners = [[*offset.values()]]
         for direction, sign in path:
             offset[direction] += min(sign, 0)
             link = flat.select(1, direction).index_select(1, site_index(sites, lattice, offset))
             factors.append(link if sign > 0 else dagger(link))
             offset[direction] += max(sign, 0)
-        return product(*factors)
+            corners.append([*offset.values()])
+        if bubble is None:
+            return product(*factors)
+        middles = [x.double() + mean for x, mean in zip(sites, np.mean(corners, 0), strict=True)]
+        drop = bubble.plaquette_drop if len(path) == 3 else bubble.rectangle_drop
+        return (1 - drop * bubble.depth(middles, lattice))[:, None, None] * product(*factors)
 
     terms = []
     ahead, back = (mu, 1), (mu, -1)

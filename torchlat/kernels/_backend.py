@@ -42,6 +42,7 @@ class Kernel(StrEnum):
     CLOVER = "clover"
     PLAQUETTE_DENSITY = "plaquette density"
     SWEEPS = "heat bath"
+    BUBBLE = "bubble"
     DYNAMICS = "molecular dynamics"
     U1 = "U(1)"
     STAGGERED = "staggered"

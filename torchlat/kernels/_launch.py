@@ -27,7 +27,7 @@ class Call(ctypes.Structure):
 
     _fields_ = (
         ("data", ctypes.c_void_p * 9),
-        ("real", ctypes.c_double * 4),
+        ("real", ctypes.c_double * 8),
         ("integer", ctypes.c_int64 * 4),
         ("key", ctypes.c_int64),
         ("number", ctypes.c_int64),

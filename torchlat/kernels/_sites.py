@@ -1,5 +1,6 @@
 """Which sites a kernel visits, in what order, and how they are spread over SIMD lanes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -111,12 +112,34 @@ def links_in_turn(mu: int, sites: Sites, lattice: tuple[int, ...]) -> list[Tenso
 
 
 def chosen_turns(
-    chosen: NDArray[np.bool_], rectangles: bool, device: torch.device
+    chosen: NDArray[np.bool_], rectangles: bool, device: torch.device, wraps: bool = True
 ) -> list[tuple[int, Sites]]:
-    """A sweep over the links (direction, *lattice) that are chosen."""
-    order = np.where(chosen, sweep_order(chosen.shape[1:], rectangles), -1)
+    """A sweep over the links (direction, *lattice) that are chosen.
+
+    Unless a loop `wraps` round the lattice from one to another, they take the fewest colours.
+    """
+    lattice = chosen.shape[1:]
+    coloured = lattice if wraps else tuple(-(-extent // 8) * 8 for extent in lattice)
+    order = np.where(chosen, sweep_order(coloured, rectangles)[:, *map(slice, lattice)], -1)
     left_out = 0 if chosen.all() else 1
     return [(mu, Sites.of(sites, _UNFOLDED, device)) for mu, sites in turns(order)[left_out:]]
+
+
+def link_distances(
+    lattice: tuple[int, ...], centre: Sequence[float] | None = None
+) -> NDArray[np.float64]:
+    """Of the middle of each link (direction, *lattice), from that of the lattice unless given."""
+    centre = centre or [(extent - 1) / 2 for extent in lattice]
+    x = np.indices(lattice) - np.reshape(centre, (4, 1, 1, 1, 1))
+    return np.asarray(np.sqrt((x**2).sum(0) + x + 0.25))
+
+
+def ball_turns(
+    lattice: tuple[int, ...], radius: float, rectangles: bool, device: torch.device
+) -> list[tuple[int, Sites]]:
+    """A sweep over the links within a radius of the middle of the lattice."""
+    wraps = min(lattice) - 2 * radius <= 1 + rectangles
+    return chosen_turns(link_distances(lattice) <= radius, rectangles, device, wraps)
 
 
 def _in_slabs(lattice: tuple[int, ...], lanes: int, folds: Folds) -> NDArray[np.int64]:

@@ -380,16 +380,28 @@ def sweep_turns(
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
     draw: Draw,
+    **bubble: float | Tensor | None,
 ) -> None:
-    """Sweep only these turns. `updated` may be `links` itself."""
+    """Sweep only these turns. `updated` may be `links` itself. csrc/sweeps.h names the rest."""
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
     two_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h
     work = pack_two_rows(links, whole) if two_rows else pack(links, whole, updated is not links)
     passes = [(sites, {"mu": mu, "lines": sites.lines}) for mu, sites in turns]
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
-        launch_passes(SWEEPS[kind], passes, links=work, **settings)
+        launch_passes(
+            "Bubble" * bool(bubble) + SWEEPS[kind], passes, links=work, **settings, **bubble
+        )
     if two_rows:
         launch("CompleteRows", whole, links=updated, rows=work)
     elif work.tensor is not updated:
         launch("Copy", whole, source=work, target=updated)
+
+
+def bubble_action(
+    links: Tensor, beta: float, c1: float, turns: Sequence[tuple[int, Sites]], **bubble: float
+) -> Tensor:
+    """The sum over these links, which must be unfolded, of the action of the loops through each."""
+    tally, passes = site_numbers(links).zero_(), [(sites, {"mu": mu}) for mu, sites in turns]
+    launch_passes("BubbleAction", passes, links=links, tally=tally, beta=beta, c1=c1, **bubble)
+    return site_sum(tally)

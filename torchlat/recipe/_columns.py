@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from torchlat.gauge._observables import level_name
-from torchlat.recipe._schema import GradientFlowKeys, Recipe
+from torchlat.recipe._schema import GradientFlowKeys, Recipe, uses_bubbles
 
 _STREAM_RECORDS = "q|cv|accepted|delta_h|invalid|marked|swapped|flow_accepted|flow_log_weight"
 _RESERVED = (
@@ -47,7 +47,8 @@ def quark_columns(recipe: Recipe) -> dict[str, tuple[str, float]]:
 def is_reserved(recipe: Recipe, name: str) -> bool:
     of_solver = recipe.fermions.mass and name.startswith(("solver_iterations", "unsolved"))
     taken = observable_columns(recipe) | quark_columns(recipe)
-    return bool(of_solver or re.fullmatch(_RESERVED, name)) or name in taken
+    of_bubbles = uses_bubbles(recipe) and name in ("opened", "holds")
+    return bool(of_solver or of_bubbles or re.fullmatch(_RESERVED, name)) or name in taken
 
 
 def components_of(name: str, columns: Iterable[str]) -> list[str]:

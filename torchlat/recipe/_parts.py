@@ -39,6 +39,7 @@ from torchlat.recipe._guard import Guard
 from torchlat.recipe._imports import OwnCode
 from torchlat.recipe._schema import Import, LevelKeys, Recipe
 from torchlat.recipe._settings import Settings
+from torchlat.samplers._bubbles import BubbleUpdates
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
@@ -213,6 +214,8 @@ class Parts:
                 return [LocalUpdates(action, local, recipe.local.blocks)]
             case "metropolis", (BiasAction() | None) as term:
                 return [Metropolis(action, term, settings.width, recipe.metropolis.sweeps)]
+            case "bubbles", None if settings.bubbles:
+                return [BubbleUpdates(action, **settings.bubbles)]
             case "heatbath", None:
                 keys = recipe.heatbath
                 counts = (keys.sweeps, keys.overrelaxation, keys.reflections)

@@ -14,9 +14,10 @@ from torchlat.gauge._action import C1
 from torchlat.gauge._flow import LONGEST_STEP
 from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
+from torchlat.samplers._bubbles import SMALLEST_RADIUS
 from torchlat.samplers._integrators import INTEGRATORS
 
-SAMPLERS = ("heatbath", "hmc", "metropolis", "flow", "local")
+SAMPLERS = ("heatbath", "hmc", "metropolis", "flow", "local", "bubbles")
 _PRECISIONS = ("double", "single")
 
 
@@ -49,6 +50,11 @@ class HeatBathKeys:
 @dataclass
 class LocalKeys:
     blocks: int = key(16, least=1, most=1000)
+
+
+@dataclass
+class BubbleKeys:
+    radius: float | None = key(None, least=SMALLEST_RADIUS, most=2**14)
 
 
 @dataclass
@@ -219,6 +225,7 @@ class Recipe:
     metropolis: MetropolisKeys = field(default_factory=MetropolisKeys)
     hmc: HMCKeys = field(default_factory=HMCKeys)
     local: LocalKeys = field(default_factory=LocalKeys)
+    bubbles: BubbleKeys = field(default_factory=BubbleKeys)
     flow: FlowKeys = field(default_factory=FlowKeys)
     cv: CVKeys = field(default_factory=CVKeys)
     bias: BiasKeys = field(default_factory=BiasKeys)
@@ -285,6 +292,10 @@ class Recipe:
 
 def uses_local_update(recipe: Recipe) -> bool:
     return "local" in recipe.samplers.get("biased_update", [])
+
+
+def uses_bubbles(recipe: Recipe) -> bool:
+    return "bubbles" in recipe.samplers.get("update", [])
 
 
 # These leave the measured chain exact, so a run may be resumed with other values.

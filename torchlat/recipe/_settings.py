@@ -1,6 +1,7 @@
 """What a run changes in its algorithm as it goes. All else follows from the recipe."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torchlat.bias._grid import Potential
 
@@ -13,3 +14,5 @@ class Settings:
     """Of Metropolis."""
     hmc_steps: dict[str, list[int]] = field(default_factory=dict)
     """The tuned steps of each level, for `update` and `biased_update`."""
+    bubbles: dict[str, Any] | None = None
+    """The tuned arguments of `BubbleUpdates`."""

@@ -13,7 +13,8 @@ from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
 from torchlat.recipe._columns import is_reserved
-from torchlat.recipe._schema import FermionKeys, Recipe, uses_local_update
+from torchlat.recipe._schema import FermionKeys, Recipe, uses_bubbles, uses_local_update
+from torchlat.samplers._bubbles import SMALLEST_RADIUS, check_fit
 
 _MOST_FLOW_TIMES = 400
 
@@ -25,6 +26,7 @@ def validate(recipe: Recipe) -> None:
     _check_levels(recipe)
     _check_bias(recipe)
     _check_local_bias(recipe)
+    _check_bubbles(recipe)
     _check_output(recipe)
 
 
@@ -114,7 +116,7 @@ def _check_samplers(recipe: Recipe) -> None:
         for wrong in {"heatbath", "metropolis"} & set(samplers) - {recipe.theory.link_update}:
             group = recipe.theory.name
             raise InputError(f"{name}: {wrong} is not for {group}, which the lattice selects")
-        local = {"heatbath", "metropolis", "local"} & set(samplers)
+        local = {"heatbath", "metropolis", "local", "bubbles"} & set(samplers)
         _require(not (local and recipe.terms), name, "sweeps cannot feel `terms`; use hmc or flow")
         _require(
             name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias"
@@ -179,6 +181,17 @@ def _check_local_bias(recipe: Recipe) -> None:
     _require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
     _require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
     _require(not recipe.bias.ladder, "bias.ladder", f"excludes {name}")
+
+
+def _check_bubbles(recipe: Recipe) -> None:
+    radius, biased = recipe.bubbles.radius, recipe.samplers.get("biased_update", [])
+    _require("bubbles" not in biased, "biased_update", "bubbles cannot feel a bias")
+    if not uses_bubbles(recipe):
+        _require(radius is None, "bubbles.radius", "is unused: add bubbles to `update`")
+        return
+    _require(recipe.theory.has_instantons, "update", "bubbles are for SU(3)")
+    with about("lattice" if radius is None else "bubbles.radius"):
+        check_fit(radius or SMALLEST_RADIUS, tuple(recipe.lattice))
 
 
 def _check_output(recipe: Recipe) -> None:

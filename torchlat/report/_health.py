@@ -13,7 +13,7 @@ from torchlat.analysis._series import Array
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
 from torchlat.building._lumps import FLIP
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._schema import Recipe, uses_bubbles
 from torchlat.report._sampling import Columns
 
 _MIDDLE = 0.15  # of the way between two sectors, on either side of a barrier's middle
@@ -28,6 +28,7 @@ _RATES = {
     "accepted_biased": "accept",
     "flow_accepted": "flow",
     "swapped": "swap",
+    "opened": "open",
 }
 
 
@@ -152,8 +153,12 @@ class Health:
         if waited < max(_LEAST_WAIT, _PATIENCE * usual):
             return
         faster = self.recipe.theory.tunnelling_recipe
-        if self.recipe.algorithm == "plain":
+        if uses_bubbles(self.recipe):
+            cure = "run longer, or start a run with a larger bubbles.radius"
+        elif self.recipe.algorithm == "plain":
             cure = f"a bias can cure that, as in the recipe {faster}"
+            if self.recipe.theory.has_instantons and self.recipe.is_pure_gauge:
+                cure += ", and so can the bubbles of su3_ensemble"
         elif self.visits in (None, self._visits_at_change):
             cure = "the barrier was not reached, so build a new bias with bias.file=null"
         elif self.recipe.cv.local_steps or not self.recipe.theory.has_instantons:

@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 import torch
 
-from torchlat.recipe._schema import Recipe, uses_local_update
+from torchlat.recipe._schema import Recipe, uses_bubbles, uses_local_update
 from torchlat.run._machine import cores_for_each
 from torchlat.run._measuring import Measurer
 from torchlat.run._session import checked, run_recipe
@@ -66,6 +66,8 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
         phases["start"] -= seen.seconds["train"]
         phases["train"] = seen.seconds["train"] / seen.recipe.flow.steps * recipe.flow.steps
     phases["thermalise"] = watch.cost("thermalise", recipe.thermalisation)
+    if uses_bubbles(recipe):
+        phases["bubbles"] = sum(watch.times["bubbles"])
     if builds:
         phases["settle"] = watch.cost(
             "settle", max(recipe.thermalisation, len(watch.times["settle"]))
@@ -89,6 +91,7 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
         "local updates vary in length, and take longer in a charged sector": uses_local_update(
             recipe
         ),
+        "steps with bubbles vary much in length": uses_bubbles(recipe),
         "ranks wait for each other; one was tried, on its share of the cores": recipe.ranks > 1,
         "how many steps the charge needs: that depends on the rate of tunnelling": True,
     }
@@ -114,9 +117,8 @@ def _try_out(recipe: Recipe) -> _Stopwatch:
     trial: dict[str, Any] = changes | {"threads": recipe.threads or cores_for_each(ranks)}
     trial |= {"flow.steps": min(recipe.flow.steps, _TRAINING_STEPS), "equilibration": 0}
     trial |= {"steps": 10**9, "wall_time": None, "callbacks": [], "hmc.target_acceptance": None}
-    if not uses_local_update(
-        recipe
-    ):  # whose steps would be too short on a field that is still cold
+    varies = uses_local_update(recipe) or uses_bubbles(recipe)
+    if not varies:  # those steps would be too short on a field that is still cold
         trial["thermalisation"] = min(recipe.thermalisation, _TRIAL_STEPS)
     costly = {f"custom.{name}": keys for name, keys in recipe.measure.custom.items()}
     for name, keys in (costly | {"gradient_flow": recipe.measure.gradient_flow}).items():
@@ -125,7 +127,7 @@ def _try_out(recipe: Recipe) -> _Stopwatch:
         trial["fermions.measure_every"] = 10**9
     if ranks > 1:
         trial["start"] = "cold"
-    watch = _Stopwatch(_LEAST_LOCAL_SECONDS if uses_local_update(recipe) else _LEAST_SECONDS)
+    watch = _Stopwatch(_LEAST_LOCAL_SECONDS if varies else _LEAST_SECONDS)
     quiet = contextlib.redirect_stderr(io.StringIO())
     with tempfile.TemporaryDirectory() as out, quiet, contextlib.suppress(_EnoughError):
         run_recipe(asdict(recipe), trial | {"out": out}, callbacks=[watch])

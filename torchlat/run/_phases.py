@@ -11,8 +11,10 @@ from torch import Tensor
 from torchlat.bias._protocol import Bias
 from torchlat.bias._stored import Grid
 from torchlat.building._build import Build
+from torchlat.recipe._schema import uses_bubbles
 from torchlat.run._measuring import Measurer
 from torchlat.run._simulation import Simulation
+from torchlat.samplers._bubble_tuning import BubbleTuner
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._state import State
@@ -73,6 +75,32 @@ class Thermalise(Phase):
             accepted = math.fsum(run.gather(info["accepted"]).tolist())
             sampler.tune(accepted / self.recipe.replicas, target)
             self.settings.width = sampler.width
+
+
+class TuneBubbles(Phase):
+    name = "bubbles"
+
+    def __init__(self, run: Simulation) -> None:
+        super().__init__(run)
+        self.tuner = BubbleTuner(self.recipe.bubbles.radius)
+
+    @property
+    def planned(self) -> int:
+        return self.tuner.planned if uses_bubbles(self.recipe) else 0
+
+    def step(self) -> None:
+        run, action, lattice = self.run, self.parts.action, tuple(self.recipe.lattice)
+        run.states[0] = self.tuner.step(action, run.states[0], run.random, run.gather)
+        if self.tuner.done:
+            self.settings.bubbles = self.tuner.settings(action, lattice)
+            if advice := self.tuner.advice(action, lattice):
+                run.warnings.append(f"{advice}, so take update=[heatbath]")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"bubble_tuner": asdict(self.tuner)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.tuner = BubbleTuner(**state["bubble_tuner"])
 
 
 class Settle(Phase):
@@ -237,4 +265,5 @@ class Measure(Equilibrate):
         run.row = dict(zip(row, table.unbind(1), strict=True))
 
 
-PHASES: list[type[Phase]] = [Thermalise, Settle, Pretune, Learn, Retune, Equilibrate, Tune, Measure]
+PHASES: list[type[Phase]] = [Thermalise, TuneBubbles, Settle, Pretune, Learn, Retune]
+PHASES += [Equilibrate, Tune, Measure]

@@ -62,6 +62,7 @@ class Simulation:
             "core_seconds": self._core_seconds,
             "build": build,
             "hmc_steps": self.settings.hmc_steps,
+            "bubbles": self.settings.bubbles,
             "metropolis_width": self.settings.width if has_width else None,
             "warnings": self.warnings,
         }
@@ -107,6 +108,7 @@ class Simulation:
         self._core_seconds = state.get("core_seconds", on_the_clock)
         self.random.position = state["position"]
         settings.width, settings.hmc_steps = state["metropolis_width"], state["hmc_steps"]
+        settings.bubbles = state.get("bubbles")
         biases = from_plain_data(state, device)
         settings.bias, self.built_bias = biases.get("bias", settings.bias), biases.get("estimate")
         # Some checkpoints hold walkers that have yet to take a step, and those start afresh.

@@ -1,5 +1,7 @@
 """Markov chain updates. A sampler maps a state to a new state and a record, and does no I/O."""
 
+from torchlat.samplers._bubble_tuning import tune_bubbles
+from torchlat.samplers._bubbles import BubbleUpdates
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
@@ -12,6 +14,7 @@ from torchlat.samplers._tempering import ParallelTempering, Stream, TemperingInf
 
 __all__ = [
     "HMC",
+    "BubbleUpdates",
     "Chain",
     "HeatBath",
     "Info",
@@ -27,4 +30,5 @@ __all__ = [
     "draw_momenta",
     "kinetic_energy",
     "reflect",
+    "tune_bubbles",
 ]

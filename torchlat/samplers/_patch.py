@@ -15,9 +15,10 @@ from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._plaquettes import PLANES, smeared_deficits
 from torchlat.kernels._memory import copy_field, empty_field
-from torchlat.kernels._sites import Sites, chosen_turns
+from torchlat.kernels._sites import Sites, chosen_turns, link_distances
 from torchlat.lattice._geometry import extents
 from torchlat.lattice._random import Draw
+from torchlat.samplers._blocks import rolled
 from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part
 
 NEAR = np.indices((3,) * 4).reshape(4, -1) - 1
@@ -99,7 +100,7 @@ class Patch:
         self.lattice, self.action, self.bias = extents(links), action, bias
         self.draw, self.choices, self.steps = draw, choices, list(bias.potentials)
         self.shift = [n // 2 - 1 - x for n, x in zip(self.lattice, anchor, strict=True)]
-        self.links = _rolled(links, self.shift)
+        self.links = rolled(links, self.shift)
         self.blocks, self.swept, self.tried, self.accepted = blocks, 0, 0, 0
         self._seen: dict[int, Sight] = {}
 
@@ -108,7 +109,7 @@ class Patch:
         return self.accepted / self.tried
 
     def whole_field(self) -> Tensor:
-        return _rolled(self.links, [-steps for steps in self.shift])
+        return rolled(self.links, [-steps for steps in self.shift])
 
     def seen(self, scale: int) -> Sight:
         if scale not in self._seen:
@@ -180,26 +181,12 @@ class Patch:
         return Sight(cvs.cpu().numpy(), ANCHORING + logs, ANCHORING + lingering(logs, self.blocks))
 
 
-def _rolled(links: Tensor, shift: Sequence[int]) -> Tensor:
-    """`torch.roll` over the lattice in one pass, where that takes one for each direction."""
-    rolled, pieces = empty_field(links), []
-    for extent, steps in zip(extents(links), shift, strict=True):
-        cut = -steps % extent
-        rest = extent - cut
-        pieces.append([(slice(cut, None), slice(rest)), (slice(cut), slice(rest, None))])
-    for corner in itertools.product(*pieces):
-        sources, targets = zip(*corner, strict=True)
-        rolled[:, :, *targets] = links[:, :, *sources]
-    return rolled
-
-
 @lru_cache(maxsize=32)
 def _region(
     lattice: tuple[int, ...], rectangles: bool, device: torch.device, inner: float, outer: float
 ) -> _Region:
     """The links whose middles lie between two distances from the middle of the lattice."""
-    x = np.indices(lattice) - np.reshape([n // 2 - 0.5 for n in lattice], (4, 1, 1, 1, 1))
-    distances = np.sqrt((x**2).sum(0) + x + 0.25)
+    distances = link_distances(lattice, [n // 2 - 0.5 for n in lattice])
     chosen = (inner <= distances) & (distances <= outer)
     if not chosen.any():  # the lattice ends before the shell begins
         chosen = distances <= outer

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._staples import Staples, check_linear, staples_at
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import Kernel, fused, is_gpu
 from torchlat.kernels._operators import lanes
 from torchlat.kernels._sites import Sites, links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
-from torchlat.lattice._geometry import extents, volume
+from torchlat.lattice._geometry import extents, site_sum, volume
 from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
 
@@ -47,8 +48,10 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     return links
 
 
-def all_turns(links: Tensor, action: GaugeAction) -> list[tuple[int, Sites]]:
-    width = lanes(links) if _has_kernel(links, action) else 1
+def all_turns(
+    links: Tensor, action: GaugeAction, bubble: Bubble | None = None
+) -> list[tuple[int, Sites]]:
+    width = lanes(links) if _has_kernel(links, action, bubble) else 1
     return _su3.whole_sweep(links, couplings(action)[1], width)
 
 
@@ -59,22 +62,46 @@ def sweep_part(
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
     draw: Draw,
+    bubble: Bubble | None = None,
+    heat: Tensor | None = None,
 ) -> None:
     """Update in place the links of these turns. Going `backwards` is the reverse of going forwards.
 
-    So the two together obey detailed balance, which either alone does not.
+    So the two together obey detailed balance, which either alone does not. With a `bubble`, the
+    change of the action is added to the numbers (B, *lattice) in `heat`.
     """
     way = -1 if backwards else 1
-    if _has_kernel(links, action):
-        _su3.sweep_turns(links, links, *couplings(action), kinds, turns[::way], backwards, draw)
+    if _has_kernel(links, action, bubble):
+        beta, c1 = couplings(action)
+        more = {} if bubble is None else bubble._asdict() | {"tally": heat}
+        _su3.sweep_turns(links, links, beta, c1, kinds, turns[::way], backwards, draw, **more)
         return
     listed = [(mu, x) for mu, sites in turns for x in links_in_turn(mu, sites, extents(links))]
     for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, listed[::way], backwards, draw.later(count))
+        _plain_sweep(links, action, kind, listed[::way], backwards, draw.later(count), bubble, heat)
 
 
-def _has_kernel(links: Tensor, action: GaugeAction) -> bool:
-    return is_standard(action) and fused(links, kernel=Kernel.SWEEPS)
+def tally_action(
+    links: Tensor, action: GaugeAction, turns: Sequence[tuple[int, Sites]], bubble: Bubble
+) -> Tensor:
+    """The share of these single links in the action with a bubble, short of a constant."""
+    beta, c1 = couplings(action)
+    plaquette, rectangle = beta * (1 - 8 * c1) / 4, beta * c1 / 6  # shared among their links
+    shares = GaugeAction(total := plaquette + 8 * rectangle, rectangle / (total or 1))
+    if _has_kernel(links, action, bubble):
+        return _su3.bubble_action(links, *couplings(shares), turns, **bubble._asdict())
+    field, sums = links.to(torch.complex128), []
+    for mu, sites in turns:
+        staples = staples_at(shares, field, mu, sites.coordinates, bubble)
+        here = site_index(sites.coordinates, extents(links), {})
+        own = field.flatten(2, -3).select(1, mu).index_select(1, here)
+        sums.append(-staples.weight * site_sum(inner(staples.paths, own)))
+    return site_sum(torch.stack(sums, 1))
+
+
+def _has_kernel(links: Tensor, action: GaugeAction, bubble: Bubble | None = None) -> bool:
+    kernels = [Kernel.SWEEPS] if bubble is None else [Kernel.SWEEPS, Kernel.BUBBLE]
+    return is_standard(action) and all(fused(links, kernel=kernel) for kernel in kernels)
 
 
 def _plain_sweep(
@@ -84,13 +111,15 @@ def _plain_sweep(
     turns: Iterable[tuple[int, Tensor]],
     backwards: bool,
     draw: Draw,
+    bubble: Bubble | None = None,
+    heat: Tensor | None = None,
 ) -> None:
     lattice, subgroups = extents(links), list(enumerate(group_of(links).su2_subgroups))
     field = links.to(torch.complex128, memory_format=torch.contiguous_format, copy=True)
     for mu, sites in turns:
         here, along = site_index(sites, lattice, {}), field.flatten(2, -3).select(1, mu)
         old, elements = along.index_select(1, here), here + mu * volume(links)
-        staples = staples_at(action, field, mu, sites)
+        staples = staples_at(action, field, mu, sites, bubble)
         if kind == Sweep.REFLECTION:
             u = _reflect(old, staples, coarse_uniform(draw.words(elements)[0]))
         else:
@@ -100,6 +129,8 @@ def _plain_sweep(
             u = reunitarize(u)
         before = None if is_standard(action) else field.clone()
         along.index_copy_(1, here, u)
+        if heat is not None:
+            heat.flatten(1).index_add_(1, here, staples.weight * inner(staples.paths, old - u))
         if before is not None:
             check_linear(action, before, field, staples, u - old)
     links.copy_(field)

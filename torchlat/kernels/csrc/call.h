@@ -4,7 +4,7 @@
 
 struct Call {
   void* data[9];
-  double real[4];
+  double real[8];
   int64_t integer[4];
   int64_t key, number;      // of the random draw
   const int64_t* replicas;  // the number that each row of the batch has in that draw

@@ -96,6 +96,14 @@ struct Site {
     TL_EACH(l, W) densities[lane(here.sites, l)] = lane(value, l);
   }
 
+  // Adds to those numbers. All lanes read before any writes, since the last site may fill several.
+  TL_INLINE void add(int slot, const V& value) const {
+    double* sums = numbers(slot, 0, 1);
+    double added[W];
+    TL_EACH(l, W) added[l] = sums[lane(here.sites, l)] + lane(value, l);
+    TL_EACH(l, W) sums[lane(here.sites, l)] = added[l];
+  }
+
   TL_INLINE V weight(int slot, const Index<W>& index, int component = 0, int components = 1) const {
     const double* weights = numbers(slot, component, components);
     V value{};

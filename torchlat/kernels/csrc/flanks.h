@@ -9,6 +9,7 @@ namespace tl {
 template <bool Below, class Links, class V = typename Links::V>
 struct Flank {
   using At = typename Links::At;
+  static constexpr float half = Below ? -0.5f : 0.5f;  // the way to the middle of its plaquette
   const Links& links;
   const int mu, nu;
   const At out;
@@ -22,21 +23,24 @@ struct Flank {
   TL_INLINE auto across(const At& at, typename Links::Room& room) const { return load(nu, Below ? at + out : at, room); }
 };
 
-template <bool Below, class Links, class V = typename Links::V>
-TL_CALLED void add_plaquette_staple(const Links& links, int mu, int nu, const typename Links::At& end,
+template <bool Below, class Links, class Weights, class V = typename Links::V>
+TL_CALLED void add_plaquette_staple(const Links& links, const Weights& weights, int mu, int nu, const typename Links::At& end,
                                     Matrix<V>& __restrict sum) {
   const Flank<Below, Links> f(links, mu, nu);
   typename Links::Room room[3];
   const auto a = f.across(links.here(), room[0]), b = f.beside(links.here(), room[1]), c = f.across(end, room[2]);
-  path<Below>(a).then(b, a, b).template then<!Below>(c, c).add_to(sum);
+  path<Below>(a).then(b, a, b).template then<!Below>(c, c).add_to(sum, weights.plaquette(0, nu, f.half));
 }
 
-template <class Links, class V = typename Links::V>
-TL_INLINE Matrix<V> plaquette_staples(const Links& links, int mu) {
+template <class Links, class Weights, class V = typename Links::V>
+TL_INLINE Matrix<V> plaquette_staples(const Links& links, const Weights& weights, int mu) {
   const auto end = links.here() + links.hop(mu, 1);
   Matrix<V> sum = zero<V>();
   for (int nu = 0; nu < 4; ++nu)
-    if (nu != mu) add_plaquette_staple<false>(links, mu, nu, end, sum), add_plaquette_staple<true>(links, mu, nu, end, sum);
+    if (nu != mu) {
+      add_plaquette_staple<false>(links, weights, mu, nu, end, sum);
+      add_plaquette_staple<true>(links, weights, mu, nu, end, sum);
+    }
   return sum;
 }
 
@@ -47,8 +51,8 @@ struct StapleSums {
   Matrix<V> whole = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
 };
 
-template <bool Below, class Links, class V = typename Links::V>
-TL_CALLED void add_improved_staples(const Links& links, int mu, int nu, Element<V> c0_over_c1,
+template <bool Below, class Links, class Weights, class V = typename Links::V>
+TL_CALLED void add_improved_staples(const Links& links, const Weights& weights, int mu, int nu, Element<V> c0_over_c1,
                                     StapleSums<V>& __restrict sums) {
   const Flank<Below, Links> f(links, mu, nu);
   const auto here = links.here(), ahead = links.hop(mu, 1), end = here + ahead, behind = here + links.hop(mu, -1);
@@ -58,25 +62,28 @@ TL_CALLED void add_improved_staples(const Links& links, int mu, int nu, Element<
   {
     const auto next = f.beside(end, room[3]), home = f.across(here + links.hop(mu, 2), room[4]);
     const Path<V> ab = path<Below>(a).then(b);
-    ab.template then<!Below>(c).add_to(sums.whole, c0_over_c1);
-    ab.then(next).template then<!Below>(home).add_to(sums.past_end);
+    ab.template then<!Below>(c).add_to(sums.whole, c0_over_c1 * weights.plaquette(0, nu, f.half));
+    ab.then(next).template then<!Below>(home).add_to(sums.past_end, weights.rectangle(0.5f, nu, f.half));
   }
   {
     const auto rise = f.across(behind, room[3]), before = f.beside(behind, room[4]);
-    path<Below>(rise).then(before).then(b).template then<!Below>(c).add_to(sums.before_start);
+    path<Below>(rise).then(before).then(b).template then<!Below>(c).add_to(sums.before_start, weights.rectangle(-0.5f, nu, f.half));
   }
   const auto up = f.load(nu, rung, room[3]), top = f.load(mu, far, room[4]), down = f.load(nu, rung + ahead, room[5]);
   path<Below>(a).template then<Below>(up).then(top).template then<!Below>(down)
-      .template then<!Below>(c).add_to(sums.whole);
+      .template then<!Below>(c).add_to(sums.whole, weights.rectangle(0, nu, 2 * f.half));
 }
 
 // The paths from x to x + mu that close a loop of the action, weighted by c0 and c1.
-template <class Links, class V = typename Links::V>
-TL_INLINE Matrix<V> improved_staples(const Links& links, int mu, double c1) {
+template <class Links, class Weights, class V = typename Links::V>
+TL_INLINE Matrix<V> improved_staples(const Links& links, const Weights& weights, int mu, double c1) {
   StapleSums<V> sums;
   const Element<V> ratio = (1 - 8 * c1) / c1;
   for (int nu = 0; nu < 4; ++nu)
-    if (nu != mu) add_improved_staples<false>(links, mu, nu, ratio, sums), add_improved_staples<true>(links, mu, nu, ratio, sums);
+    if (nu != mu) {
+      add_improved_staples<false>(links, weights, mu, nu, ratio, sums);
+      add_improved_staples<true>(links, weights, mu, nu, ratio, sums);
+    }
   typename Links::Room room;
   add_mul<NA>(sums.whole, sums.past_end, as_matrix(links.load(mu, links.here() + links.hop(mu, 1), room)));
   add_mul<AN>(sums.whole, as_matrix(links.load(mu, links.here() + links.hop(mu, -1), room)), sums.before_start);

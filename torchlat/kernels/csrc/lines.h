@@ -16,8 +16,8 @@ struct LineSums {
   Matrix<V> whole, pair;
 };
 
-template <bool Below, class Links, class V = typename Links::V>
-TL_CALLED void add_line_staples(const Links& links, int mu, int nu, Element<V> c0_over_c1,
+template <bool Below, class Links, class Weights, class V = typename Links::V>
+TL_CALLED void add_line_staples(const Links& links, const Weights& weights, int mu, int nu, Element<V> c0_over_c1,
                                 LineSums<V>* __restrict sums) {
   Flank<Below, Links> f(links, mu, nu);
   const auto& site = links.site;
@@ -39,20 +39,21 @@ TL_CALLED void add_line_staples(const Links& links, int mu, int nu, Element<V> c
     const auto b = f.beside(at, room[0]), c = f.across(end, room[1]);
     const auto down = f.load(nu, end + rung, room[2]), top = f.load(mu, at + far, room[3]);
     out.then(b, b).template then<!Below>(c, c).store(staple(k));
-    add_scaled(sums[k].whole, c0_over_c1, staple(k));
-    if (k) path(staple(k - 1)).then(staple(k)).add_to(sums[k - 1].pair);
+    add_scaled(sums[k].whole, c0_over_c1 * weights.plaquette(k, nu, f.half), staple(k));
+    if (k) path(staple(k - 1)).then(staple(k)).add_to(sums[k - 1].pair, weights.rectangle(k - 0.5f, nu, f.half));
     Matrix<V>& side = sides[(k + 1) % 2];
     path<Below>(c).template then<Below>(down, down).store(side);
-    path(sides[k % 2]).then(top, top).template then<true>(side).add_to(sums[k].whole);
+    path(sides[k % 2]).then(top, top).template then<true>(side).add_to(sums[k].whole, weights.rectangle(k, nu, 2 * f.half));
     out = path<Below>(c), at = end;
   }
   if constexpr (!is_scalar<V>) cross_fold(first, site.call.fold[mu]);
-  path(staple(length - 1)).then(first).add_to(sums[length - 1].pair);
+  path(staple(length - 1)).then(first).add_to(sums[length - 1].pair, weights.rectangle(length - 0.5f, nu, f.half));
 }
 
 // Calls update(site, address, staples) along the line, in the order of `places_in_line` in `_colouring.py`.
-template <class Links, class Update, class V = typename Links::V>
-TL_INLINE void sweep_line(const Links& links, int mu, double c1, bool backwards, const Update& update) {
+template <class Links, class Weights, class Update, class V = typename Links::V>
+TL_INLINE void sweep_line(const Links& links, const Weights& weights, int mu, double c1, bool backwards,
+                          const Update& update) {
   const auto& site = links.site;
   const int length = site.span(mu), extent = site.call.extent[mu], period = extent % 2 ? extent : extent / 2;
   static thread_local std::vector<LineSums<V>> room;
@@ -62,8 +63,10 @@ TL_INLINE void sweep_line(const Links& links, int mu, double c1, bool backwards,
 
   const Element<V> ratio = (1 - 8 * c1) / c1;
   for (int nu = 0; nu < 4; ++nu)
-    if (nu != mu)
-      add_line_staples<false>(links, mu, nu, ratio, sums), add_line_staples<true>(links, mu, nu, ratio, sums);
+    if (nu != mu) {
+      add_line_staples<false>(links, weights, mu, nu, ratio, sums);
+      add_line_staples<true>(links, weights, mu, nu, ratio, sums);
+    }
   Matrix<V> before_first = copy_of(sums[length - 1].pair);
   if constexpr (!is_scalar<V>) cross_fold(before_first, site.call.fold[mu]);
 

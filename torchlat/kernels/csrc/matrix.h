@@ -112,9 +112,10 @@ TL_INLINE Matrix<V> copy_of(const Matrix<V>& a) {
   return copy;
 }
 
-template <class V>
-TL_INLINE void add_scaled(Matrix<V>& sum, Element<V> factor, const Matrix<V>& a) {
-  TL_EACH(k, 18) sum.real(k) += factor * a.real(k);
+template <class V, class Factor>
+TL_INLINE void add_scaled(Matrix<V>& sum, Factor factor, const Matrix<V>& a) {
+  const std::conditional_t<is_scalar<Factor>, Element<V>, V> weight = factor;
+  TL_EACH(k, 18) sum.real(k) += weight * a.real(k);
 }
 
 template <class V>

@@ -1,7 +1,7 @@
 // Products of special unitary links along a path. Two rows determine such a product, and those
 // fit the registers, so that a path stores nothing until it ends.
 #pragma once
-#include "field.h"
+#include "loop_weights.h"
 
 namespace tl {
 
@@ -48,16 +48,18 @@ class Path {
     return u;
   }
 
-  TL_INLINE void add_to(Matrix<V>& sum, Element<V> weight) const {
+  template <class Weight>
+  TL_INLINE void add_to(Matrix<V>& sum, Weight factor) const {
+    const V weight = factor - V{};
     TL_EACH(j, 3) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;
       TL_EACH(i, 2) sum(i, j).re += weight * rows[i][j].re, sum(i, j).im += weight * rows[i][j].im;
-      add_product<true, true>(sum(2, j), splat<V>(weight) * rows[0][k], rows[1][l]);
-      add_product<true, true>(sum(2, j), splat<V>(-weight) * rows[0][l], rows[1][k]);
+      add_product<true, true>(sum(2, j), weight * rows[0][k], rows[1][l]);
+      add_product<true, true>(sum(2, j), -weight * rows[0][l], rows[1][k]);
     }
   }
 
-  TL_INLINE void add_to(Matrix<V>& sum) const {
+  TL_INLINE void add_to(Matrix<V>& sum, One = {}) const {
     TL_EACH(j, 3) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;
       TL_EACH(i, 2) sum(i, j) = sum(i, j) + rows[i][j];

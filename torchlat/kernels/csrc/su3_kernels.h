@@ -17,6 +17,7 @@
   EXPORT(InsertAtLinks) EXPORT(InsertAtCorners)                                                  \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)                                            \
+  EXPORT(BubbleHeatBath) EXPORT(BubbleReflect) EXPORT(BubbleAction)                              \
   EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
 
 namespace tl {

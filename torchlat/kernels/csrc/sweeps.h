@@ -123,11 +123,15 @@ struct Reflection {
   }
 };
 
+// Leaves a link as it is. `tally` then gets the action of its loops, and not the change of that.
+struct NoUpdate {};
+
 // Updates in place the links U_mu of one colour, or with `lines` the whole lines that they begin.
-// `backwards` reverses the order of the subgroups, and that within a line.
-template <class Update>
+// `backwards` reverses the order of the subgroups, and that within a line. In a bubble, the change
+// of the action is added to the site's number in `tally`, if that is given.
+template <class Update, bool InBubble = false>
 struct Sweep {
-  TL_ARGUMENTS((links), (beta, c1), (mu, backwards, lines))
+  TL_ARGUMENTS((links, tally), (beta, c1, inside, outside, plaquette_drop, rectangle_drop), (mu, backwards, lines))
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
 #ifndef __CUDACC__
@@ -137,29 +141,50 @@ struct Sweep {
     update_links<true>(call, Surroundings<S>(site, Data::links));
   }
 
+  template <class S>
+  static TL_INLINE auto loop_weights(const Call& call, const S& site) {
+    if constexpr (!InBubble) return EqualWeights{};
+    else
+      return BubbleWeights<typename S::V>(site, call.integer[Integer::mu], call.real[Real::inside], call.real[Real::outside],
+                                          call.real[Real::plaquette_drop], call.real[Real::rectangle_drop]);
+  }
+
   // On a CPU, a folded lattice with rectangles is always swept by lines.
   template <bool SingleLinks, class Links, class V = typename Links::V>
   static TL_INLINE void update_links(const Call& call, const Links& links) {
     const int mu = call.integer[Integer::mu];
     const bool backwards = call.integer[Integer::backwards];
     const double c1 = call.real[Real::c1];
+    const auto weights = loop_weights(call, links.site);
     const auto update = [&](const auto& site, const typename Links::At& at, const Matrix<V>& staples) {
+      const auto beta_third = Element<V>(call.real[Real::beta] / 3);
       typename Links::Room room;
       const auto old = links.load(mu, at, room);
       Matrix<V> u = as_matrix(old);
       TL_EACH(k, 12) prefetch_number(old, k, u.real(k));
-      Update::apply(site, mu, Element<V>(call.real[Real::beta] / 3), backwards, staples, u);
-      links.store(mu, at, u);
+      if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(staples, u).re);
+      else {
+        Update::apply(site, mu, beta_third, backwards, staples, u);
+        if (InBubble && call.data[Data::tally]) {
+          Matrix<V> back = as_matrix(old);
+          add_scaled(back, -1, u);
+          site.add(Data::tally, beta_third * inner(staples, back).re);
+        }
+        links.store(mu, at, u);
+      }
     };
 #ifndef __CUDACC__
-    if (call.integer[Integer::lines]) return sweep_line(links, mu, c1, backwards, update);
+    if (call.integer[Integer::lines]) return sweep_line(links, weights, mu, c1, backwards, update);
 #endif
     const bool rectangles = SingleLinks && 1 - 8 * c1 != 1;
-    update(links.site, links.here(), rectangles ? improved_staples(links, mu, c1) : plaquette_staples(links, mu));
+    update(links.site, links.here(), rectangles ? improved_staples(links, weights, mu, c1) : plaquette_staples(links, weights, mu));
   }
 };
 struct HeatBath : Sweep<SubgroupUpdate<true>> {};
 struct Overrelax : Sweep<SubgroupUpdate<false>> {};
 struct Reflect : Sweep<Reflection> {};
+struct BubbleHeatBath : Sweep<SubgroupUpdate<true>, true> {};
+struct BubbleReflect : Sweep<Reflection, true> {};
+struct BubbleAction : Sweep<NoUpdate, true> {};
 
 }  // namespace tl

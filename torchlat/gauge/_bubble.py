@@ -1,0 +1,45 @@
+"""A bubble: a ball in the middle of the lattice, in which the loops of the action count less."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+WALL = 1.0
+"""The thickness of the shell in which a bubble's weights return to 1."""
+
+# Each action of plaquettes and rectangles leaves weak coupling near one value of its stiffness,
+# beta (c0 + 3.4 c1). That is about 5.7, from the deconfinement of four time slices.
+_RECTANGLE_STIFFNESS, _STIFFNESS_INSIDE, _LEAST_DROP = 3.4, 5.0, 0.05
+# Rectangles keep out small instantons, so they must weaken too. Each such step costs much work.
+_RECTANGLE_SHARE = 0.6
+
+
+class Bubble(NamedTuple):
+    """Loops have the weight 1 - drop if their middle lies `inside`, and 1 from `outside` on."""
+
+    inside: float
+    outside: float
+    plaquette_drop: float
+    rectangle_drop: float
+
+    @classmethod
+    def of(cls, radius: float, beta: float, c1: float) -> "Bubble":
+        """One that is just strongly coupled."""
+        c0, rectangles = 1 - 8 * c1, _RECTANGLE_STIFFNESS * c1
+        stiffness = max(beta * (c0 + rectangles), _STIFFNESS_INSIDE)
+        drop = max(1 - _STIFFNESS_INSIDE / stiffness, _LEAST_DROP)
+        rectangle_drop = _RECTANGLE_SHARE * drop
+        plaquette_drop = drop + (drop - rectangle_drop) * rectangles / c0
+        return cls(radius - WALL / 2, radius + WALL / 2, plaquette_drop, rectangle_drop)
+
+    def opened(self, share: float) -> "Bubble":
+        """On the way from no bubble, at 0, to this one, at 1."""
+        return Bubble(*self[:2], share * self.plaquette_drop, share * self.rectangle_drop)
+
+    def depth(self, middles: Sequence[Tensor], lattice: tuple[int, ...]) -> Tensor:
+        """From 0 outside to 1 inside, for the coordinates of the middles of loops."""
+        offsets = torch.stack([x - (n - 1) / 2 for x, n in zip(middles, lattice, strict=True)])
+        rise = self.outside**2 - offsets.square().sum(0)
+        return (rise / (self.outside**2 - self.inside**2)).clamp(0, 1)
