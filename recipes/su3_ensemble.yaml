@@ -1,5 +1,5 @@
 # torchlat run su3_ensemble
-# Cost on one core: 15 s a step, so 8 hours.
+# Cost on one core: about 30 s a step, so 17 hours.
 # It tunes itself to any action, coupling and lattice. `start=FILE` goes on from a field of yours.
 description: An ensemble that samples all sectors, by bubbles, DBW2, 24^4 at beta 1.25
 lattice: [24, 24, 24, 24]
@@ -8,7 +8,7 @@ action: dbw2
 precision: single
 steps: 2000
 thermalisation: 60
-equilibration: 20
+equilibration: 5
 update: [bubbles, heatbath]
 heatbath: {sweeps: 1, overrelaxation: 0, reflections: 3}
 measure: {precision: single, charge_smearing: 20}

@@ -45,7 +45,7 @@ def test_a_run_that_crashes_in_every_stage_ends_as_if_it_had_not(unbroken, tmp_p
 
         def on_step_end(self, simulation):
             self.seen += 1
-            if self.seen == 9:
+            if self.seen == 13:
                 raise KeyError
 
     with pytest.raises(KeyError):

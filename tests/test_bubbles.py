@@ -12,7 +12,7 @@ from torchlat.gauge._bubble import Bubble
 from torchlat.lattice._random import Draw
 from torchlat.samplers import _bubbles
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._bubble_tuning import BubbleTuner
+from torchlat.samplers._bubble_tuning import free_energy
 from torchlat.samplers._ramp import Ramp
 
 WILSON, DBW2 = tl.GaugeAction(6.4), tl.GaugeAction(1.2, "dbw2")
@@ -134,8 +134,7 @@ def ensemble(request):
     state = tl.State(tl.cold_start([4] * 4, 400).to(torch.complex64))
     state, _ = tl.Chain(*[tl.HeatBath(action, 1, 0, 2)] * 12).step(state, random)
     works = tl.BubbleUpdates(action, 1, 12, 1, 0)._round_trip(state, random)[1][:, 0]
-    tuner = BubbleTuner(works=[[*pair, 12] for pair in works.tolist()])
-    return action, state, tuner._free_energy()
+    return action, state, free_energy(works[:, :1], works[:, 1:])
 
 
 def pull_of_the_action(action, before, after):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, special
 from torch import Tensor
 
@@ -32,7 +33,8 @@ _RECTANGLE_REACH = 0.35  # over the root of -c1. Rectangles stiffen a field on t
 _WIDENINGS, _USUAL_HOLD = np.linspace(1, 1.35, 15), 60
 _FEWEST_CHANGES = 3
 
-_TRIPS = (3, 5, 10)  # after each of these rounds the ramp gets a new length
+_FORCED_TRIPS, _TRIPS = 10, 40
+_NEW_RAMP_AFTER = (3, 6, 10, 25, 40)
 _WASTE = 2.0  # the mean work of one way beyond the free energy
 _ACCEPTANCE = math.erfc(math.sqrt(_WASTE) / 2)
 _STEP_COST = 100  # in whole sweeps, so that measuring takes little of the time
@@ -44,8 +46,8 @@ _LEAST_HOLD, _LEAST_RAMP = 16, 4
 class BubbleTuner:
     """First scouts with the heat bath, for the scale and for how often that changes sector.
 
-    Then it opens and closes bubbles with no accept step, and reads their work. That is not exact,
-    but it spreads the fields over the sectors, so the fields move on and exact steps should follow.
+    Then it reads the work of bubbles. The first are forced open and shut, with no accept step. Real
+    tries follow, since a field that has settled round an open bubble makes that harder to close.
     """
 
     radius: float | None = None
@@ -55,14 +57,15 @@ class BubbleTuner:
     scouting_sweeps: list[int] = field(default_factory=list)
     ramp: int = 0
     trips: int = 0
-    works: list[list[float]] = field(default_factory=list)
-    """Of opening and of closing, and the length of the ramp."""
+    openings: list[list[float]] = field(default_factory=list)
+    closings: list[list[float]] = field(default_factory=list)
+    """The work of each, and the length of its ramp."""
 
-    planned = _SCOUTING_STEPS + sum(_TRIPS)
+    planned = _SCOUTING_STEPS + _TRIPS
 
     @property
     def done(self) -> bool:
-        return self.trips == sum(_TRIPS)
+        return self.trips == _TRIPS
 
     def step(
         self,
@@ -75,15 +78,16 @@ class BubbleTuner:
         if len(self.charges) < _SCOUTING_STEPS:
             return self._scout(action, state, random, gather)
         sampler = BubbleUpdates(action, **self.settings(action, extents(state.links)))
-        state, works = sampler._round_trip(state, random)
-        self.works += [[*pair, self.ramp] for pair in gather(works).flatten(0, 1).tolist()]
+        trip = sampler._round_trip if self.trips < _FORCED_TRIPS else sampler._try
+        found = trip(state, random)
+        for opening, *closings in gather(found[-1]).flatten(0, 1).tolist():
+            self.openings.append([opening, self.ramp])
+            self.closings += [[work, self.ramp] for work in closings if not math.isnan(work)]
         self.trips += 1
-        if self.trips in np.cumsum(_TRIPS):
-            # The waste falls as 1 / length. Longer ramps show best what is left of it.
-            opening, closing, lengths = np.array(self.works).T
-            needed = np.average((opening + closing) / 2 * lengths, weights=lengths) / _WASTE
+        if self.trips in _NEW_RAMP_AFTER:
+            needed = _ramp_for_waste(self.openings, self.closings)
             self.ramp = max(round(np.clip(needed, self.ramp / 2, 8 * self.ramp)), _LEAST_RAMP)
-        return state
+        return found[0]
 
     def settings(self, action: GaugeAction, lattice: tuple[int, ...]) -> dict[str, Any]:
         """The arguments of `BubbleUpdates`, as far as they are known."""
@@ -95,8 +99,8 @@ class BubbleTuner:
         return {
             "radius": self.radius,
             "ramp": self.ramp,
-            "hold": hold if self.done else math.ceil(hold / 2),
-            "free_energy": self._free_energy(),
+            "hold": hold if self.trips >= _FORCED_TRIPS else math.ceil(hold / 2),
+            "free_energy": free_energy(self.openings, self.closings) if self.closings else 0.0,
             "tries": max(round(_STEP_COST / a_try), 1),
         }
 
@@ -134,18 +138,28 @@ class BubbleTuner:
             self.ramp = _usual_ramp(self.radius)
         return state
 
-    def _free_energy(self) -> float:
-        """Bennett's estimate: the one under which openings and closings pass equally often."""
-        if not self.works:
-            return 0.0
-        opening, closing, _ = np.array(self.works).T
 
-        def excess(energy: float) -> float:
-            passing = special.log_expit([energy - opening, -energy - closing])
-            return float(np.subtract(*special.logsumexp(passing, axis=1)))
+def free_energy(openings: ArrayLike, closings: ArrayLike) -> float:
+    """Bennett's estimate: the one under which openings and closings pass equally often."""
+    opening, closing = np.asarray(openings)[:, 0], np.asarray(closings)[:, 0]
 
-        both = np.concatenate([opening, -closing])
-        return float(optimize.brentq(excess, both.min() - 1, both.max() + 1))
+    def log_share(wastes: NDArray[np.float64]) -> float:
+        return float(special.logsumexp(special.log_expit(-wastes)) - math.log(len(wastes)))
+
+    def excess(energy: float) -> float:
+        return log_share(opening - energy) - log_share(closing + energy)
+
+    both = np.concatenate([opening, -closing])
+    return float(optimize.brentq(excess, both.min() - 1, both.max() + 1))
+
+
+def _ramp_for_waste(openings: ArrayLike, closings: ArrayLike) -> float:
+    """The waste falls as 1 / length. Longer ramps show best what is left of it."""
+    energy, needed = free_energy(openings, closings), []
+    for sign, found in ((-1, openings), (1, closings)):
+        works, lengths = np.asarray(found).T
+        needed.append(np.average((works + sign * energy) * lengths, weights=lengths) / _WASTE)
+    return float(np.mean(needed))
 
 
 def _radius(action: GaugeAction, flow_time: float, lattice: tuple[int, ...]) -> float:
@@ -186,7 +200,7 @@ def tune_bubbles(
 ) -> tuple[BubbleUpdates, State]:
     """The sampler for these thermalised fields, and the fields as the tuning has left them.
 
-    Those are spread over the sectors, but not exactly, so discard the first few steps. The radius
+    Tuning is not exact, so discard the first few steps that follow it. The radius
     is 0.15 to 0.27 fm unless it is given. A warning says if the heat bath alone is the faster.
     """
     check_links(state.links, 4)

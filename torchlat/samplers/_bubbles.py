@@ -79,18 +79,21 @@ class BubbleUpdates:
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         records = []
         for _ in range(self.tries):
-            state, record = self._try(state, random)
-            records.append(record)
+            state, opened, works = self._try(state, random)
+            holds = (~works[..., 1:].isnan()).sum(2)
+            records.append({"opened": opened.double().mean(1), "holds": holds.double().mean(1)})
         return state, combine(records)
 
-    def _try(self, state: State, random: RandomStream) -> tuple[State, Info]:
+    def _try(self, state: State, random: RandomStream) -> tuple[State, Tensor, Tensor]:
+        """Also which blocks (B, n) opened, and the works of that and of each closing, then NaN."""
         ramp, blocks, backwards, draw = self._prepare(state, random)
         start = blocks.cut(state.links)
         fields = copy_field(start)
-        opened = self._switch(ramp, fields, False, draw)
-        closed, holds = torch.zeros_like(opened), torch.zeros_like(opened, dtype=torch.float64)
-        for _ in range(_MOST_HOLDS):
-            # The one wait for the device, which a hundred sweeps or more follow.
+        works = start.new_full((len(start), 1 + _MOST_HOLDS), math.nan, dtype=torch.float64)
+        opened, works[:, 0] = self._switch(ramp, fields, False, draw)
+        closed = torch.zeros_like(opened)
+        for count in range(1, 1 + _MOST_HOLDS):
+            # The one wait for the device, which many sweeps follow.
             rows = (opened & ~closed).nonzero()[:, 0]
             if not len(rows):
                 break
@@ -98,12 +101,10 @@ class BubbleUpdates:
             ours, held = Draw(draw.key, draw.number, draw.replicas[rows]), fields[rows]
             ramp.hold(held, self.hold, backwards, ours.later(ramp.draws + 1))
             trial = copy_field(held)
-            closed[rows] = done = self._switch(ramp, trial, True, ours)
-            fields[rows] = torch.where(per_replica(done, trial), trial, held)
-            holds[rows] += 1
+            closed[rows], works[rows, count] = self._switch(ramp, trial, True, ours)
+            fields[rows] = torch.where(per_replica(closed[rows], trial), trial, held)
         links = blocks.pasted(torch.where(per_replica(closed, start), fields, start), state.links)
-        records = {"opened": opened.double(), "holds": holds}
-        return State(links), {k: x.view(len(links), -1).mean(1) for k, x in records.items()}
+        return State(links), opened.view(len(links), -1), works.unflatten(0, (len(links), -1))
 
     def _round_trip(self, state: State, random: RandomStream) -> tuple[State, Tensor]:
         """Open, hold and close with no accept step, which is not exact. The works are (B, n, 2)."""
@@ -126,8 +127,10 @@ class BubbleUpdates:
         blocks = Blocks(lattice, ramp.sides, choices.integers(lattice).tolist())
         return ramp, blocks, bool(choices.integers(2)), blocks.draw(draw)
 
-    def _switch(self, ramp: Ramp, fields: Tensor, closing: bool, draw: Draw) -> Tensor:
-        """Take the fields along the ramp, and say for each whether that is accepted."""
-        wasted = ramp.work(fields, closing, draw) + (1 if closing else -1) * self.free_energy
-        uniform = fine_uniform(*draw.later(ramp.draws).grid()[:2])
-        return uniform.log() <= -wasted
+    def _switch(
+        self, ramp: Ramp, fields: Tensor, closing: bool, draw: Draw
+    ) -> tuple[Tensor, Tensor]:
+        """Take the fields along the ramp. Gives whether that is accepted, and its work."""
+        work = ramp.work(fields, closing, draw)
+        waste = work + self.free_energy if closing else work - self.free_energy
+        return fine_uniform(*draw.later(ramp.draws).grid()[:2]).log() <= -waste, work
