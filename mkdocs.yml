@@ -32,6 +32,7 @@ nav:
       - recipes.md
       - runs.md
       - topology.md
+      - local-bias.md
       - bias.md
       - flows.md
       - files.md

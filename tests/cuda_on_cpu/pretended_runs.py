@@ -12,6 +12,7 @@ from pretend import pretend
 
 import torchlat as tl
 from torchlat.run._loop import Schedule
+from torchlat.samplers import _bubble_tuning
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from small_runs import BUBBLES, SCHWINGER, SMALL_RUNS
@@ -41,6 +42,9 @@ RUNS = {
     "u1 flow": ("u1_flow", FLOW | {"lattice": [4, 4], "flow.layers": 2, "equilibration": 2}),
     "su3 flow": ("su3_flow", FLOW | {"flow.layers": 1, "equilibration": 2}),
 }
+# A whole tuning would take minutes on this device.
+vars(_bubble_tuning).update(_SCOUTING_STEPS=2, _UNSETTLED=0, _FORCED_TRIPS=1, _TRIPS=3)
+vars(_bubble_tuning).update(_STEP_COST=1, _HOLD_COST=0, _LEAST_HOLD=1, _usual_ramp=lambda _: 2)
 
 
 def counted_step(schedule, step=Schedule.step):

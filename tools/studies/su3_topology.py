@@ -1,7 +1,8 @@
-"""Tables of changes of sector: python tools/studies/su3_topology.py [WORK_DIRECTORY RUN ...]
+"""The runs of PT-MetaD in SU(3): python tools/studies/su3_topology.py [WORK_DIRECTORY RUN ...]
 
 Each RUN is a key of RUNS or QUARK_RUNS, and takes one thread. Its series goes to docs/data. The
-tables and the figure are then made from whatever series are there.
+table for quarks and the figure are then made from whatever series are there. su3_ensemble.py makes
+the other table.
 """
 
 import json
@@ -21,36 +22,33 @@ from torchlat.report import with_error
 DATA = DOCS / "data"
 OBSERVABLES = ("plaquette", "condensate")
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", *OBSERVABLES)
+COLUMNS += ("opened", "holds")
+HEADER = ["Point", "Run", "Minutes", "Changes", "Lasting", "Lasting an hour"]
+HEADER += ["Core-seconds a sample", "⟨Q²⟩", "Swap rate"]
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
 USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repeat": 40}
 USUAL["thermalisation"] = 5
 MIDDLE = {"lattice": "12^4", "beta": 1.1, "bias.file": None}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
-WILSON = {"action": "wilson", "beta": 6.4, "bias.file": None}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_heatbath": (
-        "16⁴, β = 1.25 | 1HB + 4OR",
+        "DBW2 1.25, 16⁴ | 1HB + 4OR",
         PLAIN | USUAL | {"bias.file": None, "steps": 80, "seed": 1},
     ),
-    "16_local": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 380, "seed": 2}),
-    "16_longer": ("16⁴, β = 1.25 | `su3_topology`", {"steps": 640, "seed": 3}),
-    "24_local": ("24⁴, β = 1.25 | `su3_topology`", {"lattice": "24^4", "steps": 70, "seed": 1}),
+    "16_local": ("DBW2 1.25, 16⁴ | `su3_topology`", {"steps": 380, "seed": 2}),
+    "16_longer": ("DBW2 1.25, 16⁴ | `su3_topology`", {"steps": 640, "seed": 3}),
+    "24_local": ("DBW2 1.25, 24⁴ | `su3_topology`", {"lattice": "24^4", "steps": 70, "seed": 1}),
     "12_local": (
-        "12⁴, β = 1.10 | `su3_topology`",
+        "DBW2 1.10, 12⁴ | `su3_topology`",
         MIDDLE | {"build.budget": 120, "steps": 220, "seed": 1},
     ),
-    "12_heatbath": ("12⁴, β = 1.10 | 1HB + 4OR", PLAIN | MIDDLE | USUAL | {"steps": 1000}),
-    "wilson_local": ("16⁴, Wilson 6.4 | `su3_topology`", WILSON | {"steps": 200, "seed": 1}),
-    "wilson_heatbath": (
-        "16⁴, Wilson 6.4 | 1HB + 4OR",
-        PLAIN | WILSON | USUAL | {"thermalisation": 40, "steps": 200},
-    ),
+    "12_heatbath": ("DBW2 1.10, 12⁴ | 1HB + 4OR", PLAIN | MIDDLE | USUAL | {"steps": 1000}),
     "8_local": (
-        "8⁴, β = 0.95 | `su3_topology`",
+        "DBW2 0.95, 8⁴ | `su3_topology`",
         COARSE | {"build.budget": 60, "steps": 1450, "seed": 2},
     ),
     "8_heatbath": (
-        "8⁴, β = 0.95 | 1HB + 19 reflections",
+        "DBW2 0.95, 8⁴ | 1HB + 19 reflections",
         PLAIN | COARSE | {"steps": 20000, "seed": 2},
     ),
 }
@@ -63,7 +61,7 @@ QUARK_RUNS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def export(name: str, run: tl.run.Run) -> None:
     names = [column for column in COLUMNS if column in run.measurements]
-    seconds = {phase: round(time) for phase, time in run.summary["seconds"].items() if time > 0.5}
+    seconds = {phase: round(t) for phase, t in run.summary["core_seconds"].items() if t > 0.5}
     header = f"# seconds: {json.dumps(seconds)}\n" + ",".join(names)
     table = np.stack([run.series(column)[0] for column in names], 1)
     DATA.mkdir(exist_ok=True)
@@ -130,9 +128,6 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         keys = {"recipe": "su3_topology", "threads": 1} | (RUNS | QUARK_RUNS)[chosen][1]
         export(chosen, finished_run(Path(sys.argv[1], chosen), **keys))
-    header = ["Point", "Run", "Minutes", "Changes", "Lasting", "Lasting an hour"]
-    header += ["Core-seconds a sample", "⟨Q²⟩", "Swap rate"]
-    for page, runs in (("su3.md", RUNS), ("fermions.md", QUARK_RUNS)):
-        rows = [row(name, run[0]) for name, run in runs.items() if (DATA / f"{name}.csv").exists()]
-        write_table(page, "topology", [header, *rows])
+    rows = [row(name, run[0]) for name, run in QUARK_RUNS.items()]
+    write_table("fermions.md", "topology", [HEADER, *rows])
     draw()

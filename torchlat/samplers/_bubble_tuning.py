@@ -61,7 +61,9 @@ class BubbleTuner:
     closings: list[list[float]] = field(default_factory=list)
     """The work of each, and the length of its ramp."""
 
-    planned = _SCOUTING_STEPS + _TRIPS
+    @property
+    def planned(self) -> int:
+        return _SCOUTING_STEPS + _TRIPS
 
     @property
     def done(self) -> bool:

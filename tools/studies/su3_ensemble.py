@@ -1,0 +1,102 @@
+"""Changes of sector in SU(3): python tools/studies/su3_ensemble.py [WORK_DIRECTORY RUN ...]
+
+Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The tables and the
+figures are then made from whatever series are there, with those of su3_topology.py.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import su3_topology
+from _common import finished_run, new_figure, save_figure, write_table
+from matplotlib.patches import Circle
+from su3_topology import DATA, HEADER, export, row, stored
+
+BUBBLES, HEAT_BATH = "`su3_ensemble`", "Heat bath"
+PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15}
+WILSON_64 = {"action": "wilson", "beta": 6.4, "lattice": "20^4"}
+WILSON_66 = {"action": "wilson", "beta": 6.6, "lattice": "24^4"}
+WILSON_596 = {"action": "wilson", "beta": 5.96, "lattice": "12^4"}
+FLOWED = {"measure.gradient_flow": {"time": 3.0, "interval": 0.25, "step": 0.125}}
+RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "wilson64_20_heatbath": (
+        "Wilson 6.4, 20⁴",
+        HEAT_BATH,
+        WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375},
+    ),
+    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 360}),
+    "wilson66_24_heatbath": (
+        "Wilson 6.6, 24⁴",
+        HEAT_BATH,
+        WILSON_66 | PLAIN | {"heatbath.repeat": 16, "steps": 160},
+    ),
+    "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 640}),
+    "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
+    "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 240}),
+    "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 80}),
+}
+
+
+def record(name: str, folder: Path) -> None:
+    keys = {"threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
+    run = finished_run(folder / name, "su3_ensemble", **keys)
+    export(name, run)
+    if run.summary["bubbles"]:
+        kept = {key: run.summary[key] for key in ("bubbles", "warnings")}
+        kept["q2_t0"] = run.summary["observables"].get("q2_t0")
+        (DATA / f"{name}.json").write_text(json.dumps(kept, indent=1) + "\n")
+
+
+def tuning_row(name: str) -> list[Any]:
+    found, (series, _) = json.loads((DATA / f"{name}.json").read_text())["bubbles"], stored(name)
+    opened, holds = series["opened"].mean(), series["holds"].mean()
+    settings = [found[key] for key in ("radius", "ramp", "hold")]
+    return [RUNS[name][0], *settings, f"{opened:.0%}", f"{opened / holds:.0%}"]
+
+
+def draw_charges() -> None:
+    traces = {"heat bath": "wilson64_20_heatbath", "bubbles": "bubbles_wilson64_20"}
+    figure, panels = new_figure(2, height=3.6, sharex=True, sharey=True)
+    for panel, (label, name) in zip(panels, traces.items(), strict=True):
+        series, minutes = stored(name)
+        panel.plot(np.linspace(0, minutes, len(series)), series["q"], linewidth=0.8)
+        panel.set(ylabel=f"$Q$, {label}")
+    panels[-1].set(xlabel="minutes on one core, for Wilson on $20^4$ at $\\beta$ = 6.4")
+    save_figure(figure, "su3_ensemble")
+
+
+def draw_idea() -> None:
+    figure, (space, time) = new_figure(1, 2, height=3.0, width_ratios=[2, 3])
+    space.add_patch(Circle((0, 0), 3, color="tab:orange", alpha=0.5))
+    for x, y, radius in ((7.5, 3, 6), (3.5, 1.4, 4), (0.6, 0.2, 1.3)):
+        space.add_patch(Circle((x, y), radius, fill=False, color="tab:blue", linestyle="--"))
+    space.annotate("", (0.6, 0.2), (7.5, 3), arrowprops={"arrowstyle": "->"})
+    space.text(-3, -4.6, "bubble")
+    space.text(5, 9.5, "instanton", color="tab:blue")
+    space.set(xlim=(-5, 15), ylim=(-6, 12), aspect="equal", xticks=[], yticks=[])
+    time.plot([0, 1, 2, 5, 8, 9, 10], [0, 0, 1, 1, 1, 0, 0], color="tab:orange")
+    time.plot([5, 6], [1, 0], ":", color="tab:orange")
+    for x, y, label in ((3.5, 1.04, "hold"), (6.5, 1.04, "hold"), (5.6, -0.09, "rejected")):
+        time.text(x, y, label, ha="center")
+    for x, label in ((0.4, "open"), (8.7, "close")):
+        time.text(x, 0.5, label)
+    time.set(xlabel="sweeps", xticks=[], ylim=(-0.15, 1.2))
+    time.set_yticks([0, 1], ["closed", "open"])
+    save_figure(figure, "bubble")
+
+
+if __name__ == "__main__":
+    for chosen in sys.argv[2:]:
+        record(chosen, Path(sys.argv[1]))
+    labels = {name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()}
+    labels |= {name: f"{run[0]} †" for name, run in su3_topology.RUNS.items()}
+    rows = [row(name, label) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
+    write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
+    header = ["Point", "Radius", "Steps of a ramp", "Sweeps of a hold", "Openings", "Closings"]
+    tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]
+    write_table("topology.md", "tuned", [header, *tuned])
+    draw_charges()
+    draw_idea()
