@@ -134,6 +134,7 @@ def link_distances(
     return np.asarray(np.sqrt((x**2).sum(0) + x + 0.25))
 
 
+@lru_cache(maxsize=16)
 def ball_turns(
     lattice: tuple[int, ...], radius: float, rectangles: bool, device: torch.device
 ) -> list[tuple[int, Sites]]:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchlat.kernels._memory import empty_field
@@ -46,7 +47,7 @@ class Blocks:
 
     def draw(self, draw: Draw) -> Draw:
         """With other random numbers for each block."""
-        numbers = draw.replicas.new_ones(len(self.boxes)).cumsum(0) - 1
+        numbers = torch.arange(len(self.boxes), device=draw.replicas.device)
         replicas = draw.replicas[:, None] + (numbers << _REPLICA_BITS)
         return Draw(draw.key, draw.number, replicas.flatten())
 

@@ -206,8 +206,9 @@ def tune_bubbles(
     is 0.15 to 0.27 fm unless it is given. A warning says if the heat bath alone is the faster.
     """
     check_links(state.links, 4)
-    BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 1, 1, 0.0)
-    check_fit(radius or SMALLEST_RADIUS, extents(state.links))
+    # Bad arguments are refused now, and not after the scouting.
+    untuned = BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 1, 1, 0.0)
+    check_fit(untuned.radius, extents(state.links))
     tuner = BubbleTuner(radius)
     while not tuner.done:
         state = tuner.step(action, state, random)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction, couplings
@@ -32,7 +31,7 @@ class Ramp:
         self, action: GaugeAction, radius: float, steps: int, lattice: tuple[int, ...]
     ) -> None:
         beta, c1 = couplings(action)
-        self.action, self.radius, self.steps = action, radius, steps
+        self.action, self.radius, self.schedule = action, radius, list(_schedule(radius, steps))
         self.bubble, self.rectangles = Bubble.of(radius, beta, c1), c1 != 0
         self.reach = _REACH * radius
         self.loop_length = 2 if self.rectangles else 1
@@ -44,12 +43,12 @@ class Ramp:
 
     @property
     def draws(self) -> int:
-        return sum(1 for _ in self._sweeps())
+        return len(self.schedule)
 
     @property
     def cost(self) -> float:
         """Of one way, in links of a whole sweep."""
-        return _BALL_COST * sum(_links_within(self.sides, r) for _, _, r in self._sweeps())
+        return _BALL_COST * sum(_links_within(self.sides, r) for _, _, r in self.schedule)
 
     @property
     def hold_cost(self) -> float:
@@ -62,9 +61,8 @@ class Ramp:
 
         The work is the rise of the action, less what the sweeps have added to it.
         """
-        heat, sweeps = site_numbers(links).zero_(), list(self._sweeps())
-        before = self._action(links, closing)
-        for count, (share, kind, radius) in enumerate(reversed(sweeps) if closing else sweeps):
+        heat, before = site_numbers(links).zero_(), self._action(links, closing)
+        for count, (share, kind, radius) in enumerate(self.schedule[:: -1 if closing else 1]):
             turns, bubble = self._turns(links, radius), self.bubble.opened(share)
             sweep_part(links, self.action, [kind], turns, closing, draw.later(count), bubble, heat)
         return self._action(links, not closing) - before - site_sum(heat)
@@ -81,30 +79,24 @@ class Ramp:
             turns = self._turns(links, self.reach)
         sweep_part(links, self.action, kinds, turns, backwards, draw, self.bubble)
 
-    def _sweeps(self) -> Iterator[tuple[float, Sweep, float]]:
-        """How far the bubble is open, and the kind and the radius of the sweep."""
-        for step in range(1, self.steps + 1):
-            share = (step - 0.5) / self.steps
-            yield share, Sweep.HEAT_BATH, self.radius + 0.6 * WALL
-            for radii, every in _SHELLS:
-                if (step + _SHELLS[0][1] // 2) % every == 0:
-                    yield share, Sweep.REFLECTION, radii * self.radius
-                    break
-
     def _action(self, links: Tensor, is_open: bool) -> Tensor:
         """Of all loops that a ramp can change, and some that it cannot."""
         turns = self._turns(links, _SHELLS[0][0] * self.radius + self.loop_length + 1e-6)
         return tally_action(links, self.action, turns, self.bubble.opened(is_open))
 
     def _turns(self, links: Tensor, radius: float) -> list[tuple[int, Sites]]:
-        return _ball(extents(links), radius, self.rectangles, links.device)
+        return ball_turns(extents(links), radius, self.rectangles, links.device)
 
 
-@lru_cache(maxsize=16)
-def _ball(
-    lattice: tuple[int, ...], radius: float, rectangles: bool, device: torch.device
-) -> list[tuple[int, Sites]]:
-    return ball_turns(lattice, radius, rectangles, device)
+def _schedule(radius: float, steps: int) -> Iterator[tuple[float, Sweep, float]]:
+    """How far the bubble is open, and the kind and the radius of each sweep of an opening."""
+    for step in range(1, steps + 1):
+        share = (step - 0.5) / steps
+        yield share, Sweep.HEAT_BATH, radius + 0.6 * WALL
+        for radii, every in _SHELLS:
+            if (step + _SHELLS[0][1] // 2) % every == 0:
+                yield share, Sweep.REFLECTION, radii * radius
+                break
 
 
 @lru_cache(maxsize=64)
