@@ -64,6 +64,25 @@ BUBBLES = (
     {"lattice": [4, 4, 4, 4], "beta": 1.1, "replicas": 2, "steps": 4, "thermalisation": 2}
     | {"equilibration": 1, "measure.charge_smearing": 3},
 )
+_SHORT = {"steps": 4, "thermalisation": 3, "equilibration": 2, "replicas": 3}
+_U1 = _SHORT | {"lattice": [8, 8], "beta": 5.0, "metropolis.sweeps": 3}
+_SU3 = _SHORT | {"lattice": [4, 4, 4, 4], "replicas": 1, "measure.charge_smearing": 2}
+_SU3 |= {"defect.size": 1, "heatbath.reflections": 1, "rounds": 1}
+_NO_LAYERS = {"path.layers": False, "path.steps": 8}
+DEFECT_RUNS = {
+    "u1_ptbc": ("u1_ptbc", _U1 | {"defect.reaches": [2]}),
+    "su3_ptbc": ("su3_ptbc", _SU3 | {"defect.reaches": [1]}),
+    "quarks": (
+        "u1_ptbc",
+        _U1
+        | {"lattice": [4, 4], "fermions.mass": 0.3, "defect.reaches": [], "rounds": 2}
+        | {"hmc": {"steps": 2, "integrator": "omf2", "target_acceptance": 0.7}},
+    ),
+    "u1_snf": ("u1_snf", _U1 | {"flow.steps": 30, "flow.batch": 4}),
+    "su3_snf": ("su3_snf", _SU3 | {"flow.steps": 3, "flow.batch": 2, "path.steps": 4}),
+    "swap": ("u1_snf", _U1 | _NO_LAYERS | {"path.use": "swap"}),
+    "proposal": ("su3_snf", _SU3 | _NO_LAYERS | {"path.use": "proposal", "path.hold": 2}),
+}
 SMALL_RUNS = {"u1": U1, "su3": SU3, "growing": GROWING, "local": LOCAL}
 
 

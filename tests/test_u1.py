@@ -10,8 +10,8 @@ from scipy import stats
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
-from torchlat.kernels._u1 import sweep_moves
 from torchlat.lattice._random import coarse_uniform
+from torchlat.samplers._metropolis import _whole_order
 
 LATTICE, BETA = (6, 5), 1.5
 ACTION = tl.GaugeAction(BETA)
@@ -53,7 +53,7 @@ def test_the_kernel_equals_a_link_by_link_loop(interpolation, count, width):
     found = (
         tl.Metropolis(ACTION, bias, width).step(tl.State(links), tl.RandomStream(4, count))[0].links
     )
-    order = torch.cat(sweep_moves(LATTICE, links.device))[:, 0]
+    order = _whole_order(LATTICE, links.device).joined[:, 0]
     words = tl.RandomStream(4, count)._draw().grid(30)
     numbers = coarse_uniform(torch.stack(words, -1).view(count, 60, 2))
     with tl.backend("torch"):

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchlat.fermions._staggered import Staggered
+from torchlat.flows._defect_layers import DefectLayers
 from torchlat.gauge._action import GaugeAction
+from torchlat.gauge._defect import defect_weights
 from torchlat.gauge._derivative import Functional, as_derivative, gradient, link_derivative
 from torchlat.gauge._loops import plaquette, wilson_loop
 from torchlat.gauge._plaquettes import plaquette_density, smeared_deficits
@@ -23,6 +25,7 @@ from torchlat.gauge._topology import (
     plaquette_charge,
     smeared_charge,
 )
+from torchlat.gauge._weights import WeightedAction
 from torchlat.kernels._backend import Kernel, checked_at_first_use, fused
 from torchlat.kernels._fields import pack, stencil
 from torchlat.kernels._group import LARGEST_RHO
@@ -35,6 +38,7 @@ from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._ramp import Ramp
 from torchlat.samplers._state import State
+from torchlat.samplers._window import Window, no_heat
 
 
 def _value_and_derivative(function: Functional, links: Tensor) -> list[Tensor]:
@@ -119,6 +123,28 @@ def _bubble(links: Tensor) -> list[Tensor]:
     return found
 
 
+@checked_at_first_use(Kernel.WEIGHTS)
+def _weights(links: Tensor) -> list[Tensor]:
+    smooth, found = stout(links, 0.12, 20), []
+    weights = defect_weights(extents(links), 2, 0.5)
+    weights[1, 0, 0], weights[3, :, 1, 1, 0] = 0.8, 1.3
+    for c1 in ("wilson", "symanzik"):
+        action = WeightedAction(GaugeAction(9.0, c1), weights)
+        random = RandomStream(0, len(links), device=links.device)
+        found += [HeatBath(action, 1, 1, 1).step(State(smooth), random)[0].links]
+        window = Window(GaugeAction(9.0, c1), 2, max(extents(links)), extents(links))
+        found += [link_derivative(action, links), window.slopes(links).to(links.dtype)]
+    return found
+
+
+@checked_at_first_use(Kernel.MASKED_STOUT)
+def _masked_stout(links: Tensor) -> list[Tensor]:
+    layers = DefectLayers(4, 2, 1.0, 2).to(links.device).requires_grad_(False)
+    layers.slopes.add_(torch.arange(layers.slopes.shape[1], device=links.device).cos() / 8)
+    found = *layers(links.clone(), 0.0, 1.0), *layers.inverse(links.clone(), 0.0, 1.0)
+    return [part.to(links.dtype) for part in found]
+
+
 @checked_at_first_use(Kernel.DYNAMICS)
 def _dynamics(links: Tensor) -> list[Tensor]:
     momenta = draw_momenta(links, RandomStream(0, len(links), device=links.device))
@@ -139,7 +165,10 @@ def _dynamics(links: Tensor) -> list[Tensor]:
 def _u1(like: Tensor) -> list[Tensor]:
     random = RandomStream(0, 3, device=like.device)
     links = Metropolis(GaugeAction(2.0)).step(State(hot_start((5, 6), random)), random)[0].links
+    window, heat = Window(GaugeAction(2.0), 2, 9, extents(links)), no_heat(links)
     return [
+        window.sweep(links, Metropolis(window.action), 0.5, 1.5, random, True, heat),
+        site_sum(heat),
         links,
         wilson_loop(links, 2, 3),
         geometric_charge(links),

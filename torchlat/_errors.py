@@ -36,3 +36,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"; did you mean {nearest[0]}?" if nearest else f"; choose from {', '.join(choices)}"
+
+
+def require(condition: object, name: str, message: str) -> None:
+    if not condition:
+        raise InputError(f"{name}: {message}")

@@ -64,7 +64,7 @@ class Theory(ABC):
     def can_save(self, lattice: Sequence[int], format: str) -> bool:
         return True
 
-    def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
+    def exact(self, name: str, lattice: Sequence[int], beta: float, is_open: bool) -> float | None:
         """The mean of an entry of the summary, where it is known."""
         return None
 

@@ -21,6 +21,7 @@ from torchlat.gauge._topology import geometric_charge, plaquette_charge
 from torchlat.samplers._metropolis import Metropolis
 
 _COSTLIEST_SECTOR = 40.0
+_ENDLESS = 10**4
 _FINEST_EXACT = 2000.0  # the quadrature takes minutes at a much larger beta
 
 
@@ -65,9 +66,14 @@ class U1(Theory):
         with atomic_write(stem.with_suffix(".npy")) as file:
             np.save(file, links[0].cpu().numpy())
 
-    def exact(self, name: str, lattice: Sequence[int], beta: float) -> float | None:
+    def exact(self, name: str, lattice: Sequence[int], beta: float, is_open: bool) -> float | None:
         if beta > _FINEST_EXACT:
             return None
+        if is_open:  # the plaquettes are then independent, as on an endless lattice
+            volume, endless = math.prod(lattice), [_ENDLESS, _ENDLESS]
+            sizes = {"q2": volume - lattice[1], "q2_integer": volume}
+            found = self.exact("susceptibility" if name in sizes else name, endless, beta, False)
+            return found and found * sizes.get(name, 1)
         if name == "log_z":
             return exact_u1.log_partition(lattice, beta)
         if name in ("q2", "q2_integer", "susceptibility"):

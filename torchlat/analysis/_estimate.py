@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 # From the gravest. An estimate with several problems names the first.
 _PROBLEMS = (
     *("not finite", "frozen", "replicas disagree", "uneven weights", "too short"),
-    *("remembers its start", "sectors not sampled", "measurements failed"),
+    *("remembers its start", "feels the boundary", "sectors not sampled", "measurements failed"),
 )
 
 

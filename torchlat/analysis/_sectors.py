@@ -75,15 +75,27 @@ def _changes(charges: Series, fields: Series | None) -> Iterator[tuple[np.ndarra
             yield steps[1:][jumps != 0], jumps[jumps != 0], len(row)
 
 
+def last_seen(charges: Array, fields: Array) -> Array:
+    """(fields, replicas, steps): the charge that each field had when it was last measured."""
+    steps, held = np.arange(charges.shape[1]), []
+    for name in np.unique(fields):
+        seen = fields == name
+        latest = np.maximum.accumulate(np.where(seen, steps, seen.argmax(1)[:, None]), 1)
+        held.append(np.take_along_axis(charges * seen, latest, 1))
+    return np.array(held)
+
+
 class SectorTally:
     """`sector_changes` of a series that arrives in pieces."""
 
-    def __init__(self, replicas: int, fields: int) -> None:
-        self.changes, self.last = 0, np.full((replicas, fields), np.nan)
+    def __init__(self, replicas: int) -> None:
+        self.changes, self.last = 0, np.full((replicas, 1), np.nan)
 
     def add(self, charges: Array, fields: Array | None) -> None:
         settled = np.abs(charges - charges.round()) < _SETTLED
         labels = np.zeros_like(charges) if fields is None else fields
+        unseen = max(int(labels.max()) + 1 - self.last.shape[1], 0)
+        self.last = np.pad(self.last, ((0, 0), (0, unseen)), constant_values=np.nan)
         for name, last in enumerate(self.last.T):
             seen = settled & (labels == name)
             values = np.column_stack([last, np.where(seen, charges.round(), np.nan)])

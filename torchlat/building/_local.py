@@ -37,7 +37,7 @@ class LocalBuild(Build):
         scales = (plan.local_steps, plan.rho, plan.blocks)
         self.builder = LumpBuilder(*scales, math.prod(small), plan.built_for, plan.device)
         self.charge = SmearedCharge(plan.rho, max(*plan.local_steps, 8))
-        self.sectors = SectorTally(plan.walkers, 1)
+        self.sectors = SectorTally(plan.walkers)
         self._follow_builder()
 
     def unmet_conditions(self) -> list[str]:
@@ -80,7 +80,7 @@ class LocalBuild(Build):
             if ready and len(self.stages) > 1:
                 del self.stages[0]
                 builder.move_to(math.prod(plan.lattice))
-                self.sectors = SectorTally(plan.walkers, 1)
+                self.sectors = SectorTally(plan.walkers)
             self._follow_builder()
 
     def result(self) -> tuple[LocalBias, LocalBias]:

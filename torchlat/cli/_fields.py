@@ -11,6 +11,7 @@ from torchlat._errors import InputError
 from torchlat._theories import theory_of
 from torchlat.cli._options import check_target, option
 from torchlat.gauge._observables import by_component
+from torchlat.lattice._boundary import is_open
 from torchlat.recipe._columns import flow_name
 from torchlat.report._display import print_table
 from torchlat.run._dataset import FieldDataset
@@ -41,7 +42,8 @@ def measure(
     for file in files:
         links = io.load(file, extents).to(device)
         smoothed = theory_of(links.shape[2:-2]).has_instantons
-        usual = ["plaquette", "q", *["energy"] * smoothed, "polyakov_re", "polyakov_im"]
+        usual = ["plaquette", "q", *["energy"] * smoothed]
+        usual += [] if is_open(links) else ["polyakov_re", "polyakov_im"]
         values_of = by_component(gauge.measure(links, names or usual, levels, weight))
         row = {name: value.item() for name, value in values_of.items()}
         if smoothed and "q" in row and not rows:

@@ -13,11 +13,12 @@ from torchlat.flows._proposal import HaarPrior, Proposal, Target
 from torchlat.flows._stored import load_flow
 
 if TYPE_CHECKING:
+    from torchlat.flows._stochastic import StochasticFlow
     from torchlat.flows._su3 import SU3Flow
     from torchlat.flows._u1 import U1Flow
 
 # These need Lightning, which is slow to import.
-_LAZY = {"SU3Flow": "_su3", "U1Flow": "_u1"}
+_LAZY = {"SU3Flow": "_su3", "StochasticFlow": "_stochastic", "U1Flow": "_u1"}
 
 __all__ = [
     "AngleProposal",
@@ -26,6 +27,7 @@ __all__ = [
     "IndependenceMetropolis",
     "Proposal",
     "SU3Flow",
+    "StochasticFlow",
     "Target",
     "U1Flow",
     "importance_sample",

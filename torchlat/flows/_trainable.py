@@ -95,12 +95,7 @@ class TrainableFlow(LightningModule, StreamProposal):
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that falls along a cosine if the trainer has `max_steps`."""
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, fused=True)
-        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else math.inf
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
-        )
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return falling_adam(self, self.learning_rate)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind = "U1Flow" if self._dimensions == 2 else "SU3Flow"
@@ -125,3 +120,12 @@ class TrainableFlow(LightningModule, StreamProposal):
         if extents(links) != self.lattice:
             raise InputError(f"the flow is for {list(self.lattice)}, not {list(extents(links))}")
         return links.to(next(self.parameters()).dtype.to_complex())
+
+
+def falling_adam(module: LightningModule, learning_rate: float) -> Any:
+    optimizer = torch.optim.Adam(module.parameters(), learning_rate, fused=True)
+    steps = module.trainer.max_steps if module.trainer.max_steps > 0 else math.inf
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
+    )
+    return [optimizer], [{"scheduler": schedule, "interval": "step"}]

@@ -2,6 +2,7 @@
 
 from torchlat.gauge import stout_recursion
 from torchlat.gauge._action import C1, GaugeAction
+from torchlat.gauge._defect import defect_weights
 from torchlat.gauge._derivative import link_derivative
 from torchlat.gauge._flow import flow_measurements, wilson_flow
 from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
@@ -17,13 +18,16 @@ from torchlat.gauge._topology import (
     improved_charge,
     plaquette_charge,
 )
+from torchlat.gauge._weights import WeightedAction
 
 __all__ = [
     "C1",
     "GaugeAction",
+    "WeightedAction",
     "charge_density",
     "clover_charge",
     "clover_energy_density",
+    "defect_weights",
     "energy_density",
     "flow_measurements",
     "geometric_charge",

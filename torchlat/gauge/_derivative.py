@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.gauge._action import couplings, is_standard
+from torchlat.gauge._action import couplings
+from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.kernels import _group, _su3
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._families import in_a_force
-from torchlat.kernels._fields import pack_and_check
+from torchlat.kernels._fields import pack_and_check, stencil
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._operators import dense, tracked
 from torchlat.lattice._geometry import check_links
@@ -106,11 +107,17 @@ def direct_force(
 
     The links are on the group. The kernel cannot add to a force that has rectangles already.
     """
-    like = links.tensor
-    if not is_standard(function) or before.carried or not fused(like, kernel=Kernel.ACTION):
+    like, on_links = links.tensor, weights_of(function)
+    if not has_staples(function) or before.carried or not fused(like, kernel=Kernel.ACTION):
+        return None
+    if on_links and not fused(like, kernel=Kernel.WEIGHTS):
         return None
     beta, c1 = couplings(function)
+    felt = None
+    if on_links:
+        arguments = on_links.arguments(like)
+        felt = on_links.depths.corners(stencil(like), c1 != 0), arguments
     weight = factor * beta / like.shape[-1]
     weights = like.new_full((len(like), 2), weight * (1 - 8 * c1), dtype=torch.float64)
     weights[:, 1] = weight * c1
-    return _group.loop_force(links, weights, c1 != 0, before.direct)
+    return _group.loop_force(links, weights, c1 != 0, before.direct, felt)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
+from torchlat.gauge._derivative import Functional
 from torchlat.gauge._smearing import stages
-from torchlat.gauge._topology import clover_charge, energy_density
+from torchlat.gauge._topology import bulk_charge_squared, clover_charge, energy_density
+from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import check_links
 
 LONGEST_STEP = 0.15
@@ -35,14 +38,24 @@ def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
 
 @typed
 def flow_measurements(
-    links: Tensor, times: Sequence[float], step: float = 0.025
+    links: Tensor, times: Sequence[float], step: float = 0.025, margin: int | None = None
 ) -> dict[str, Tensor]:
-    """`energy`, `energy_plaquette` and `q` at each of the increasing flow `times`. (B, times)"""
+    """`energy`, `energy_plaquette` and `q` at each of the increasing flow `times`. (B, times)
+
+    With open boundaries the energies are those of the bulk, as in `energy_density`. The entry
+    `q2_bulk` then has the mean that Q^2 would have on a periodic lattice.
+    """
     if len(times) == 0 or list(times) != sorted(times):
         raise InputError(f"flow times must be given in increasing order, got {list(times)}")
     rows = []
+    functions: dict[str, Functional] = {
+        "energy": partial(energy_density, margin=margin),
+        "energy_plaquette": partial(energy_density, kind="plaquette", margin=margin),
+        "q": clover_charge,
+    }
+    if is_open(links):
+        functions["q2_bulk"] = partial(bulk_charge_squared, margin=margin)
     for before, time in zip([0.0, *times], times, strict=False):
         links = wilson_flow(links, time - before, step)
-        values = energy_density(links), energy_density(links, "plaquette"), clover_charge(links)
-        rows.append(torch.stack(values))
-    return dict(zip(("energy", "energy_plaquette", "q"), torch.stack(rows, -1), strict=True))
+        rows.append(torch.stack([function(links) for function in functions.values()]))
+    return dict(zip(functions, torch.stack(rows, -1), strict=True))

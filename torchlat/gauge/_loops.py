@@ -13,6 +13,7 @@ from torchlat._errors import InputError, warn
 from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused, kernels_accept
 from torchlat.kernels._operators import register_backward, tracked
+from torchlat.lattice._boundary import open_rows, refuse_open
 from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import dagger, inner, product, trace
 
@@ -98,13 +99,23 @@ def wrapping_loop(n: int, m: int, lattice: Sequence[int]) -> str:
 
 @typed
 def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
-    """The mean of Re tr / N over all planar n x m loops, in both orientations. (B,)"""
+    """The mean of Re tr / N over all planar n x m loops, in both orientations. (B,)
+
+    Loops that would cross an open boundary are left out.
+    """
     check_links(links)
     m = n if m is None else m
     if min(n, m) < 1:
         raise InputError(f"the sides of a Wilson loop must be at least 1, got {n} x {m}")
     if max(n, m) > min(extents(links)):
         warn(wrapping_loop(n, m, extents(links)))
+    planes, times = _planes(links.shape[1], n, m), extents(links)[0]
+    crossing = sum(min((mu == 0) * n + (nu == 0) * m, times) for mu, nu in planes)
+    mean, present = _mean_loop(links, n, m), 1 - crossing / (times * len(planes))
+    return torch.where(open_rows(links), mean / (present or 1), mean)
+
+
+def _mean_loop(links: Tensor, n: int, m: int) -> Tensor:
     if fused_u1(links):
         sums = [_u1.u1_loops(links, *sides)[:, 0] for sides in dict.fromkeys([(n, m), (m, n)])]
         return (sums[0] + sums[-1]) / (2 * volume(links))
@@ -125,6 +136,7 @@ def plaquette(links: Tensor) -> Tensor:
 def polyakov_loop(links: Tensor) -> Tensor:
     """The mean of tr / N over the loops that wind around time. (B,), complex."""
     check_links(links)
+    refuse_open(links, "the Polyakov loop")
     loops = trace(product(*links[:, 0].unbind(1)))
     count = links.shape[-1] * math.prod(loops.shape[1:])
     return torch.complex(site_sum(loops.real) / count, site_sum(loops.imag) / count)

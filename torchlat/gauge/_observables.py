@@ -12,14 +12,15 @@ from torchlat.gauge._derivative import Functional
 from torchlat.gauge._loops import plaquette, polyakov_loop, wilson_loop
 from torchlat.gauge._smearing import stout, unstable_smearing
 from torchlat.gauge._topology import (
-    charge_density,
+    charge_slices,
     clover_charge,
-    clover_energy_density,
     energy_density,
+    energy_slices,
     geometric_charge,
     improved_charge,
     plaquette_charge,
 )
+from torchlat.lattice._boundary import bulk, is_open
 from torchlat.lattice._geometry import check_links
 
 _COMMON: dict[str, Functional] = {
@@ -28,6 +29,8 @@ _COMMON: dict[str, Functional] = {
     "polyakov_im": lambda links: polyakov_loop(links).imag,
     "polyakov_abs": lambda links: polyakov_loop(links).abs(),
     "q_plaquette": plaquette_charge,
+    "q_slices": charge_slices,
+    "energy_slices": energy_slices,
 }
 _BY_DIMENSION: dict[int, dict[str, Functional]] = {
     2: {**_COMMON, "q": geometric_charge},
@@ -36,21 +39,22 @@ _BY_DIMENSION: dict[int, dict[str, Functional]] = {
         "q": clover_charge,
         "q_traceless": partial(clover_charge, traceless=True),
         "q_improved": improved_charge,
-        "q_slices": lambda links: charge_density(links).sum(4).sum(3).sum(2),
-        "energy_slices": lambda links: clover_energy_density(links).mean(4).mean(3).mean(2),
         "energy": energy_density,
         "energy_plaquette": partial(energy_density, kind="plaquette"),
     },
 }
 
 
-def observable(name: str, dimensions: int) -> Functional:
+def observable(name: str, dimensions: int, margin: int | None = None) -> Functional:
+    """`margin` is for open boundaries."""
     known = _BY_DIMENSION[dimensions]
     if sides := re.fullmatch(r"wilson_([1-9]\d{0,2})x([1-9]\d{0,2})", name):
-        return partial(wilson_loop, n=int(sides[1]), m=int(sides[2]))
+        n, m = map(int, sides.groups())
+        return lambda links: wilson_loop(bulk(links, margin) if is_open(links) else links, n, m)
     if name not in known:
         raise InputError(f"unknown observable {name!r}{suggestion(name, [*known, 'wilson_2x2'])}")
-    return known[name]
+    options = {"margin": margin} if name in ("energy", "energy_plaquette") else {}
+    return partial(known[name], **options)
 
 
 def level_name(name: str, level: int) -> str:
@@ -59,16 +63,21 @@ def level_name(name: str, level: int) -> str:
 
 @typed
 def measure(
-    links: Tensor, observables: Iterable[str], smearing: Iterable[int] = (0,), rho: float = 0.12
+    links: Tensor,
+    observables: Iterable[str],
+    smearing: Iterable[int] = (0,),
+    rho: float = 0.12,
+    margin: int | None = None,
 ) -> dict[str, Tensor]:
     """Each observable after each number of stout steps, as `NAME` or `NAME_stoutN`. (B,)
 
-    The names are `plaquette`, `wilson_NxM`, `polyakov_re`, `polyakov_im`, `polyakov_abs`, `q` and
-    `q_plaquette`. SU(3) also has `q_traceless`, `q_improved`, `energy`, `energy_plaquette`, and by
-    time slice, as (B, T), `q_slices` and `energy_slices`.
+    The names are `plaquette`, `wilson_NxM`, `polyakov_re`, `polyakov_im`, `polyakov_abs`, `q`,
+    `q_plaquette`, and by time slice, as (B, T), `q_slices` and `energy_slices`. SU(3) also has
+    `q_traceless`, `q_improved`, `energy` and `energy_plaquette`. With open boundaries, Wilson loops
+    and energies leave out `margin` time slices at each end, by default a quarter of them.
     """
     check_links(links)
-    functions = {name: observable(name, links.shape[1]) for name in observables}
+    functions = {name: observable(name, links.shape[1], margin) for name in observables}
     if any(smearing := list(smearing)) and (doubt := unstable_smearing(rho, links.shape[1])):
         warn(doubt)
     values, done = dict[str, Tensor](), 0

@@ -6,9 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from torchlat._errors import InputError
-from torchlat.gauge._action import GaugeAction, couplings, is_standard
+from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._derivative import evaluate, gradient
+from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.lattice._colouring import site_index
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._groups import dagger, inner, product
@@ -32,9 +33,14 @@ def staples_at(
     takes no bubble.
     """
     lattice = extents(links)
-    if is_standard(action):
-        beta, c1 = couplings(action)
+    if has_staples(action):
+        (beta, c1), own = couplings(action), None
+        if weights := weights_of(action):
+            values = weights.of(links)[..., None, None]
+            links, here = values * links, site_index(sites, lattice, {})
+            own = values[:, mu].flatten(1, -3).index_select(1, here)
         paths = _paths(links.flatten(2, -3), lattice, mu, sites, c1, bubble)
+        paths = paths if own is None else own * paths
         return Staples(paths, beta / links.shape[-1])
     by_links = gradient(action, links)[:, mu].flatten(1, -3)
     return Staples(-by_links.index_select(1, site_index(sites, lattice, {})), 1.0)

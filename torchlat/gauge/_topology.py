@@ -15,6 +15,7 @@ from torchlat.gauge._smearing import check_smearing, plain_stages, stout
 from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
+from torchlat.lattice._boundary import bulk, bulk_slices, is_open, pair_weights
 from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
 
@@ -152,23 +153,55 @@ def plaquette_charge(links: Tensor) -> Tensor:
 
 
 def geometric_charge(links: Tensor) -> Tensor:
-    """The integer charge of U(1) links, as float64. (B,)"""
+    """The charge of U(1) links, as float64. It is an integer unless a boundary is open. (B,)"""
     check_links(links, 2)
-    if fused_u1(links):
+    rounds = not is_open(links)
+    if rounds and fused_u1(links):
         return _u1.u1_loops(links, 1, 1)[:, 2]
-    return (site_sum(plaquette_field(links, 0, 1)[..., 0, 0].angle()) / (2 * math.pi)).round()
+    charge = site_sum(geometric_density(links))
+    return charge.round() if rounds else charge
+
+
+def geometric_density(links: Tensor) -> Tensor:
+    loops = plaquette_field(links, 0, 1)[..., 0, 0]
+    return loops.angle().double().where(loops != 0, 0) / (2 * math.pi)  # -0 has the angle pi
 
 
 @typed
-def energy_density(links: Tensor, kind: str = "clover") -> Tensor:
+def energy_density(links: Tensor, kind: str = "clover", margin: int | None = None) -> Tensor:
     """The mean Yang-Mills action density, which sets the scale along the gradient flow. (B,)
 
     It comes from the traceless clover, or for `kind="plaquette"` is 2 sum Re tr(1 - P) a site. This
-    is E of the paper's section IV B.
+    is E of the paper's section IV B. With open boundaries it is the mean over the bulk, which lacks
+    `margin` time slices at each end, by default a quarter of them.
     """
     check_links(links, 4)
     if kind == "plaquette":
-        return 36 * (1 - plaquette(links))
+        return 36 * (1 - plaquette(bulk(links, margin) if is_open(links) else links))
     if kind != "clover":
         raise InputError(f"the energy density is of kind 'clover' or 'plaquette', not {kind!r}")
+    if is_open(links):
+        inside = clover_energy_density(links)[:, bulk_slices(links.shape[2], margin)]
+        return site_sum(inside) / inside[0].numel()
     return _clover_sum(links, _su3.ENERGY) / (16 * volume(links))
+
+
+def charge_slices(links: Tensor) -> Tensor:
+    """The charge of each time slice. (B, T)"""
+    if is_u1(links):
+        return geometric_density(links).sum(2)
+    return charge_density(links).sum(4).sum(3).sum(2)
+
+
+def energy_slices(links: Tensor) -> Tensor:
+    """The mean energy of each time slice, which for U(1) is 1 - Re P. (B, T)"""
+    if is_u1(links):
+        return 1 - plaquette_field(links, 0, 1)[..., 0, 0].real.double().mean(2)
+    return clover_energy_density(links).mean(4).mean(3).mean(2)
+
+
+def bulk_charge_squared(links: Tensor, margin: int | None) -> Tensor:
+    """Its mean over open fields is the <Q^2> that a periodic lattice would have. (B,)"""
+    slices = charge_slices(links)
+    pairs = pair_weights(slices.shape[1], margin).to(slices.device)
+    return site_sum(slices[:, :, None] * pairs * slices[:, None])

@@ -13,6 +13,7 @@ from torchlat._errors import InputError, about, suggestion, warn
 from torchlat._files import PathLike, atomic_write, check_ending, read_bytes
 from torchlat.io import _bmw, _bridge, _lime, _milc, _nersc, _numpy, _openqcd
 from torchlat.io._checkpoint import measured_fields
+from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import check_links, extents, is_u1
 from torchlat.lattice._groups import dagger, identity
 
@@ -32,7 +33,8 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
     Reads NERSC, ILDG, SciDAC, MILC, BMW, openQCD and Bridge++ text, and verifies the checksums and
     plaquettes that they state. `lattice` is [T, X, Y, Z], for files that do not state theirs.
     It also reads one field of either group from NumPy's .npy, and from a run's directory the last
-    field of the first replica's measured stream.
+    field of the first replica's measured stream. A field with open boundaries comes as
+    `open_boundary` makes it.
     """
     with about(path):
         expected = None if lattice is None else tuple(lattice)
@@ -52,7 +54,8 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
 def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
     """Write one SU(3) field in double precision, as "nersc", "ildg", "openqcd", "bmw" or "bmw18".
 
-    By default the ending of the name decides, and one that tells nothing gives NERSC.
+    By default the ending of the name decides, and one that tells nothing gives NERSC. Only
+    openQCD's format holds open boundaries.
     """
     with about(path):
         check_links(links, 4)
@@ -68,6 +71,8 @@ def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
             raise InputError(f"a file holds one field, not {len(links)}; save links[i : i + 1]")
         links = links.detach().to("cpu", torch.complex128).resolve_conj()
         _check_group(links)
+        if format.lower() != "openqcd" and is_open(links):
+            raise InputError(f"{format} cannot hold open boundaries; save the field as openqcd")
         with atomic_write(path) as file:
             WRITERS[format.lower()](file, links, Path(path).name)
 
@@ -83,6 +88,9 @@ def _read(data: memoryview, lattice: tuple[int, ...] | None) -> Tensor:
 
 
 def _check_group(links: Tensor) -> None:
+    if not links[:, 0, -1].any():  # an open boundary
+        links = links.clone()
+        links[:, 0, -1] = identity(links)
     if is_u1(links):
         if not (off := (links.abs() - 1).abs().max()) < _UNITARITY:
             raise InputError(f"the links are not in U(1): they are off by {off:.2g}")

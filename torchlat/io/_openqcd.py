@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.io import _layout
 from torchlat.io._layout import Lattice
+from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import extents
 
 _HEADER = struct.Struct("<4id")
@@ -33,9 +34,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
         arriving[odd] = pairs[:, 1]
         links[0, mu] = arriving.roll(-1, mu)
         links[0, mu][odd] = pairs[:, 0]
-    if not links[0, 0, -1].any():
-        raise InputError("has open boundaries in time, and torchlat's lattices are periodic")
-    found = _layout.mean_plaquette(links)
+    found = _stated_plaquette(links)
     if not abs(found - stated) < 1e-12:
         raise InputError(
             f"the plaquette is {found:.13f}, but the file states {stated:.13f}: "
@@ -50,8 +49,13 @@ def write(file: BinaryIO, links: Tensor, name: str) -> None:
         raise InputError(f"openQCD needs even extents, got {list(lattice)}")
     odd = _odd_sites(lattice)
     touching = [u[odd] for mu, link in enumerate(links[0]) for u in (link, link.roll(1, mu))]
-    file.write(_HEADER.pack(*lattice, 3 * _layout.mean_plaquette(links)))
+    file.write(_HEADER.pack(*lattice, 3 * _stated_plaquette(links)))
     file.write(torch.stack(touching, 1).numpy().astype("<c16").tobytes())
+
+
+def _stated_plaquette(links: Tensor) -> float:
+    """Those that an open boundary lacks count as zero."""
+    return _layout.mean_plaquette(links) * (1 - is_open(links) / (2 * extents(links)[0]))
 
 
 def _odd_sites(lattice: Lattice) -> Tensor:

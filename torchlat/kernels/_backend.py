@@ -43,6 +43,8 @@ class Kernel(StrEnum):
     PLAQUETTE_DENSITY = "plaquette density"
     SWEEPS = "heat bath"
     BUBBLE = "bubble"
+    WEIGHTS = "weighted links"
+    MASKED_STOUT = "masked stout"
     DYNAMICS = "molecular dynamics"
     U1 = "U(1)"
     STAGGERED = "staggered"

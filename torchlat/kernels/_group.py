@@ -13,6 +13,7 @@ from torchlat.kernels._fields import algebra, scratch, site_numbers, stencil
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch, operator
+from torchlat.kernels._sites import Sites
 from torchlat.lattice._geometry import site_sum
 
 LARGEST_RHO = 1 / 6  # up to which the series of the backward holds on any field
@@ -77,17 +78,26 @@ def clover_densities(links: Packed, kind: int, by_leaves: Packed | None = None) 
 
 
 def loop_force(
-    links: Packed, weights: Tensor, rectangles: bool, before: Packed | None = None
+    links: Packed,
+    weights: Tensor,
+    rectangles: bool,
+    before: Packed | None = None,
+    on_links: tuple[Sites, dict[str, Tensor]] | None = None,
 ) -> Force:
-    """Of the deficits of plaquettes and rectangles with `weights` (B, 2), added to `before`."""
+    """Of the deficits of plaquettes and rectangles with `weights` (B, 2), added to `before`.
+
+    Weights `on_links` come as the sites whose loops feel them, and the arguments of `WeighLoops`.
+    """
     longer = algebra(links.tensor, 12) if rectangles else None
+    parts = {"plaquettes": _loop_parts(links, longer), "rectangles": longer}
+    if on_links and (near := on_links[0]).count:
+        launch("WeighLoops", near, links=links, directions=near.directions, **parts, **on_links[1])
     force = Force(before or algebra(links.tensor), algebra(links.tensor) if rectangles else None)
     launch(
         "LoopForce",
         stencil(links.tensor),
         links=links,
-        plaquettes=_loop_parts(links, longer),
-        rectangles=longer,
+        **parts,
         weights=weights,
         before=before,
         direct=force.direct,

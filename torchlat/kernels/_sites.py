@@ -20,7 +20,7 @@ _WIDEST_VECTOR = 16
 _SITES_PER_SLAB = 1024  # three slabs of links fit a few MB of cache
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sites:
     """The sites of one launch, as csrc/call.h wants them."""
 
@@ -29,6 +29,8 @@ class Sites:
     folds: Folds
     lines: bool = False
     """Whether each site stands for the whole line of links that begins there."""
+    directions: int = 0
+    """A bit for each direction in which links near these sites have weights."""
 
     @classmethod
     def of(cls, coordinates: NDArray[np.int64], folds: Folds, device: torch.device) -> "Sites":
@@ -123,6 +125,27 @@ def chosen_turns(
     order = np.where(chosen, sweep_order(coloured, rectangles)[:, *map(slice, lattice)], -1)
     left_out = 0 if chosen.all() else 1
     return [(mu, Sites.of(sites, _UNFOLDED, device)) for mu, sites in turns(order)[left_out:]]
+
+
+def split_by_mask(
+    sites: Sites, mask: NDArray[np.bool_], along: int | None = None
+) -> tuple[Sites, Sites]:
+    """The sites at which no lane meets the mask (*lattice), and the others.
+
+    If the sites stand for lines, those run `along` a direction.
+    """
+    if sites.lines and along is not None:
+        mask = np.broadcast_to(mask.any(along, keepdims=True), mask.shape)
+    for mu in np.flatnonzero(sites.folds):
+        mask = mask | np.roll(mask, mask.shape[mu] // 2, mu)
+    x = sites.coordinates.cpu().numpy()
+    far, near = (
+        replace(Sites.of(x[:, chosen], sites.folds, sites.table.device), lines=sites.lines)
+        if chosen.any()
+        else replace(sites, count=0)
+        for chosen in (~mask[*x], mask[*x])
+    )
+    return far, near
 
 
 def link_distances(

@@ -20,7 +20,7 @@ from torchlat.kernels._fields import (
     site_numbers,
     stencil,
 )
-from torchlat.kernels._launch import Packed
+from torchlat.kernels._launch import Packed, Passes
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
 from torchlat.kernels._sites import Sites, sites_in_order, sweep_sites
@@ -380,28 +380,49 @@ def sweep_turns(
     turns: Sequence[tuple[int, Sites]],
     backwards: bool,
     draw: Draw,
-    **bubble: float | Tensor | None,
+    family: str = "",
+    **weights: float | Tensor | None,
 ) -> None:
-    """Sweep only these turns. `updated` may be `links` itself. csrc/sweeps.h names the rest."""
+    """Sweep only these turns. `updated` may be `links` itself.
+
+    The `family` of kernels is "Bubble" or "Weighted", and csrc/sweeps.h names their `weights`.
+    """
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
     two_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h
     work = pack_two_rows(links, whole) if two_rows else pack(links, whole, updated is not links)
-    passes = [(sites, {"mu": mu, "lines": sites.lines}) for mu, sites in turns]
+    passes = _passes(turns)
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
-        launch_passes(
-            "Bubble" * bool(bubble) + SWEEPS[kind], passes, links=work, **settings, **bubble
-        )
+        launch_passes(family + SWEEPS[kind], passes, links=work, **settings, **weights)
     if two_rows:
         launch("CompleteRows", whole, links=updated, rows=work)
     elif work.tensor is not updated:
         launch("Copy", whole, source=work, target=updated)
 
 
-def bubble_action(
-    links: Tensor, beta: float, c1: float, turns: Sequence[tuple[int, Sites]], **bubble: float
+def action_of_links(
+    links: Tensor,
+    beta: float,
+    c1: float,
+    turns: Sequence[tuple[int, Sites]],
+    family: str,
+    **weights: float | Tensor | None,
 ) -> Tensor:
     """The sum over these links, which must be unfolded, of the action of the loops through each."""
-    tally, passes = site_numbers(links).zero_(), [(sites, {"mu": mu}) for mu, sites in turns]
-    launch_passes("BubbleAction", passes, links=links, tally=tally, beta=beta, c1=c1, **bubble)
+    tally, settings = site_numbers(links).zero_(), {"beta": beta, "c1": c1} | weights
+    launch_passes(f"{family}Action", _passes(turns), links=links, tally=tally, **settings)
     return site_sum(tally)
+
+
+def masked_stout(
+    links: Tensor, turns: Sequence[tuple[int, Sites]], classes: Tensor, rates: Tensor, undo: int
+) -> Tensor:
+    """Move the links of unfolded turns in place, or `undo` that in so many iterations at most."""
+    tally, passes = site_numbers(links).zero_(), [(sites, {"mu": mu}) for mu, sites in turns]
+    settings = {"classes": classes, "rates": rates, "iterations": undo}
+    launch_passes("MaskedStout", passes, links=links, tally=tally, **settings)
+    return site_sum(tally)
+
+
+def _passes(turns: Sequence[tuple[int, Sites]]) -> Passes:
+    return [(s, {"mu": mu, "lines": s.lines, "directions": s.directions}) for mu, s in turns]

@@ -1,21 +1,20 @@
 """The U(1) operators, which csrc/u1_*.h describe."""
 
-from functools import lru_cache
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from torchlat.kernels._operators import launch, operator
 from torchlat.kernels._sites import sites_in_order
-from torchlat.lattice._colouring import colour_classes, site_index
+from torchlat.lattice._colouring import site_index
 from torchlat.lattice._random import Draw
 
 
-@lru_cache(maxsize=8)
-def sweep_moves(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
-    """By colour, rows of a link, the plaquette that holds it, and the one with its conjugate."""
+def moves_of(turns: Iterable[tuple[int, Tensor]], lattice: tuple[int, ...]) -> list[Tensor]:
+    """By turn, rows of a link, the plaquette that holds it, and the one with its conjugate."""
     moves = []
-    for mu, sites in colour_classes(lattice, False, device):
+    for mu, sites in turns:
         here, behind = site_index(sites, lattice, {}), site_index(sites, lattice, {1 - mu: -1})
         plaquettes = [here, behind] if mu == 0 else [behind, here]
         moves.append(torch.stack([here + mu * lattice[0] * lattice[1], *plaquettes], 1))
@@ -46,6 +45,7 @@ def u1_plaquettes_backward(weights: Tensor, links: Tensor) -> Tensor:
 @operator()
 def u1_metropolis(
     fields: list[Tensor],
+    moves: Tensor,
     settings: Tensor,
     tables: Tensor,
     beta: float,
@@ -53,20 +53,23 @@ def u1_metropolis(
     key: int,
     number: int,
     replicas: Tensor,
+    depths: Tensor | None,
+    drops: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """The links (B, streams, ...), and (3, B, streams) accepted updates, swaps and origins."""
+    """The links (B, streams, ...), and (4, B, streams) accepted updates, swaps, origins, heats."""
     links = torch.stack(fields, 1).contiguous()
-    lattice, device = tuple(links.shape[3:5]), links.device
-    moves = torch.cat(sweep_moves(lattice, device)).int()
-    counts = settings.new_empty(3, len(links), len(fields))
+    counts = settings.new_empty(4, len(links), len(fields))
     launch(
         "U1Metropolis",
-        sites_in_order((1, 1, 1, 1), device),
+        sites_in_order((1, 1, 1, 1), links.device),
         links=links.flatten(1, 2),
         moves=moves,
         settings=settings,
         tables=tables,
         counts=counts,
+        depths=depths,
+        drops=drops,
+        count=len(moves),
         beta=beta,
         rounds=rounds,
         streams=len(fields),

@@ -1,5 +1,6 @@
 """Geometry, the groups U(1) and SU(3), starting fields and random streams."""
 
+from torchlat.lattice._boundary import open_boundary
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import shift
 from torchlat.lattice._groups import dagger, project_algebra, reunitarize
@@ -15,6 +16,7 @@ __all__ = [
     "from_angles",
     "hot_start",
     "instanton",
+    "open_boundary",
     "project_algebra",
     "reunitarize",
     "shift",

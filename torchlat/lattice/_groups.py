@@ -11,6 +11,8 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.lattice._geometry import is_u1
 
+_TINY = 1e-37  # keeps the zero links of an open boundary at zero
+
 
 def dagger(matrix: Tensor) -> Tensor:
     """The conjugate transpose of each matrix."""
@@ -72,7 +74,7 @@ class _U1(Group):
         return anti_hermitian(matrix)
 
     def reunitarize(self, matrix: Tensor) -> Tensor:
-        return matrix / matrix.abs()
+        return matrix / matrix.abs().clamp(min=_TINY)
 
 
 class _SU3(Group):
@@ -112,9 +114,9 @@ def project_algebra(matrix: Tensor) -> Tensor:
 
 
 def reunitarize(matrix: Tensor) -> Tensor:
-    """Move a matrix onto the group, by Gram-Schmidt on its rows."""
+    """Move a matrix onto the group, by Gram-Schmidt on its rows. Zero stays zero."""
     return group_of(matrix).reunitarize(matrix)
 
 
 def _normalised(row: Tensor) -> Tensor:
-    return row * (row.real.square() + row.imag.square()).sum(-1, keepdim=True).rsqrt()
+    return row * ((row.real.square() + row.imag.square()).sum(-1, keepdim=True) + _TINY).rsqrt()

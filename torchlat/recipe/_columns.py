@@ -12,6 +12,9 @@ _RESERVED = (
     rf"({_STREAM_RECORDS})(_biased|_ladder\d+)?|\w+_flow\d\w*|log_weight|largest_lump|field"
     r"|q2|q2_sum|q2_integer|q_integer|susceptibility|b2|t0|w0|t0sq_chi|chi_quarter_mev|log_z"
 )
+PROFILES = {"q_profile": "q_slices", "energy_profile": "energy_slices"}
+"""What open boundaries add, by time slice."""
+_OF_ALGORITHMS = {"ptbc": ("swap_rates", "round_trips"), "paths": ("work",)}
 
 
 def flow_times(keys: GradientFlowKeys) -> list[float]:
@@ -31,7 +34,10 @@ def observable_columns(recipe: Recipe) -> dict[str, tuple[str, int]]:
         for level in sorted(keys.smearing)
         for name in keys.observables
     }
-    return columns | {"q": ("q", keys.charge_smearing if recipe.theory.has_instantons else 0)}
+    level = keys.charge_smearing if recipe.theory.has_instantons else 0
+    if recipe.boundary == "open":
+        columns |= {profile: (name, level) for profile, name in PROFILES.items()}
+    return columns | {"q": ("q", level)}
 
 
 def quark_columns(recipe: Recipe) -> dict[str, tuple[str, float]]:
@@ -48,6 +54,8 @@ def is_reserved(recipe: Recipe, name: str) -> bool:
     of_solver = recipe.fermions.mass and name.startswith(("solver_iterations", "unsolved"))
     taken = observable_columns(recipe) | quark_columns(recipe)
     of_bubbles = uses_bubbles(recipe) and name in ("opened", "holds")
+    if name in _OF_ALGORITHMS.get(recipe.algorithm, ()):
+        return True
     return bool(of_solver or of_bubbles or re.fullmatch(_RESERVED, name)) or name in taken
 
 

@@ -24,6 +24,7 @@ from torchlat.flows._proposal import Target
 from torchlat.flows._stored import StoredFlow
 from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.gauge._derivative import Functional
+from torchlat.lattice._boundary import open_boundary
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import (
@@ -34,7 +35,7 @@ from torchlat.lattice._starts import (
     spread_charges,
 )
 from torchlat.recipe._biases import built_for
-from torchlat.recipe._flows import proposal
+from torchlat.recipe._flows import flow_of
 from torchlat.recipe._guard import Guard
 from torchlat.recipe._imports import OwnCode
 from torchlat.recipe._schema import Import, LevelKeys, Recipe
@@ -43,9 +44,11 @@ from torchlat.samplers._bubbles import BubbleUpdates
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
+from torchlat.samplers._ladder import DefectTempering
 from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._parity import ParityFlip
+from torchlat.samplers._paths import DefectPath
 from torchlat.samplers._state import Chain, Sampler
 from torchlat.samplers._tempering import ParallelTempering, Stream
 
@@ -64,7 +67,7 @@ class Parts:
         flow: StoredFlow | None = None,
     ) -> None:
         self.recipe, self.device, self.own = recipe, device, own or OwnCode()
-        self.proposal = proposal(recipe, flow, self.own, device)
+        self.flow = flow_of(recipe, flow, self.own, device)
         self.guard = Guard()
         self.action = GaugeAction(recipe.beta, recipe.c1)
         self.fermions = self._fermions()
@@ -101,6 +104,7 @@ class Parts:
             links = instanton(recipe.lattice, [charges[n] for n in replicas], device=device)
         else:
             links = cold_start(recipe.lattice, len(replicas), device=device)
+        links = open_boundary(links) if recipe.boundary == "open" else links
         return links.to(DTYPES[recipe.precision]).contiguous()
 
     def start_build(self, team: Team, settings: Settings) -> Build:
@@ -138,6 +142,19 @@ class Parts:
     def tempering(self, settings: Settings) -> ParallelTempering:
         samplers = (self.sampler(bias, settings) for bias in self.stream_biases(settings))
         return ParallelTempering([*map(Stream, samplers)], self.recipe.rounds)
+
+    def defect_tempering(self, settings: Settings) -> DefectTempering:
+        keys, sampler = self.recipe.defect, self.sampler(None, settings)
+        return DefectTempering(sampler, keys.size, settings.couplings or (), keys.reaches)
+
+    def path(self, settings: Settings) -> DefectPath:
+        keys, action = self.recipe.path, self.action
+        sweeps = (
+            Metropolis(action, None, settings.width, keys.sweeps)
+            if self.recipe.is_u1
+            else HeatBath(action, keys.sweeps, 0, keys.reflections)
+        )
+        return DefectPath(sweeps, self.recipe.defect.size, keys.steps, keys.reaches, self.flow)
 
     def stream_biases(self, settings: Settings) -> list[Bias | None]:
         potentials = [last := settings.bias]
@@ -208,8 +225,8 @@ class Parts:
         match name, bias:
             case "hmc", _:
                 return [self.hmc(bias, settings)]
-            case "flow", _ if self.proposal is not None:
-                return [IndependenceMetropolis(self.proposal, self.target(bias))]
+            case "flow", _ if self.flow is not None:
+                return [IndependenceMetropolis(self.flow, self.target(bias))]
             case "local", LocalBias() as local:
                 return [LocalUpdates(action, local, recipe.local.blocks)]
             case "metropolis", (BiasAction() | None) as term:

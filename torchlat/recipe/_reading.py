@@ -25,7 +25,16 @@ Overrides = Iterable[str] | Mapping[str, Any]
 Source = PathLike | Mapping[str, Any]
 STARTS = ("cold", "hot", "sectors")
 
-_DESCRIBED = ("algorithm", "lattice", "beta", "action", "terms", "update", "biased_update")
+_DESCRIBED: tuple[str, ...] = (
+    "algorithm",
+    "lattice",
+    "beta",
+    "action",
+    "terms",
+    "update",
+    "biased_update",
+)
+_DESCRIBED += ("boundary",)
 _MOST_POINTS = 1000
 _MOST_BASES = 4
 _MOST_INTERPOLATIONS = 12

@@ -16,6 +16,7 @@ from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
 from torchlat.samplers._bubbles import SMALLEST_RADIUS
 from torchlat.samplers._integrators import INTEGRATORS
+from torchlat.samplers._paths import MOST_STEPS
 
 SAMPLERS = ("heatbath", "hmc", "metropolis", "flow", "local", "bubbles")
 _PRECISIONS = ("double", "single")
@@ -55,6 +56,25 @@ class LocalKeys:
 @dataclass
 class BubbleKeys:
     radius: float | None = key(None, least=SMALLEST_RADIUS, most=2**14)
+
+
+@dataclass
+class DefectKeys:
+    size: int = key(2, least=1, most=2**15)
+    couplings: list[float] = key([])
+    swap_rate: float = key(0.3, least=0.01, most=0.9)
+    reaches: list[float] = key([], least=0, most=2**15)
+
+
+@dataclass
+class PathKeys:
+    use: str = key("weights", choices=("weights", "swap", "proposal"))
+    steps: int = key(200, least=1, most=MOST_STEPS)
+    reaches: list[float] = key([1.5], least=0, most=2**15)
+    sweeps: int = key(1, least=1, most=10**4)
+    reflections: int = key(1, least=0, most=10**4)
+    layers: bool = False
+    hold: int = key(20, least=1, most=MOST_STEPS)
 
 
 @dataclass
@@ -107,6 +127,7 @@ class FlowKeys:
     branch: float | None = None
     layers: int = key(16, least=1, most=1000)
     hidden: int = key(24, least=1, most=4096)
+    reach: float = key(0.0, least=0, most=8)
     knots: int = key(6, least=1, most=256)
     steps: int = key(1500, least=1)
     batch: int = key(64, least=2, most=10**6)
@@ -187,6 +208,7 @@ class MeasureKeys:
     charge_smearing: int = key(30, least=0, most=10**4)
     charge_factor: float | None = key(None, least=0.5, most=2)
     rho: float = key(0.12, least=0)
+    margin: int | None = key(None, least=1)
     precision: str = key("double", choices=_PRECISIONS)
     custom: dict[str, Measurement] = key({})
     gradient_flow: GradientFlowKeys = field(default_factory=GradientFlowKeys)
@@ -203,10 +225,11 @@ class Recipe:
     """Everything that defines a run."""
 
     description: str = key("", blank=True)
-    algorithm: str = key("plain", choices=("plain", "metad", "ptmetad"))
+    algorithm: str = key("plain", choices=("plain", "metad", "ptmetad", "ptbc", "paths"))
     lattice: list[int] = key([], least=2, most=2**15)
     beta: float = key(math.nan, least=0, most=1e6)
     action: str = "wilson"
+    boundary: str = key("periodic", choices=("periodic", "open"))
     terms: list[Import] = key([])
     fermions: FermionKeys = field(default_factory=FermionKeys)
     replicas: int = key(1, least=1, most=10**7)
@@ -226,6 +249,8 @@ class Recipe:
     hmc: HMCKeys = field(default_factory=HMCKeys)
     local: LocalKeys = field(default_factory=LocalKeys)
     bubbles: BubbleKeys = field(default_factory=BubbleKeys)
+    defect: DefectKeys = field(default_factory=DefectKeys)
+    path: PathKeys = field(default_factory=PathKeys)
     flow: FlowKeys = field(default_factory=FlowKeys)
     cv: CVKeys = field(default_factory=CVKeys)
     bias: BiasKeys = field(default_factory=BiasKeys)
@@ -265,13 +290,13 @@ class Recipe:
     @property
     def builds_bias(self) -> bool:
         given = self.bias.file or self.bias.custom or self.bias.grow
-        return self.algorithm != "plain" and not given
+        return has_bias(self) and not given
 
     @property
     def samplers(self) -> dict[str, list[str]]:
         """Those of `update` and `biased_update` that the algorithm uses, the measured first."""
-        used = {"plain": ["update"], "metad": ["biased_update"]}.get(self.algorithm)
-        return {name: getattr(self, name) for name in used or ["update", "biased_update"]}
+        used = {"ptmetad": ["update", "biased_update"], "metad": ["biased_update"]}
+        return {name: getattr(self, name) for name in used.get(self.algorithm, ["update"])}
 
     @property
     def is_pure_gauge(self) -> bool:
@@ -283,11 +308,25 @@ class Recipe:
 
     @property
     def uses_flow(self) -> bool:
-        return any("flow" in names for names in self.samplers.values())
+        return uses_layers(self) or any("flow" in names for names in self.samplers.values())
 
     @property
     def trains_flow(self) -> bool:
         return self.uses_flow and not (self.flow.file or self.flow.custom)
+
+
+def has_bias(recipe: Recipe) -> bool:
+    return recipe.algorithm in ("metad", "ptmetad")
+
+
+def is_reweighted(recipe: Recipe) -> bool:
+    """Whether the measured fields count by exp(`log_weight`)."""
+    by_work = recipe.algorithm == "paths" and recipe.path.use == "weights"
+    return by_work or recipe.algorithm == "metad"
+
+
+def uses_layers(recipe: Recipe) -> bool:
+    return recipe.algorithm == "paths" and recipe.path.layers
 
 
 def uses_local_update(recipe: Recipe) -> bool:

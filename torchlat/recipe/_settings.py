@@ -16,3 +16,5 @@ class Settings:
     """The tuned steps of each level, for `update` and `biased_update`."""
     bubbles: dict[str, Any] | None = None
     """The tuned arguments of `BubbleUpdates`."""
+    couplings: list[float] | None = None
+    """Those of the ladder of a defect, once the fields stand on it."""

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from torchlat._errors import InputError, about, suggestion
+from torchlat._errors import InputError, about, require, suggestion
 from torchlat.fermions._action import FermionAction
 from torchlat.fermions._rational import LIGHTEST
 from torchlat.gauge._action import C1, GaugeAction
@@ -12,8 +12,9 @@ from torchlat.gauge._loops import wrapping_loop
 from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
+from torchlat.recipe._boundaries import check_boundaries, unused_keys
 from torchlat.recipe._columns import is_reserved
-from torchlat.recipe._schema import FermionKeys, Recipe, uses_bubbles, uses_local_update
+from torchlat.recipe._schema import FermionKeys, Recipe, has_bias, uses_bubbles, uses_local_update
 from torchlat.samplers._bubbles import SMALLEST_RADIUS, check_fit
 
 _MOST_FLOW_TIMES = 400
@@ -22,6 +23,7 @@ _MOST_FLOW_TIMES = 400
 def validate(recipe: Recipe) -> None:
     _check_theory(recipe)
     _check_fermions(recipe)
+    check_boundaries(recipe)
     _check_samplers(recipe)
     _check_levels(recipe)
     _check_bias(recipe)
@@ -37,6 +39,7 @@ def doubts(recipe: Recipe) -> Iterator[str]:
         sides = [int(side) for side in re.findall(r"\d+", name)]
         if sides and max(sides) > min(recipe.lattice):
             yield f"measure.observables: {wrapping_loop(sides[0], sides[1], recipe.lattice)}"
+    yield from unused_keys(recipe)
     if not recipe.fermions.mass and recipe.fermions != FermionKeys():
         yield "fermions: has no effect without fermions.mass, so this run is pure gauge theory"
     if (
@@ -57,20 +60,15 @@ def doubts(recipe: Recipe) -> Iterator[str]:
             yield f"{name}: {doubt}"
 
 
-def _require(condition: object, name: str, message: str) -> None:
-    if not condition:
-        raise InputError(f"{name}: {message}")
-
-
 def _check_theory(recipe: Recipe) -> None:
     lattice, theory = recipe.lattice, recipe.theory
     least = theory.least_extent
-    _require(min(lattice) >= least, "lattice", f"extents must be at least {least}, not {lattice}")
-    _require(
+    require(min(lattice) >= least, "lattice", f"extents must be at least {least}, not {lattice}")
+    require(
         math.prod(lattice) < 2**27, "lattice", f"{lattice} is beyond the memory: 2^27 sites at most"
     )
     named = recipe.action in C1 or number(recipe.action) is not None
-    _require(
+    require(
         named,
         "action",
         f"{recipe.action!r} is neither c1 nor a name{suggestion(recipe.action, C1)}",
@@ -80,7 +78,7 @@ def _check_theory(recipe: Recipe) -> None:
     with about("action"):
         GaugeAction(recipe.beta, recipe.c1)
     possible = theory.has_rectangles or recipe.c1 == 0
-    _require(possible, "action", f"{theory.name} runs use the Wilson action")
+    require(possible, "action", f"{theory.name} runs use the Wilson action")
 
 
 def _check_fermions(recipe: Recipe) -> None:
@@ -88,13 +86,13 @@ def _check_fermions(recipe: Recipe) -> None:
     if not keys.mass:
         return
     even = not any(extent % 2 for extent in recipe.lattice)
-    _require(even, "lattice", f"staggered fermions need even extents, not {recipe.lattice}")
+    require(even, "lattice", f"staggered fermions need even extents, not {recipe.lattice}")
     counts = f"needs one number for each of the masses {keys.mass}, not {keys.flavours}"
-    _require(len(keys.flavours) == len(keys.mass), "fermions.flavours", counts)
+    require(len(keys.flavours) == len(keys.mass), "fermions.flavours", counts)
     for mass, flavours in zip(keys.mass, keys.flavours, strict=True):
         is_rooted = flavours % 2 ** (len(recipe.lattice) // 2)
         too_light = f"must be at least {LIGHTEST:g} for RHMC, not {mass}"
-        _require(mass >= LIGHTEST or not is_rooted, "fermions.mass", too_light)
+        require(mass >= LIGHTEST or not is_rooted, "fermions.mass", too_light)
     with about("fermions.hasenbusch"):
         FermionAction(keys.mass, [1] * len(keys.mass), hasenbusch=keys.hasenbusch)
     with about("fermions.flavours"):
@@ -106,23 +104,22 @@ def _check_fermions(recipe: Recipe) -> None:
 
 def _check_samplers(recipe: Recipe) -> None:
     flow = recipe.flow
-    _require(not (flow.file and flow.custom), "flow.custom", "excludes flow.file")
-    _require(
+    require(not (flow.file and flow.custom), "flow.custom", "excludes flow.file")
+    require(
         recipe.uses_flow or not (flow.file or flow.custom),
         "flow",
-        "is unused: add flow to `update`",
+        "is unused: "
+        + ("set path.layers=true" if recipe.algorithm == "paths" else "add flow to `update`"),
     )
     for name, samplers in recipe.samplers.items():
         for wrong in {"heatbath", "metropolis"} & set(samplers) - {recipe.theory.link_update}:
             group = recipe.theory.name
             raise InputError(f"{name}: {wrong} is not for {group}, which the lattice selects")
         local = {"heatbath", "metropolis", "local", "bubbles"} & set(samplers)
-        _require(not (local and recipe.terms), name, "sweeps cannot feel `terms`; use hmc or flow")
-        _require(
-            name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias"
-        )
+        require(not (local and recipe.terms), name, "sweeps cannot feel `terms`; use hmc or flow")
+        require(name == "update" or "heatbath" not in samplers, name, "heatbath cannot feel a bias")
         ergodic = samplers != ["heatbath"] or recipe.heatbath.sweeps > 0
-        _require(ergodic, "heatbath.sweeps", "overrelaxation alone never changes the action")
+        require(ergodic, "heatbath.sweeps", "overrelaxation alone never changes the action")
 
 
 def _check_levels(recipe: Recipe) -> None:
@@ -130,35 +127,33 @@ def _check_levels(recipe: Recipe) -> None:
     if not levels:
         return
     forces = [force for level in levels for force in level.forces]
-    needed = {"gauge"} if recipe.algorithm == "plain" else {"gauge", "bias"}
+    needed = {"gauge", "bias"} if has_bias(recipe) else {"gauge"}
     complete = needed <= set(forces) and len(set(forces)) == len(forces)
-    _require(complete, "hmc.levels", f"must list each of {sorted(needed)} once, not {forces}")
+    require(complete, "hmc.levels", f"must list each of {sorted(needed)} once, not {forces}")
     splits = recipe.fermions.hasenbusch or "heavy_fermions" not in forces
-    _require(splits, "hmc.levels", "heavy_fermions needs fermions.hasenbusch")
-    _require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
+    require(splits, "hmc.levels", "heavy_fermions needs fermions.hasenbusch")
+    require(all(level.forces for level in levels), "hmc.levels", "each level needs forces")
     sized = [n for n, level in enumerate(levels) if level.step_size and (n or level.steps != 1)]
-    _require(not sized, "hmc.levels", "step_size is for the first level, in place of its steps")
+    require(not sized, "hmc.levels", "step_size is for the first level, in place of its steps")
     total = math.prod(level.steps_over(recipe.hmc.length) for level in levels)
-    _require(total <= 10**4, "hmc.levels", "over 10000 steps")
+    require(total <= 10**4, "hmc.levels", "over 10000 steps")
     unset = (recipe.hmc.integrator, recipe.hmc.steps) == ("omf4", 5)
-    _require(
+    require(
         unset, "hmc.steps, hmc.integrator", "have no effect beside hmc.levels; set hmc.levels=[]"
     )
 
 
 def _check_bias(recipe: Recipe) -> None:
     bias = recipe.bias
-    if recipe.algorithm == "plain":
-        _require(not (bias.file or bias.custom or bias.grow), "bias", "algorithm=plain has no bias")
-    _require(
-        not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow"
-    )
+    if not has_bias(recipe) and (bias.file or bias.custom or bias.grow):
+        raise InputError(f"bias: algorithm={recipe.algorithm} has no bias")
+    require(not (bias.custom and (bias.file or bias.grow)), "bias.custom", "excludes file and grow")
     from_zero = bias.grow and not bias.file
-    _require(from_zero or not bias.axes, "bias.axes", "is for a bias that grows from zero")
-    _require(
+    require(from_zero or not bias.axes, "bias.axes", "is for a bias that grows from zero")
+    require(
         not bias.ladder or recipe.algorithm == "ptmetad", "bias.ladder", "needs algorithm=ptmetad"
     )
-    _require(
+    require(
         not (recipe.builds_bias and recipe.cv.custom)
         or recipe.build.cv_max
         or recipe.cv.local_steps,
@@ -166,30 +161,30 @@ def _check_bias(recipe: Recipe) -> None:
         "is needed to build a bias on a custom CV; or set bias.grow=true",
     )
     if recipe.builds_bias and recipe.build.method == "umbrella" and not recipe.cv.local_steps:
-        _require(recipe.build.walkers >= 3, "build.walkers", "umbrella windows need at least 3")
+        require(recipe.build.walkers >= 3, "build.walkers", "umbrella windows need at least 3")
 
 
 def _check_local_bias(recipe: Recipe) -> None:
     steps, name = recipe.cv.local_steps, "cv.local_steps"
-    _require("local" not in recipe.samplers.get("update", []), "update", "local needs a bias")
+    require("local" not in recipe.samplers.get("update", []), "update", "local needs a bias")
     if uses_local_update(recipe):
-        _require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
-    if not steps or recipe.algorithm == "plain":
+        require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
+    if not (steps and has_bias(recipe)):
         return
-    _require(recipe.theory.has_instantons, name, "a local bias is for SU(3)")
-    _require(steps == sorted(set(steps)), name, f"must increase, not {steps}")
-    _require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
-    _require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
-    _require(not recipe.bias.ladder, "bias.ladder", f"excludes {name}")
+    require(recipe.theory.has_instantons, name, "a local bias is for SU(3)")
+    require(steps == sorted(set(steps)), name, f"must increase, not {steps}")
+    require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
+    require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
+    require(not recipe.bias.ladder, "bias.ladder", f"excludes {name}")
 
 
 def _check_bubbles(recipe: Recipe) -> None:
     radius, biased = recipe.bubbles.radius, recipe.samplers.get("biased_update", [])
-    _require("bubbles" not in biased, "biased_update", "bubbles cannot feel a bias")
+    require("bubbles" not in biased, "biased_update", "bubbles cannot feel a bias")
     if not uses_bubbles(recipe):
-        _require(radius is None, "bubbles.radius", "is unused: add bubbles to `update`")
+        require(radius is None, "bubbles.radius", "is unused: add bubbles to `update`")
         return
-    _require(recipe.theory.has_instantons, "update", "bubbles are for SU(3)")
+    require(recipe.theory.has_instantons, "update", "bubbles are for SU(3)")
     with about("lattice" if radius is None else "bubbles.radius"):
         check_fit(radius or SMALLEST_RADIUS, tuple(recipe.lattice))
 
@@ -200,11 +195,11 @@ def _check_output(recipe: Recipe) -> None:
             observable(name, len(recipe.lattice))
     for name in recipe.measure.custom:
         key, plain = f"measure.custom.{name}", re.fullmatch(r"[a-z]\w*", name, re.ASCII)
-        _require(plain, key, "a name has letters, digits and underscores, and starts with a letter")
-        _require(not is_reserved(recipe, name), key, "torchlat uses that name; choose another")
+        require(plain, key, "a name has letters, digits and underscores, and starts with a letter")
+        require(not is_reserved(recipe, name), key, "torchlat uses that name; choose another")
     flow = recipe.measure.gradient_flow
-    _require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
+    require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES
-    _require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
+    require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
     fits = recipe.theory.can_save(recipe.lattice, recipe.save.format)
-    _require(fits, "save.format", f"{recipe.save.format} needs even extents")
+    require(fits, "save.format", f"{recipe.save.format} needs even extents")

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._schema import Recipe, is_reweighted
 
 _YEAR = 365.25 * 86400
 
@@ -77,6 +77,12 @@ def headline(summary: dict[str, Any]) -> str:
     ]
     if summary["flow_ess"] not in (None, summary["ess"]):
         parts.append(f"flow's ESS {summary['flow_ess']:.1%}")
+    if summary["round_trips"] is not None:
+        parts.append(
+            f"{len(summary['swap_rates']) + 1} rungs, {summary['round_trips']} round trips"
+        )
+    if summary["waste"] is not None:
+        parts.append(f"a path wastes {summary['waste']:.2g}")
     if summary["barrier_visits"] is not None:
         parts.append(f"{summary['barrier_visits']} visits to the barrier")
     return f"{achieved}\n{', '.join(parts)}"
@@ -86,11 +92,16 @@ def footnotes(recipe: Recipe, summary: dict[str, Any]) -> list[str]:
     """What the names in the table of results do not say."""
     smeared = f"q is the clover charge after {recipe.measure.charge_smearing} stout steps"
     rounded = f"q2_integer and the changes of sector round {summary['charge_factor']:.3g} q"
+    is_open = recipe.boundary == "open"
     notes = {
-        f"{smeared}. q2 is not rounded, while {rounded}.": recipe.theory.has_instantons,
+        f"{smeared}. q2 is not rounded, while {rounded}.": recipe.theory.has_instantons
+        and not is_open,
+        "With open boundaries Q is no integer. The susceptibility is from the correlator of time "
+        "slices in the bulk, with no rounding, and q2_integer is that times the volume.": is_open,
+        "Means are weighted by exp(-work).": recipe.algorithm == "paths" and is_reweighted(recipe),
         "q2_t0 is that of the clover charge at flow time t0.": "q2_t0" in summary["observables"],
         f"MeV are from {summary['scale']}.": summary["scale"],
-        "The measured stream needs no reweighting.": recipe.algorithm == "ptmetad",
+        "The measured stream needs no reweighting.": recipe.algorithm in ("ptmetad", "ptbc"),
     }
     return [note for note, applies in notes.items() if applies]
 

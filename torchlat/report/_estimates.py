@@ -17,6 +17,7 @@ from torchlat.analysis._reweighting import log_mean_weight
 from torchlat.analysis._scale import SQRT_T0_FM, scale_and_shifts
 from torchlat.analysis._series import Array
 from torchlat.recipe._columns import (
+    PROFILES,
     components_of,
     flow_name,
     flow_times,
@@ -33,7 +34,7 @@ _Scale = tuple[Estimate, Array]
 def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     """Every entry of the summary, and the scale behind those in MeV."""
     recipe, columns = run.recipe, run.columns
-    intervals = {name: 1 for name in observable_columns(recipe) if name != "q"}
+    intervals = {name: 1 for name in observable_columns(recipe) if name not in ("q", *PROFILES)}
     intervals |= {name: keys.every for name, keys in recipe.measure.custom.items()}
     found = {
         column: run.of_observable(columns[column], every)
@@ -52,7 +53,10 @@ def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     if "t0" in scales and "q2_t0" not in found:  # a user's own measurement keeps that name
         found["q2_t0"] = _charge_at_t0(run, scales["t0"])
     derived, scale = _from_integer_charge(run, scales.get("t0"))
-    return found | derived, scale
+    found |= derived
+    if run.feels_boundary:
+        found |= {n: doubted(e, "feels the boundary") for n, e in found.items() if n != "plaquette"}
+    return found, scale
 
 
 def topological_estimates(run: Sampling) -> dict[str, Estimate]:
@@ -97,7 +101,8 @@ def _flow_scales(run: Sampling) -> dict[str, _Scale]:
 def _charge_at_t0(run: Sampling, t0: _Scale) -> Estimate:
     """<Q^2> of the clover charge at flow time t0, not rounded."""
     every, (times, charges) = run.recipe.measure.gradient_flow.every, _along_flow(run, "q")
-    each, weights = interpolate.CubicSpline(times, charges**2, axis=-1), run.weights(every)
+    squares = _along_flow(run, "q2_bulk")[1] if run.is_open else charges**2
+    each, weights = interpolate.CubicSpline(times, squares, axis=-1), run.weights(every)
     value, slope = (float(np.mean(weights * each(t0[0].mean, order))) for order in (0, 1))
     found = run.of_shifts(weights * (each(t0[0].mean) - value) + slope * t0[1], value, every)
     return _like_charge(found, run.q2, t0[0])
@@ -106,15 +111,16 @@ def _charge_at_t0(run: Sampling, t0: _Scale) -> Estimate:
 def _from_integer_charge(
     run: Sampling, t0: _Scale | None
 ) -> tuple[dict[str, Estimate], str | None]:
-    recipe, q2, squares = run.recipe, run.q2, run.charges**2
+    recipe, q2, squares = run.recipe, run.q2, run.squares
     volume, weights = math.prod(recipe.lattice), run.weights()
     chi = _scaled(q2, q2.mean / volume, 1 / volume)
     found = {"q2_integer": q2, "susceptibility": chi}
-    if q2.mean == 0:
+    if q2.mean <= 0:
         return found, None
-    q4 = float(np.mean(weights * squares**2))
-    shifts = -(squares**2 - (q4 / q2.mean + 3 * q2.mean) * squares) / (12 * q2.mean)
-    found["b2"] = replace(run.of_charge(shifts), mean=-(q4 - 3 * q2.mean**2) / (12 * q2.mean))
+    if not run.is_open:
+        q4 = float(np.mean(weights * squares**2))
+        shifts = -(squares**2 - (q4 / q2.mean + 3 * q2.mean) * squares) / (12 * q2.mean)
+        found["b2"] = replace(run.of_charge(shifts), mean=-(q4 - 3 * q2.mean**2) / (12 * q2.mean))
 
     known = recipe.theory.spacing(recipe.beta, recipe.c1) if recipe.is_pure_gauge else None
     if t0 is not None:

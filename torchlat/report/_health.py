@@ -13,6 +13,7 @@ from torchlat.analysis._series import Array
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
 from torchlat.building._lumps import FLIP
+from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe, uses_bubbles
 from torchlat.report._sampling import Columns
 
@@ -29,6 +30,11 @@ _RATES = {
     "flow_accepted": "flow",
     "swapped": "swap",
     "opened": "open",
+}
+_FOR_NO_SWAPS = {
+    "ptmetad": ", so the bias is likely too deep: build a new one with bias.file=null",
+    "ptbc": " between two of the rungs: start a run with more, or with defect.couplings=[]",
+    "paths": ": start a run with more path.steps",
 }
 
 
@@ -89,12 +95,10 @@ def stalls(recipe: Recipe, columns: Columns) -> Iterator[tuple[str, str]]:
             yield name, f"the {stream or 'measured'} stream accepted {share}: {cure}"
     if recipe.fermions.mass and (count := trajectories_with("unsolved", recipe, recent)):
         yield "unsolved", unsolved_warning(count)
-    if "swapped" in recent and steps == _RECENT_STEPS and not recent["swapped"].any():
-        yield (
-            "swapped",
-            f"no swap was accepted in the last {steps} steps, so the bias is likely too deep: "
-            "build a new one with bias.file=null",
-        )
+    rungs = components_of("swap_rates", recent) if recipe.algorithm == "ptbc" else ["swapped"]
+    if steps == _RECENT_STEPS and not all(recent[name].any() for name in rungs if name in recent):
+        cure = _FOR_NO_SWAPS.get(recipe.algorithm, _FOR_NO_SWAPS["ptmetad"])
+        yield "swapped", f"no swap was accepted in the last {steps} steps{cure}"
 
 
 class Health:
@@ -104,10 +108,10 @@ class Health:
         self.recipe, given = recipe, recipe.measure.charge_factor
         # The factor of the integer charge is fitted to the whole run, so each has its own count.
         factors = FACTORS if recipe.theory.has_instantons and not given else [given or 1.0]
-        self._tallies = {f: SectorTally(recipe.replicas, len(recipe.suffixes)) for f in factors}
+        self._tallies = {f: SectorTally(recipe.replicas) for f in factors}
         self._misfits = np.zeros(len(factors))
         self.visits: int | None = None
-        self.steps = self._last_change = self._visits_at_change = 0
+        self.steps = self._last_change = self._visits_at_change = self.round_trips = 0
         self._recent: dict[str, Array] = {}
         self._sums: dict[str, float] = {}
         self._warned: dict[str, float] = {}
@@ -131,6 +135,8 @@ class Health:
             self.visits = (self.visits or 0) + visits - (barrier_visits(self._recent, bias) or 0)
         self._recent = {name: values[:, -_RECENT_STEPS:] for name, values in joined.items()}
         self.steps += q.shape[1]
+        if self.recipe.algorithm == "ptbc":
+            self.round_trips += int(columns["round_trips"].sum())
         for name in _RATES:
             if name in columns:
                 self._sums[name] = self._sums.get(name, 0.0) + float(columns[name].mean(0).sum())
@@ -155,6 +161,10 @@ class Health:
         faster = self.recipe.theory.tunnelling_recipe
         if uses_bubbles(self.recipe):
             cure = "run longer, or start a run with a larger bubbles.radius"
+        elif self.recipe.boundary == "open":
+            cure = "charge has yet to diffuse in from the boundaries, so run longer"
+        elif self.recipe.algorithm in ("ptbc", "paths"):
+            cure = "run longer, or start a run with a larger defect.size"
         elif self.recipe.algorithm == "plain":
             cure = f"a bias can cure that, as in the recipe {faster}"
             if self.recipe.theory.has_instantons and self.recipe.is_pure_gauge:

@@ -16,7 +16,8 @@ from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._reading import to_yaml
-from torchlat.report import _figures
+from torchlat.recipe._schema import is_reweighted
+from torchlat.report import _boundary_figures, _figures
 from torchlat.report._display import footnotes, headline, result_rows, sample_cost, with_error
 from torchlat.report._results import Run
 from torchlat.report._scan import scan_figures
@@ -71,7 +72,7 @@ def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
     if not entries or not all(entry["reliable"] for entry in entries):
         return None
     samples = summary["steps"] * summary["replicas"] / (2 * max(e["tau_int"] for e in entries))
-    if run.recipe.algorithm == "metad":
+    if is_reweighted(run.recipe):
         logs = run.series("log_weight")
         variance = np.average(
             (run.series("q2") - entries[0]["mean"]) ** 2, weights=np.exp(logs - logs.max())
@@ -128,6 +129,7 @@ def _run_figures(run: Run, field: Tensor | None) -> Iterator[tuple[str, "Figure"
             yield "CV against Q", _figures.cv_figure(columns)
         yield "Histograms", _figures.histogram_figure(columns)
         yield "Autocorrelation functions", _figures.autocorrelation_figure(columns)
+        yield from _boundary_figures.figures(run)
         if run.recipe.measure.custom:
             yield "Your measurements", _figures.custom_figure(run.recipe, columns)
         if field is not None:

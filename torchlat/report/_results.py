@@ -16,8 +16,8 @@ from torchlat.analysis._sectors import integer_charges
 from torchlat.analysis._series import Array
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._columns import components_of
-from torchlat.recipe._schema import Recipe
-from torchlat.report._sampling import topological_series
+from torchlat.recipe._schema import Recipe, is_reweighted
+from torchlat.report._sampling import Sampling, topological_series
 from torchlat.report._summary import core_seconds, summarise
 
 
@@ -40,6 +40,8 @@ class Run:
 
         A measurement with n components gives (replicas, steps, n).
         """
+        if name == "q2_integer" and self.recipe.boundary == "open" and self.measurements:
+            return Sampling(self.recipe, self.measurements).squares
         if name in ("q_integer", "q2_integer"):
             power = 2 if name == "q2_integer" else 1
             return integer_charges(self.series("q"), self.recipe.measure.charge_factor) ** power
@@ -99,7 +101,7 @@ class Run:
                 idl=[range(1, values.shape[1] + 1, every)] * len(values),
             )
 
-        if self.recipe.algorithm != "metad":
+        if not is_reweighted(self.recipe):
             return observable(self.series(name))
         weights = normalised_weights(self.series("log_weight"))
         return observable(weights * self.series(name)) / observable(weights)

@@ -14,11 +14,14 @@ from torchlat.analysis._reweighting import normalised_weights, weighted_mean_of
 from torchlat.analysis._sectors import (
     fitted_factor,
     integer_charges,
+    last_seen,
     lasting_changes,
     sector_changes,
 )
 from torchlat.analysis._series import Array
-from torchlat.recipe._schema import Recipe
+from torchlat.lattice._boundary import bulk_slices, pair_weights
+from torchlat.recipe._columns import components_of
+from torchlat.recipe._schema import Recipe, has_bias, is_reweighted
 
 Columns = Mapping[str, Array]
 """Measurements by name, each (replicas, steps)."""
@@ -27,6 +30,7 @@ Columns = Mapping[str, Array]
 _FEWEST_LASTING = 10
 _SHORTEST_TOTAL, _SHORTEST_REPLICA = 65, 7  # in units of the slow mode's tau_int
 _NOT_IN_EQUILIBRIUM = ("replicas disagree", "remembers its start")
+_CLEAR, _HARMLESS = 4, 0.01  # an effect of the boundary, in errors and as a share
 NOT_FINITE = Estimate(math.nan, math.nan, math.nan, math.nan, problem="not finite")
 
 
@@ -49,22 +53,63 @@ class Sampling:
         self.replicas, self.steps = columns["q"].shape
         self.finite = all(np.isfinite(q).all() for q in stream_charges(columns))
         self.factor = recipe.measure.charge_factor or 1.0
-        self.changes = self.lasting = 0
+        self.is_open, self.changes, self.lasting = recipe.boundary == "open", 0, 0
         if self.finite:
-            self.factor = recipe.measure.charge_factor or fitted_factor(columns["q"])
+            fitted = 1.0 if self.is_open else fitted_factor(columns["q"])
+            self.factor = recipe.measure.charge_factor or fitted
             followed = np.abs(self.charges) if recipe.parity_flip else self.charges
             self.changes = sector_changes(followed, columns.get("field"))
             self.lasting = lasting_changes(followed, columns.get("field"))
 
     @cached_property
     def charges(self) -> Array:
-        """The integer charge of the measured stream."""
+        """The integer charge of the measured stream, or with open boundaries that of the bulk."""
+        if self.is_open:
+            return np.asarray(self.factor * self.profile("q_profile")[..., self.bulk].sum(-1))
         return integer_charges(self.columns["q"], self.factor)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The series whose mean is <Q^2>."""
+        return self.squares_up_to(None) if self.is_open else self.charges**2
+
+    def squares_up_to(self, distance: int | None) -> Array:
+        """With open boundaries: from the correlator of time slices, summed up to this distance."""
+        pairs = pair_weights(self.recipe.lattice[0], self.recipe.measure.margin, distance).numpy()
+        slices = self.factor * self.profile("q_profile")
+        return np.asarray((slices @ pairs * slices).sum(-1))
+
+    @cached_property
+    def feels_boundary(self) -> bool:
+        """Whether the smoothed energy at the ends of the bulk differs from that in its middle."""
+        if not (self.is_open and self.finite):
+            return False
+        energy = self.profile("energy_profile")[..., self.bulk]
+        length = energy.shape[-1]
+        middle = energy[..., (length - 1) // 2 : length // 2 + 1].mean(-1)
+        excess = mean_of(energy[..., [0, -1]].mean(-1) - middle)
+        return bool(abs(excess.mean) > max(_CLEAR * excess.error, _HARMLESS * middle.mean()))
+
+    @property
+    def bulk(self) -> slice:
+        return bulk_slices(self.recipe.lattice[0], self.recipe.measure.margin)
+
+    def profile(self, name: str) -> Array:
+        """(replicas, steps, time slices)"""
+        return np.stack([self.columns[part] for part in components_of(name, self.columns)], -1)
+
+    @cached_property
+    def _fields(self) -> Array:
+        """The charge of each field that takes part in swaps. (fields, replicas, steps)"""
+        if "field" in self.columns and not has_bias(self.recipe):  # only one is measured at a time
+            return last_seen(self.charges, self.columns["field"])
+        others = stream_charges(self.columns)[1:]
+        return np.array([self.charges, *(integer_charges(q, self.factor) for q in others)])
 
     @cached_property
     def _sums(self) -> list[tuple[Array, Estimate]]:
         """Q^2 and Q summed over the streams, with their means. No swap changes these."""
-        each = np.array([integer_charges(q, self.factor) for q in stream_charges(self.columns)])
+        each = self._fields
         return [(series, mean_of(series)) for series in ((each**2).sum(0), each.sum(0))]
 
     @cached_property
@@ -73,7 +118,7 @@ class Sampling:
         charges, found = self._sums[1]
         # <Q> is 0 by parity, unless a user's term or a bias breaks that.
         tilted = found.reliable and abs(found.mean) > 5 * found.error
-        if self.recipe.terms or (tilted and self.recipe.algorithm != "plain"):
+        if self.recipe.terms or (tilted and has_bias(self.recipe)):
             charges = charges - found.mean
         return relaxation_time(charges) / 2 if charges.any() else 0.0
 
@@ -92,14 +137,16 @@ class Sampling:
         """<Q^2> of the integer charge, with every reason to think that the sectors were missed."""
         if not self.finite:
             return NOT_FINITE
-        found = self._own_estimate(self.charges**2)
+        found = self._own_estimate(self.squares)
         if not self.changes and found.problem != "not finite":
             found = frozen_estimate(found.mean, self.steps)
         if self.lasting < _FEWEST_LASTING:
             more = self.steps * (MARGIN * _FEWEST_LASTING / max(self.lasting, 1) - 1)
             found = doubted(found, "too short", more)
         if self.changes:
-            fewest = self._diffusion_time * max(_SHORTEST_TOTAL / self.replicas, _SHORTEST_REPLICA)
+            # Each field of a ladder diffuses by itself, and they all come to be measured.
+            walks = self.replicas * (len(self._fields) if self.recipe.algorithm == "ptbc" else 1)
+            fewest = self._diffusion_time * max(_SHORTEST_TOTAL / walks, _SHORTEST_REPLICA)
             if self.steps < fewest:
                 found = doubted(found, "too short", MARGIN * fewest - self.steps)
             if (of_sum := self._sums[0][1]).problem in _NOT_IN_EQUILIBRIUM:
@@ -132,7 +179,7 @@ class Sampling:
 
     @property
     def _log_weights(self) -> Array:
-        reweighted = self.recipe.algorithm == "metad"
+        reweighted = is_reweighted(self.recipe)
         return self.columns["log_weight"] if reweighted else np.zeros_like(self.columns["q"])
 
     def _own_estimate(self, series: Array, every: int = 1) -> Estimate:
@@ -141,7 +188,7 @@ class Sampling:
         if not np.isfinite(np.ma.filled(series, 0) + logs).all():
             return NOT_FINITE
         modes = [mode.thinned(every) for mode in self._modes]
-        if self.recipe.algorithm == "metad":
+        if is_reweighted(self.recipe):
             return _in_steps(weighted_mean_of(series, logs, modes=modes), every)
         return _in_steps(mean_of(series, modes=modes), every)
 
@@ -150,7 +197,7 @@ class Sampling:
         q2 = self.q2
         if not q2.error > 0:
             return replace(q2, mean=math.nan)
-        weights, squares = self.weights(), (self.charges**2 - q2.mean) ** 2
+        weights, squares = self.weights(), (self.squares - q2.mean) ** 2
         lost_to_weights = float(np.mean(weights**2 * squares) / (np.mean(weights * squares) or 1))
         cost = core_seconds * 2 * q2.tau_int * lost_to_weights / squares.size
         return replace(q2, mean=cost, error=cost * q2.tau_int_error / q2.tau_int)

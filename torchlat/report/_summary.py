@@ -10,11 +10,13 @@ import numpy as np
 from torchlat.analysis._estimate import Estimate
 from torchlat.analysis._reweighting import (
     effective_sample_size,
+    log_mean_weight,
     normalised_weights,
 )
 from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
-from torchlat.recipe._schema import Recipe
+from torchlat.recipe._columns import components_of
+from torchlat.recipe._schema import Recipe, has_bias, is_reweighted
 from torchlat.report._estimates import estimates
 from torchlat.report._health import (
     barrier_visits,
@@ -25,6 +27,10 @@ from torchlat.report._health import (
 from torchlat.report._sampling import Columns, Sampling
 
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
+_FEELS_BOUNDARY = (
+    "the energy is not flat across the bulk, so the boundary still affects it: see the report's "
+    "figure, and take a larger measure.margin or a longer lattice"
+)
 _VERDICT = ("reliable", "problem", "more_steps")
 
 
@@ -37,6 +43,8 @@ def summarise(
     found, scale = estimates(sampling) if sampling else ({}, None)
     cost = sampling and sampling.sample_cost(core_seconds(recipe, status))
     ess_of = "flow" if "flow_log_weight" in columns else None
+    weighted = "biased stream" if has_bias(recipe) else "path"
+    rungs = components_of("swap_rates", columns) if recipe.algorithm == "ptbc" else []
     summary = {
         "format": 1,
         "lasting_changes": sampling.lasting if sampling else 0,
@@ -48,8 +56,11 @@ def summarise(
         "c1": recipe.c1,
         "seconds_per_step": status["seconds"]["measure"] / steps if steps and status else None,
         "swap_rate": _mean(columns, "swapped"),
+        "swap_rates": [_mean(columns, name) for name in rungs] or None,
+        "round_trips": int(columns["round_trips"].sum()) if rungs else None,
+        "waste": _waste(recipe, columns),
         "ess": _ess(columns, "log_weight", "flow_log_weight"),
-        "ess_of": "biased stream" if "log_weight" in columns else ess_of,
+        "ess_of": weighted if "log_weight" in columns else ess_of,
         "acceptance": _mean(columns, f"accepted{main}", f"flow_accepted{main}"),
         "flow_ess": _ess(columns, "flow_log_weight", "flow_log_weight_biased"),
         "flow_acceptance": _mean(columns, "flow_accepted", "flow_accepted_biased"),
@@ -64,6 +75,7 @@ def summarise(
     warnings = [
         *status.get("warnings", []),
         *(_warnings(recipe, columns, summary, bias) if steps else []),
+        *([_FEELS_BOUNDARY] if sampling and sampling.feels_boundary else []),
     ]
     stored = {key: value for key, value in status.items() if key != "format"}
     return without_nan(summary | stored | {"warnings": warnings})
@@ -88,13 +100,22 @@ def core_seconds(recipe: Recipe, status: dict[str, Any]) -> float:
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
     keys = ("mean", "error", "tau_int", "tau_int_error", *_VERDICT)
-    exact = recipe.theory.exact(name, recipe.lattice, recipe.beta) if recipe.is_pure_gauge else None
+    point = recipe.lattice, recipe.beta, recipe.boundary == "open"
+    exact = recipe.theory.exact(name, *point) if recipe.is_pure_gauge else None
     return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
 
 
 def _mean(columns: Columns, *names: str) -> float | None:
     """Of the first of these columns that there is."""
     return next((float(columns[name].mean()) for name in names if name in columns), None)
+
+
+def _waste(recipe: Recipe, columns: Columns) -> float | None:
+    """The mean work of a path beyond the free energy. Swaps and proposals take two paths."""
+    if recipe.algorithm != "paths" or not columns or not np.isfinite(columns["work"]).all():
+        return None
+    work = float(columns["work"].mean())
+    return work + log_mean_weight(-columns["work"]).mean if is_reweighted(recipe) else work / 2
 
 
 def _ess(columns: Columns, *names: str) -> float | None:

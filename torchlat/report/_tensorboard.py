@@ -30,7 +30,7 @@ _TRACES = {
 }
 # Groups are listed by name, so these come first.
 _OVERVIEW = {"core_seconds_per_sample", "lasting_changes", "sector_changes", "swap_rate", "ess"}
-_OVERVIEW |= {"tau_int/q2", "tau_int/q2_sum"}
+_OVERVIEW |= {"tau_int/q2", "tau_int/q2_sum", "round_trips"}
 _RATES = {
     "swapped": "swap_rate",
     "accepted": "acceptance/measured",
@@ -65,6 +65,8 @@ class TensorBoard:
             for name, tag in _TRACES.items():
                 if name in simulation.row:
                     self._scalar(tag, float(simulation.row[name][0]), step)
+            if simulation.recipe.algorithm == "paths":
+                self._scalar("work", float(simulation.row["work"][0]), step)
         for name, keys in simulation.recipe.measure.custom.items():
             if (step - 1) % (keys.every * math.ceil(every / keys.every)) == 0:
                 for column in components_of(name, simulation.row):
@@ -129,6 +131,10 @@ class TensorBoard:
         for name, tag in _RATES.items():
             if name in columns:
                 self._scalar(tag, float(columns[name].mean()), step)
+        if recipe.algorithm == "ptbc":
+            for rung, name in enumerate(components_of("swap_rates", columns)):
+                self._scalar(f"swap_rates/rung{rung:02d}", float(columns[name].mean()), step)
+            self._scalar("round_trips", health.round_trips, step)
         for name, tag in (("log_weight", "ess"), ("flow_log_weight", "flow/ess")):
             if name in columns and np.isfinite(columns[name]).all():
                 self._scalar(tag, effective_sample_size(columns[name]), step)

@@ -12,6 +12,7 @@ from torchlat._errors import InputError, about
 from torchlat._files import PathLike
 from torchlat.analysis._reweighting import normalised_weights
 from torchlat.io._gauge import load
+from torchlat.recipe._schema import is_reweighted
 from torchlat.run._directory import RunDirectory
 from torchlat.run._results import load_run
 
@@ -20,7 +21,8 @@ from torchlat.run._results import load_run
 class FieldDataset(Dataset[tuple[Tensor, Tensor]]):
     """Pairs (links, weight) of the fields that a run saved with `save.every`, read when asked for.
 
-    The weights have mean 1 and give the physical distribution. They differ only for `metad`.
+    The weights have mean 1 and give the physical distribution. They differ only where the run
+    is reweighted.
     `paths` and `weights` are in the order of the items: by replica, then by step.
     """
 
@@ -37,7 +39,7 @@ class FieldDataset(Dataset[tuple[Tensor, Tensor]]):
         if not found:
             raise InputError(f"{loaded.path} has no saved fields; set save.every")
         self.paths, self.weights = list(found), torch.ones(len(found), dtype=torch.float64)
-        if loaded.recipe.algorithm == "metad":
+        if is_reweighted(loaded.recipe):
             logs = np.array([loaded.measurements["log_weight"][place] for place in found.values()])
             self.weights = torch.from_numpy(normalised_weights(logs)[0])
 

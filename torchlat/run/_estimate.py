@@ -68,6 +68,8 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
     phases["thermalise"] = watch.cost("thermalise", recipe.thermalisation)
     if uses_bubbles(recipe):
         phases["bubbles"] = sum(watch.times["bubbles"])
+    if recipe.algorithm == "ptbc":
+        phases["ladder"] = sum(watch.times["ladder"])
     if builds:
         phases["settle"] = watch.cost(
             "settle", max(recipe.thermalisation, len(watch.times["settle"]))
@@ -92,6 +94,9 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
             recipe
         ),
         "steps with bubbles vary much in length": uses_bubbles(recipe),
+        "ranks share a ladder, and a whole one was timed": (
+            recipe.algorithm == "ptbc" and recipe.ranks > recipe.replicas
+        ),
         "ranks wait for each other; one was tried, on its share of the cores": recipe.ranks > 1,
         "how many steps the charge needs: that depends on the rate of tunnelling": True,
     }

@@ -20,6 +20,7 @@ from torchlat.gauge._derivative import components, evaluate
 from torchlat.io._checkpoint import measured_fields
 from torchlat.io._gauge import load
 from torchlat.io._tensors import check_sums, load_tensors, save_tensors
+from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import extents
 from torchlat.lattice._random import RandomStream, seeded
 from torchlat.lattice._starts import hot_start
@@ -153,8 +154,9 @@ def stored_flow(recipe: Recipe, directory: RunDirectory) -> StoredFlow | None:
 
 
 def check_start(recipe: Recipe) -> None:
-    for _ in start_fields(recipe, range(recipe.replicas)):
-        pass
+    for links in start_fields(recipe, range(recipe.replicas)):
+        if is_open(links) and recipe.boundary != "open":
+            raise InputError("start: the field has open boundaries, so set boundary=open")
 
 
 def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:

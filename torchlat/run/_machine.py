@@ -29,7 +29,12 @@ def rank_counts(recipe: Recipe) -> tuple[int, int]:
 def check_machine(recipe: Recipe) -> None:
     ranks, local_ranks = rank_counts(recipe)
     walkers = recipe.build.walkers if recipe.builds_bias else ranks
-    for name, count in (("replicas", recipe.replicas), ("build.walkers", walkers)):
+    rungs = len(recipe.defect.couplings) if recipe.algorithm == "ptbc" else 1
+    fields = recipe.replicas * (
+        rungs or max(ranks, 2)
+    )  # a ladder that spaces itself is checked then
+    label = "replicas times rungs" if recipe.algorithm == "ptbc" else "replicas"
+    for name, count in ((label, fields), ("build.walkers", walkers)):
         if count < ranks:
             raise InputError(f"{name}: must be at least the {ranks} ranks")
     device = device_of_rank(
@@ -41,6 +46,9 @@ def check_machine(recipe: Recipe) -> None:
         available, source = torch.cuda.get_device_properties(device).total_memory, "on the GPU"
     needed = bytes_per_site(recipe, _has_kernels(recipe, device))
     needed *= math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
+    if recipe.algorithm == "ptbc":  # the ladder is held before and after a step
+        each = recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
+        needed = max(needed, 2 * each * math.prod(recipe.lattice) * (fields // ranks))
     if needed > available:
         raise InputError(
             f"lattice: {recipe.lattice} with {recipe.replicas} replicas needs at least "

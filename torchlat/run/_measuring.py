@@ -46,18 +46,22 @@ class Measurer:
         self.replicas, self.step = replicas, 0
         self.latest: dict[int, Info] = {}
 
-    def row(
-        self, states: Sequence[State], info: TemperingInfo, step: int, bias: Potential | None
-    ) -> Info:
+    def of_fields(self, links: Tensor, step: int) -> Info:
         """What has an interval is measured at step 0 and its multiples, and is NaN in between."""
-        recipe, parts, links = self.recipe, self.parts, states[0].links
-        row, self.step = _observables(recipe, links, self.columns), step
+        row, self.step = _observables(self.recipe, links, self.columns), step
         for number, (every, measure) in enumerate(self.costly):
             due = step % every == 0
             if due or number not in self.latest:  # after a resume, to learn its shape
                 self.latest[number] = measure(links)
-            row |= {name: x if due else x * math.nan for name, x in self.latest[number].items()}
+            for name, x in self.latest[number].items():
+                row[name] = x if due else x.new_full((len(links), *x.shape[1:]), math.nan)
+        return by_component(row)
 
+    def row(
+        self, states: Sequence[State], info: TemperingInfo, step: int, bias: Potential | None
+    ) -> Info:
+        """For streams that differ by a bias."""
+        recipe, parts, row = self.recipe, self.parts, self.of_fields(states[0].links, step)
         for k, (suffix, state) in enumerate(zip(recipe.suffixes, states, strict=True)):
             if suffix:
                 row |= _observables(recipe, state.links, {f"q{suffix}": self.columns["q"]})
@@ -105,7 +109,7 @@ class Measurer:
         return {
             flow_name(name, time): value
             for name, values in flow_measurements(
-                _for_smoothing(self.recipe, links), times, keys.step
+                _for_smoothing(self.recipe, links), times, keys.step, self.recipe.measure.margin
             ).items()
             for time, value in zip(times, values.unbind(1), strict=True)
         }
@@ -134,7 +138,7 @@ def _observables(
                 stout(_for_smoothing(recipe, links), recipe.measure.rho, level - done),
                 level,
             )
-        values[column] = observable(name, len(recipe.lattice))(links)
+        values[column] = observable(name, len(recipe.lattice), recipe.measure.margin)(links)
     return values
 
 

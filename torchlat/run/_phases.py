@@ -3,22 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchlat.bias._protocol import Bias
-from torchlat.bias._stored import Grid
 from torchlat.building._build import Build
 from torchlat.recipe._schema import uses_bubbles
+from torchlat.run._algorithms import algorithm_of
+from torchlat.run._ladder_simulation import LadderSimulation
 from torchlat.run._measuring import Measurer
 from torchlat.run._simulation import Simulation
 from torchlat.samplers._bubble_tuning import BubbleTuner
 from torchlat.samplers._hmc import HMC
+from torchlat.samplers._ladder import DefectTempering
+from torchlat.samplers._ladder_spacing import space_ladder
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._state import State
-from torchlat.samplers._tempering import TemperingInfo
 from torchlat.samplers._tuning import StepTuner
 
 _BARRIER_ACCEPTANCE = 0.75  # of the worst third of the walkers
@@ -175,8 +177,14 @@ class Tune(Phase):
 
     def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
         bias, state = self._streams()[kind]
-        hmc = self.parts.hmc(bias, self.settings)
-        return hmc, self.run.gather(tuner.trial(hmc, state, self.run.random))
+        run, hmc = self.run, self.parts.hmc(bias, self.settings)
+        if not (isinstance(run, LadderSimulation) and run.ladder):
+            return hmc, run.gather(tuner.trial(hmc, state, run.random))
+        tempering = DefectTempering(hmc, self.recipe.defect.size, self.settings.couplings or ())
+        on_rungs, random = tempering._sampler_of(run.ladder), run.ladder._random(run.random)
+        delta_h = tuner.trial(cast(HMC, on_rungs), State(run.ladder.links), random)
+        run.random.position = random.position
+        return hmc, run.gather_fields(delta_h)
 
 
 class Pretune(Tune):
@@ -217,32 +225,35 @@ class Retune(Tune):
         return hmc, sizes.topk(math.ceil(count / 3)).values
 
 
+class SpaceLadder(Phase):
+    name = "ladder"
+
+    @property
+    def planned(self) -> int:
+        return int(self.recipe.algorithm == "ptbc")
+
+    def step(self) -> None:
+        run, keys, found = self.run, self.recipe.defect, self.recipe.defect.couplings
+        assert isinstance(run, LadderSimulation)
+        if not found and run.ranks.rank == 0:
+            links, seed = run.states[0].links, self.recipe.seed
+            found = space_ladder(self.parts.action, links, keys.size, keys.swap_rate, seed=seed)
+        run.climb(run.ranks.broadcast(found))
+
+
 class Equilibrate(Phase):
     name = "equilibrate"
 
     def __init__(self, run: Simulation) -> None:
         super().__init__(run)
-        self.tempering = self.parts.tempering(self.settings)
-        biases = self.parts.stream_biases(self.settings) if self.recipe.parity_flip else []
-        self.flips = [self.parts.parity_flip(bias) for bias in biases]
+        self.algorithm = algorithm_of(run)
 
     @property
     def planned(self) -> int:
         return self.recipe.equilibration
 
     def step(self) -> None:
-        run, parts, keys = self.run, self.parts, self.recipe.bias
-        run.states, info = self.tempering.step(run.states, run.random)
-        run.labels = run.labels.gather(1, info.origin)
-        for k, flip in enumerate(self.flips):
-            run.states[k] = flip.step(run.states[k], run.random)[0]
-        self._measure(info)
-        if keys.grow and isinstance(bias := self.settings.bias, Grid):
-            path = info.streams[-1].get("cv_path") if keys.along_trajectory else None
-            cvs = run.states[-1].value(parts.cv)[:, None] if path is None else path
-            parts.growth.deposit(bias, run.gather(cvs))
-
-    def _measure(self, info: TemperingInfo) -> None: ...
+        self.algorithm.step(None)
 
 
 class Measure(Equilibrate):
@@ -256,14 +267,9 @@ class Measure(Equilibrate):
     def planned(self) -> int:
         return self.recipe.steps
 
-    def _measure(self, info: TemperingInfo) -> None:
-        run = self.run
-        row = self.measurer.row(run.states, info, run.step, self.settings.bias)
-        if len(run.states) > 1:
-            row["field"] = run.labels[:, 0]
-        table = run.gather(torch.stack([value.double() for value in row.values()], 1)).cpu()
-        run.row = dict(zip(row, table.unbind(1), strict=True))
+    def step(self) -> None:
+        self.algorithm.step(self.measurer)
 
 
 PHASES: list[type[Phase]] = [Thermalise, TuneBubbles, Settle, Pretune, Learn, Retune]
-PHASES += [Equilibrate, Tune, Measure]
+PHASES += [SpaceLadder, Equilibrate, Tune, Measure]

@@ -69,13 +69,22 @@ class Ranks:
         padded = values.new_zeros(-(-count // self.size), *values.shape[1:], device="cpu")
         padded[: len(values)] = values
         blocks = [torch.empty_like(padded) for _ in range(self.size)]
-        try:
+        with _in_contact():
             distributed.all_gather(blocks, padded)
-        except RuntimeError as error:
-            raise ConnectionError("lost contact with another rank; resume the run") from error
         lengths = [(r + 1) * count // self.size - r * count // self.size for r in range(self.size)]
         rows = [block[:length] for block, length in zip(blocks, lengths, strict=True)]
         return torch.cat(rows).to(self.device)
+
+    def merge(self, replicas: Sequence[int], row: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The columns of all replicas, if each rank has those of any of them, or of none."""
+        parts: list[Any] = [(replicas, {name: value.cpu() for name, value in row.items()})]
+        if self.size > 1:
+            own, parts = parts[0], [None] * self.size
+            with _in_contact():
+                distributed.all_gather_object(parts, own)
+        numbers, rows = zip(*(part for part in parts if part[0]), strict=True)
+        order = torch.tensor([n for each in numbers for n in each]).argsort()
+        return {name: torch.cat([each[name] for each in rows])[order] for name in rows[0]}
 
     def any(self, flags: Sequence[bool]) -> list[bool]:
         """Which of the flags are set on at least one rank."""
@@ -86,6 +95,14 @@ class Ranks:
 
     def broadcast(self, value: Any) -> Any:
         return self.fabric.broadcast(value) if self.size > 1 else value
+
+
+@contextmanager
+def _in_contact() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ConnectionError("lost contact with another rank; resume the run") from error
 
 
 def _meet(found: Launch) -> None:

@@ -36,6 +36,7 @@ from torchlat.run._callbacks import FieldSaver, Recorder
 from torchlat.run._cores import CoreWatch
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
+from torchlat.run._ladder_simulation import LadderSimulation
 from torchlat.run._launchers import Workers, follow_parent, launch
 from torchlat.run._loop import OwnCodeFailed, StopRequest, run_loop, stop_requests
 from torchlat.run._machine import check_machine, cores_for_each, rank_counts
@@ -300,9 +301,10 @@ class _Session:
     def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None) -> None:
         recipe = self.recipe
         self.callbacks += [CoreWatch(), FieldSaver(directory), *self.own_callbacks]
-        fields = [] if checkpoint else list(start_fields(recipe, ranks.share(recipe.replicas)))
+        kind = LadderSimulation if recipe.algorithm == "ptbc" else Simulation
+        fields = [] if checkpoint else list(start_fields(recipe, kind.own_replicas(recipe, ranks)))
         start = torch.cat(fields) if fields else None
-        simulation = Simulation(self.inputs.parts(ranks.device), ranks, start)
+        simulation = kind(self.inputs.parts(ranks.device), ranks, start)
         simulation.warnings += self.inputs.warnings
         if recipe.trains_flow and self.inputs.flow:
             simulation.seconds["train"] = self.inputs.flow.seconds

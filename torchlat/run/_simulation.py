@@ -1,5 +1,6 @@
 """The state that the phases of a run share. There is no I/O here."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torchlat.bias._stored import StoredBias, from_plain_data, to_plain_data
 from torchlat.building._build import Build, Fields
 from torchlat.lattice._random import RandomStream
 from torchlat.recipe._parts import Parts
+from torchlat.recipe._schema import Recipe
 from torchlat.run._ranks import Ranks
 from torchlat.samplers._state import State
 
@@ -25,9 +27,11 @@ class Simulation:
     def __init__(self, parts: Parts, ranks: Ranks, start: Tensor | None) -> None:
         self.parts, self.ranks, self.recipe = parts, ranks, parts.recipe
         self.settings = parts.first_settings()
-        self.replicas = ranks.share(self.recipe.replicas)
+        self.replicas: Sequence[int] = self.own_replicas(self.recipe, ranks)
         self.random = RandomStream(self.recipe.seed, self.replicas, device=ranks.device)
-        self.states = [State(parts.start(start, self.random))] * len(self.recipe.suffixes)
+        has_prior = self.recipe.algorithm == "paths" and self.recipe.path.use != "proposal"
+        self.states = [State(parts.start(start, self.random))]
+        self.states *= len(self.recipe.suffixes) + has_prior
         # Which of the fields that the streams began with each stream now holds.
         labels = torch.arange(len(self.states), device=ranks.device)
         self.labels = labels.repeat(len(self.replicas), 1)
@@ -38,6 +42,10 @@ class Simulation:
         self.build: Build | None = None
         self.build_record: dict[str, Any] | None = None
         self.built_bias: StoredBias | None = None
+
+    @staticmethod
+    def own_replicas(recipe: Recipe, ranks: Ranks) -> range:
+        return ranks.share(recipe.replicas)
 
     @property
     def bias(self) -> Any:
@@ -63,14 +71,19 @@ class Simulation:
             "build": build,
             "hmc_steps": self.settings.hmc_steps,
             "bubbles": self.settings.bubbles,
+            "couplings": self.settings.couplings,
             "metropolis_width": self.settings.width if has_width else None,
             "warnings": self.warnings,
         }
 
+    @property
+    def _share_of_work(self) -> float:
+        return len(self.replicas) / self.recipe.replicas
+
     def _count_step(self, seconds: float, processor_seconds: float) -> None:
         """Other ranks are taken to need as long for a replica. A GPU counts as one busy core."""
         own = processor_seconds if self.ranks.device.type == "cpu" else seconds
-        spent = own * self.recipe.replicas / len(self.replicas)
+        spent = own / self._share_of_work
         self._core_seconds[self.phase] = self._core_seconds.get(self.phase, 0.0) + spent
         self.seconds[self.phase] += seconds
         self.step += 1
@@ -108,16 +121,18 @@ class Simulation:
         self._core_seconds = state.get("core_seconds", on_the_clock)
         self.random.position = state["position"]
         settings.width, settings.hmc_steps = state["metropolis_width"], state["hmc_steps"]
-        settings.bubbles = state.get("bubbles")
+        settings.bubbles, settings.couplings = state.get("bubbles"), state.get("couplings")
         biases = from_plain_data(state, device)
         settings.bias, self.built_bias = biases.get("bias", settings.bias), biases.get("estimate")
         # Some checkpoints hold walkers that have yet to take a step, and those start afresh.
         if state["building"] and state["phase"] != "thermalise":
             self.build = self.parts.start_build(self.ranks, settings)
             self.build.load_state_dict(state["building"], fields)
+        self._load_fields(fields)
 
+    def _load_fields(self, fields: Fields) -> None:
         def stacked(name: str) -> Tensor:
-            return torch.stack([fields(f"{name}/{n}") for n in self.replicas]).to(device)
+            return torch.stack([fields(f"{name}/{n}") for n in self.replicas]).to(self.ranks.device)
 
         self.states = [State(stacked(f"stream{k}")) for k in range(len(self.states))]
         self.labels = stacked("labels")

@@ -90,7 +90,8 @@ class _Keeper(Callback):
         last = trainer.should_stop or step == trainer.max_steps
         if not sys.stdout.isatty() and (last or now - self.shown > SECONDS_BETWEEN_LINES):
             self.shown, found = now, trainer.callback_metrics
-            note = f"loss {found['loss']:.5g}, ESS of the batch {found['ess']:.0%}"
+            note = f"loss {found['loss']:.5g}"
+            note += f", ESS of the batch {found['ess']:.0%}" if "ess" in found else ""
             print(f"train {step}/{trainer.max_steps}  {note}", file=sys.stderr)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:

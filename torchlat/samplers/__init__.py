@@ -6,9 +6,12 @@ from torchlat.samplers._dynamics import draw_momenta, kinetic_energy
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
+from torchlat.samplers._ladder import DefectTempering, Ladder
+from torchlat.samplers._ladder_spacing import space_ladder
 from torchlat.samplers._local import LocalUpdates
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._parity import ParityFlip, reflect
+from torchlat.samplers._paths import DefectPath, PathLayers, PathUpdates
 from torchlat.samplers._state import Chain, Info, Sampler, State
 from torchlat.samplers._tempering import ParallelTempering, Stream, TemperingInfo
 
@@ -16,13 +19,18 @@ __all__ = [
     "HMC",
     "BubbleUpdates",
     "Chain",
+    "DefectPath",
+    "DefectTempering",
     "HeatBath",
     "Info",
+    "Ladder",
     "Level",
     "LocalUpdates",
     "Metropolis",
     "ParallelTempering",
     "ParityFlip",
+    "PathLayers",
+    "PathUpdates",
     "Sampler",
     "State",
     "Stream",
@@ -30,5 +38,6 @@ __all__ = [
     "draw_momenta",
     "kinetic_energy",
     "reflect",
+    "space_ladder",
     "tune_bubbles",
 ]

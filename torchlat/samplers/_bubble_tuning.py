@@ -16,6 +16,7 @@ from torchlat._errors import warn
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import energy_density, improved_charge
+from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._blocks import Blocks
@@ -206,6 +207,7 @@ def tune_bubbles(
     is 0.15 to 0.27 fm unless it is given. A warning says if the heat bath alone is the faster.
     """
     check_links(state.links, 4)
+    refuse_open(state.links, "bubbles")
     # Bad arguments are refused now, and not after the scouting.
     untuned = BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 1, 1, 0.0)
     check_fit(untuned.radius, extents(state.links))

@@ -12,6 +12,7 @@ from torchlat._errors import InputError
 from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.gauge._bubble import WALL
 from torchlat.kernels._memory import copy_field
+from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, per_replica
 from torchlat.lattice._random import Draw, RandomStream, fine_uniform
 from torchlat.samplers._blocks import Blocks
@@ -118,6 +119,7 @@ class BubbleUpdates:
 
     def _prepare(self, state: State, random: RandomStream) -> tuple[Ramp, Blocks, bool, Draw]:
         check_links(state.links, 4)
+        refuse_open(state.links, "bubbles")
         lattice = extents(state.links)
         check_fit(self.radius, lattice)
         ramp = Ramp(self.action, self.radius, self.ramp, lattice)

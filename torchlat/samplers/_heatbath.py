@@ -39,12 +39,16 @@ class HeatBath:
         """The action."""
         return (self.action,)
 
+    @property
+    def _kinds(self) -> list[Sweep]:
+        counts = (self.sweeps, self.overrelaxation, self.reflections)
+        return [kind for kind, count in zip(Sweep, counts, strict=True) for _ in range(count)]
+
     @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)
-        counts = (self.sweeps, self.overrelaxation, self.reflections)
-        kinds = [kind for kind, count in zip(Sweep, counts, strict=True) for _ in range(count)]
+        kinds = self._kinds
         # Overrelaxation draws nothing, so it needs numbers only if other sweeps follow.
         draw = random._draw(state.links, len(kinds) if self.reflections else self.sweeps)
         return State(swept(state.links, self.action, kinds, draw)), {}

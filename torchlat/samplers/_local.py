@@ -13,6 +13,7 @@ from torchlat._errors import InputError
 from torchlat._subclasses import inherits
 from torchlat.bias._local import LocalBias
 from torchlat.gauge._action import GaugeAction, is_standard
+from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import Draw, RandomStream
 from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweeps
@@ -72,6 +73,7 @@ class LocalUpdates:
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)
+        refuse_open(state.links, "local updates")
         seeds = (random.uniform() * 2**52).long().tolist()
         most = max(_LONGEST * self.blocks * most_sweeps(self.bias), len(_FREE_SWEEPS))
         draw, cvs = random._draw(state.links, most), state.value(self.bias.cv)

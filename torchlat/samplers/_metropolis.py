@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +18,33 @@ from torchlat.gauge._action import GaugeAction, couplings, is_standard
 from torchlat.gauge._loops import has_u1_kernels, plaquette_field
 from torchlat.gauge._staples import check_linear, staples_at
 from torchlat.gauge._topology import plaquette_charge
+from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.kernels import _u1
 from torchlat.lattice._colouring import colour_classes
-from torchlat.lattice._geometry import check_links, extents, site_sum, volume
+from torchlat.lattice._geometry import check_links, extents, site_sum
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, coarse_uniform
 from torchlat.samplers._state import Info, State, combine, metropolis_test
 from torchlat.samplers._terms import Terms, action_value, same_term
+
+
+class Order(NamedTuple):
+    """The links of a sweep: as turns, as the moves of each turn, and as one table for a kernel."""
+
+    turns: Sequence[tuple[int, Tensor]]
+    moves: list[Tensor]
+    joined: Tensor
+
+    @classmethod
+    def of(cls, turns: Sequence[tuple[int, Tensor]], lattice: tuple[int, ...]) -> "Order":
+        with torch.inference_mode(False):  # it is kept beyond the caller's mode
+            moves = _u1.moves_of(turns, lattice)
+            return cls(turns, moves, torch.cat(moves).int())
+
+
+@lru_cache(maxsize=8)
+def _whole_order(lattice: tuple[int, ...], device: torch.device) -> Order:
+    return Order.of(colour_classes(lattice, False, device), lattice)
 
 
 @typed
@@ -67,23 +89,35 @@ class Metropolis:
         if fusable([self], state.links):
             states, counts = fused_rounds([self], [state], random, 1)
             return states[0], {"accepted": counts[0, :, 0]}
+        order = _whole_order(extents(state.links), state.links.device)
         infos, v = [], None if self.bias is None else action_value(self.bias, state)
         for _ in range(self.sweeps):
-            state, v, accepted = self._sweep(state, v, random)
+            state, v, accepted = self._sweep(state, v, random, order)
             infos.append({"accepted": accepted})
         return state, combine(infos)
 
+    def _sweep_part(
+        self, links: Tensor, random: RandomStream, order: Order
+    ) -> tuple[Tensor, Tensor]:
+        """For a `WeightedAction`: the links after sweeps of some, and the change of the action."""
+        state = State(links)
+        if fusable([self], links):
+            states, counts = fused_rounds([self], [state], random, 1, order)
+            return states[0].links, counts[3, :, 0]
+        for _ in range(self.sweeps):
+            state = self._sweep(state, None, random, order)[0]
+        before, after = (self.action(u.to(torch.complex128)) for u in (links, state.links))
+        return state.links, after - before
+
     def _sweep(
-        self, state: State, v: Tensor | None, random: RandomStream
+        self, state: State, v: Tensor | None, random: RandomStream, order: Order
     ) -> tuple[State, Tensor | None, Tensor]:
         """`v` is the bias on the fields, which is handed on with them."""
-        count = volume(state.links)
-        words = torch.stack(random._draw(state.links).grid(count), -1).view(-1, 2 * count, 2)
-        lattice, device = extents(state.links), state.links.device
-        colours, accepted = _u1.sweep_moves(lattice, device), []
-        numbers = coarse_uniform(words).split([len(moves) for moves in colours], 1)
-        turns = colour_classes(lattice, False, device)
-        for (mu, sites), moves, uniform in zip(turns, colours, numbers, strict=True):
+        count, accepted = len(order.joined), []
+        words = torch.stack(random._draw(state.links).grid(math.ceil(count / 2)), -1)
+        pairs = coarse_uniform(words.view(len(words), -1, 2)[:, :count])
+        numbers = pairs.split([len(moves) for moves in order.moves], 1)
+        for (mu, sites), moves, uniform in zip(order.turns, order.moves, numbers, strict=True):
             links, moved = self._turned(state.links, mu, sites, moves, uniform)
             proposal = State(links)
             if self.bias is not None and v is not None:
@@ -93,7 +127,7 @@ class Metropolis:
                 proposal, moved = proposal.where(whole, state), moved * whole
             state = proposal
             accepted.append(moved)
-        return state, v, torch.stack(accepted).sum(0) / (2 * count)
+        return state, v, torch.stack(accepted).sum(0) / count
 
     def _turned(
         self, links: Tensor, mu: int, sites: Tensor, moves: Tensor, uniform: Tensor
@@ -116,7 +150,7 @@ class Metropolis:
         accept = uniform[..., 1].log() <= weight * (loops * (turn - 1)).real
         new = torch.where(accept, reunitarize((old * turn)[..., None])[..., 0].to(old.dtype), old)
         turned = flat.index_copy(1, link, new).view(links.shape)
-        if wide is not None:
+        if wide is not None and not has_staples(self.action):
             change = (new.to(wide.dtype) - old)[..., None, None]
             check_linear(self.action, wide, turned.to(wide.dtype), staples, change)
         return turned, site_sum(accept)
@@ -125,8 +159,9 @@ class Metropolis:
 def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
     """Whether one call of the kernel can run all of these."""
     biases = [sampler.bias for sampler in samplers if sampler.bias is not None]
+    lone = len(samplers) == 1 and not biases
     return (
-        all(is_standard(sampler.action) for sampler in samplers)
+        all((has_staples if lone else is_standard)(sampler.action) for sampler in samplers)
         and all(same_term(sampler.action, samplers[0].action) for sampler in samplers)
         and all(map(in_two_parts, biases))
         and all(bias.cv is plaquette_charge and type(bias.potential) is GridBias for bias in biases)
@@ -135,9 +170,13 @@ def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
 
 
 def fused_rounds(
-    samplers: Sequence[Metropolis], states: Sequence[State], random: RandomStream, rounds: int
+    samplers: Sequence[Metropolis],
+    states: Sequence[State],
+    random: RandomStream,
+    rounds: int,
+    order: Order | None = None,
 ) -> tuple[list[State], Tensor]:
-    """Sweeps and swaps. Also returns (3, B, streams): acceptances, swap rates and origins."""
+    """Sweeps and swaps. Also returns (4, B, streams): acceptances, swap rates, origins, heats."""
     settings, tables = [], [torch.zeros(1, 4, dtype=torch.float64)]
     for sampler in samplers:
         row = [sampler.width, sampler.sweeps, 0, 0, 0, 0, sum(map(len, tables))]
@@ -147,9 +186,11 @@ def fused_rounds(
         settings.append(row)
     table, links = torch.tensor(settings, dtype=torch.float64), states[0].links
     draws = rounds * (sum(sampler.sweeps for sampler in samplers) + len(samplers) - 1)
-    draw = random._draw(links, draws)
+    draw, weights = random._draw(links, draws), weights_of(samplers[0].action)
+    order = order or _whole_order(extents(links), links.device)
     updated, counts = _u1.u1_metropolis(
         [state.links for state in states],
+        order.joined,
         table,
         torch.cat(tables),
         couplings(samplers[0].action)[0],
@@ -157,7 +198,8 @@ def fused_rounds(
         draw.key,
         draw.number,
         draw.replicas,
+        *(weights.arguments(links, torch.float64).values() if weights else (None, None)),
     )
-    counts[0] /= rounds * table[:, 1] * 2 * volume(links)
+    counts[0] /= rounds * table[:, 1] * len(order.joined)
     counts[1] /= rounds
     return [State(field) for field in updated.unbind(1)], counts

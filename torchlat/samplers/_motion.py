@@ -9,6 +9,7 @@ from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._fields import algebra, scratch, stencil
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch
+from torchlat.lattice._boundary import is_open
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import is_u1
 from torchlat.lattice._groups import product, reunitarize
@@ -36,6 +37,8 @@ class AngleMotion:
 
     def __init__(self, links: Tensor, momenta: Tensor, dtype: torch.dtype) -> None:
         self.links, self.angles, self.speeds, self.dtype = links, links.angle(), momenta.imag, dtype
+        # Looking for an open boundary would stall a GPU.
+        self.present = links != 0 if links.device.type != "cpu" or is_open(links) else None
 
     def kick(self, action: Functional, size: float) -> None:
         turned = gradient(action, self.links.to(self.dtype)) * self.links.conj()
@@ -44,6 +47,7 @@ class AngleMotion:
     def drift(self, step: float) -> None:
         self.angles = self.angles.add(self.speeds, alpha=step)
         self.links = torch.complex(self.angles.cos(), self.angles.sin())
+        self.links = self.links if self.present is None else self.links * self.present
 
     def end(self) -> tuple[Tensor, Tensor]:
         return self.links, 1j * self.speeds

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlat.bias._local import LEAST_DENSITY, LocalBias, lingering
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._plaquettes import PLANES, smeared_deficits
+from torchlat.gauge._weights import Turns
 from torchlat.kernels._memory import copy_field, empty_field
 from torchlat.kernels._sites import Sites, chosen_turns, link_distances
 from torchlat.lattice._geometry import extents
@@ -149,7 +150,7 @@ class Patch:
         self._sweep(move, part.turns, steps)
         return partial(flat.index_copy_, 0, part.links, kept)
 
-    def _sweep(self, move: _Move, turns: list[tuple[int, Sites]], steps: int) -> None:
+    def _sweep(self, move: _Move, turns: Turns, steps: int) -> None:
         """Every order is as likely as its reverse."""
         signs = 1 - 2 * self.choices.integers(2, size=4)
         turns = [

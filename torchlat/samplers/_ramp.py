@@ -9,11 +9,18 @@ from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._bubble import WALL, Bubble
+from torchlat.gauge._weights import Turns
 from torchlat.kernels._fields import site_numbers
-from torchlat.kernels._sites import Sites, ball_turns, link_distances
+from torchlat.kernels._sites import ball_turns, link_distances
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import Draw
-from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part, tally_action
+from torchlat.samplers._sweeps import (
+    Sweep,
+    action_of_links,
+    all_turns,
+    shared_among_links,
+    sweep_part,
+)
 
 # The ball that is swept while the bubble is open, in radii of the bubble. A smaller one would
 # hardly hold an instanton.
@@ -82,9 +89,10 @@ class Ramp:
     def _action(self, links: Tensor, is_open: bool) -> Tensor:
         """Of all loops that a ramp can change, and some that it cannot."""
         turns = self._turns(links, _SHELLS[0][0] * self.radius + self.loop_length + 1e-6)
-        return tally_action(links, self.action, turns, self.bubble.opened(is_open))
+        bubble = self.bubble.opened(is_open)
+        return action_of_links(links, shared_among_links(self.action), turns, bubble)
 
-    def _turns(self, links: Tensor, radius: float) -> list[tuple[int, Sites]]:
+    def _turns(self, links: Tensor, radius: float) -> Turns:
         return ball_turns(extents(links), radius, self.rectangles, links.device)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,10 +10,12 @@ from torch import Tensor
 from torchlat.gauge._action import GaugeAction, couplings, is_standard
 from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._staples import Staples, check_linear, staples_at
+from torchlat.gauge._weights import Turns, has_staples, weights_of
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import Kernel, fused, is_gpu
-from torchlat.kernels._operators import lanes
-from torchlat.kernels._sites import Sites, links_in_turn
+from torchlat.kernels._memory import empty_field
+from torchlat.kernels._operators import dense, lanes
+from torchlat.kernels._sites import links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, site_sum, volume
 from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
@@ -35,22 +38,24 @@ class Sweep(IntEnum):
 def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw) -> Tensor:
     """The links after a whole sweep of each kind. Each takes the next draw."""
     if _has_kernel(links, action):
-        numbers = [int(kind) for kind in kinds]
-        return _su3.sweeps(links, *couplings(action), numbers, draw.key, draw.number, draw.replicas)
+        if is_standard(action):
+            (beta, c1), numbers = couplings(action), [int(kind) for kind in kinds]
+            return _su3.sweeps(links, beta, c1, numbers, draw.key, draw.number, draw.replicas)
+        updated, turns = empty_field(links), all_turns(links, action)
+        _sweep_by_kernel(dense(links), updated, action, kinds, turns, False, draw)
+        return updated
     links = links.clone()
     if not is_gpu(links.device):
         sweep_part(links, action, kinds, all_turns(links, action), False, draw)
         return links
     # A GPU does not sweep whole lines, so it needs none of the kernels' tables.
-    turns = colour_classes(extents(links), couplings(action)[1] != 0, links.device)
+    colours = colour_classes(extents(links), couplings(action)[1] != 0, links.device)
     for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, turns, False, draw.later(count))
+        _plain_sweep(links, action, kind, colours, False, draw.later(count))
     return links
 
 
-def all_turns(
-    links: Tensor, action: GaugeAction, bubble: Bubble | None = None
-) -> list[tuple[int, Sites]]:
+def all_turns(links: Tensor, action: GaugeAction, bubble: Bubble | None = None) -> Turns:
     width = lanes(links) if _has_kernel(links, action, bubble) else 1
     return _su3.whole_sweep(links, couplings(action)[1], width)
 
@@ -59,7 +64,7 @@ def sweep_part(
     links: Tensor,
     action: GaugeAction,
     kinds: Sequence[Sweep],
-    turns: Sequence[tuple[int, Sites]],
+    turns: Turns,
     backwards: bool,
     draw: Draw,
     bubble: Bubble | None = None,
@@ -67,41 +72,75 @@ def sweep_part(
 ) -> None:
     """Update in place the links of these turns. Going `backwards` is the reverse of going forwards.
 
-    So the two together obey detailed balance, which either alone does not. With a `bubble`, the
-    change of the action is added to the numbers (B, *lattice) in `heat`.
+    So the two together obey detailed balance, which either alone does not. With a `bubble` or
+    weights, the change of the action is added to the numbers (B, *lattice) in `heat`.
     """
-    way = -1 if backwards else 1
     if _has_kernel(links, action, bubble):
-        beta, c1 = couplings(action)
-        more = {} if bubble is None else bubble._asdict() | {"tally": heat}
-        _su3.sweep_turns(links, links, beta, c1, kinds, turns[::way], backwards, draw, **more)
+        _sweep_by_kernel(links, links, action, kinds, turns, backwards, draw, bubble, heat)
         return
     listed = [(mu, x) for mu, sites in turns for x in links_in_turn(mu, sites, extents(links))]
+    listed = listed[::-1] if backwards else listed
     for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, listed[::way], backwards, draw.later(count), bubble, heat)
+        _plain_sweep(links, action, kind, listed, backwards, draw.later(count), bubble, heat)
 
 
-def tally_action(
-    links: Tensor, action: GaugeAction, turns: Sequence[tuple[int, Sites]], bubble: Bubble
+def action_of_links(
+    links: Tensor, action: GaugeAction, turns: Turns, bubble: Bubble | None = None
 ) -> Tensor:
-    """The share of these single links in the action with a bubble, short of a constant."""
-    beta, c1 = couplings(action)
-    plaquette, rectangle = beta * (1 - 8 * c1) / 4, beta * c1 / 6  # shared among their links
-    shares = GaugeAction(total := plaquette + 8 * rectangle, rectangle / (total or 1))
+    """The sum over these single links of the action of the loops through each, less its constant.
+
+    It takes a bubble or weights.
+    """
     if _has_kernel(links, action, bubble):
-        return _su3.bubble_action(links, *couplings(shares), turns, **bubble._asdict())
+        turns, family, weights = _kernels_for(links, action, turns, bubble)
+        return _su3.action_of_links(links, *couplings(action), turns, family, **weights)
     field, sums = links.to(torch.complex128), []
     for mu, sites in turns:
-        staples = staples_at(shares, field, mu, sites.coordinates, bubble)
+        staples = staples_at(action, field, mu, sites.coordinates, bubble)
         here = site_index(sites.coordinates, extents(links), {})
         own = field.flatten(2, -3).select(1, mu).index_select(1, here)
         sums.append(-staples.weight * site_sum(inner(staples.paths, own)))
     return site_sum(torch.stack(sums, 1))
 
 
+def shared_among_links(action: GaugeAction) -> GaugeAction:
+    """Summed over all links, its `action_of_links` counts each loop of `action` once."""
+    beta, c1 = couplings(action)
+    plaquette, rectangle = beta * (1 - 8 * c1) / 4, beta * c1 / 6
+    return GaugeAction(total := plaquette + 8 * rectangle, rectangle / (total or 1))
+
+
 def _has_kernel(links: Tensor, action: GaugeAction, bubble: Bubble | None = None) -> bool:
-    kernels = [Kernel.SWEEPS] if bubble is None else [Kernel.SWEEPS, Kernel.BUBBLE]
-    return is_standard(action) and all(fused(links, kernel=kernel) for kernel in kernels)
+    kernels = [Kernel.SWEEPS] + [Kernel.BUBBLE] * (bubble is not None)
+    kernels += [Kernel.WEIGHTS] * (weights_of(action) is not None)
+    return has_staples(action) and all(fused(links, kernel=kernel) for kernel in kernels)
+
+
+def _kernels_for(
+    links: Tensor, action: GaugeAction, turns: Turns, bubble: Bubble | None
+) -> tuple[Turns, str, dict[str, Any]]:
+    """The turns as a family of kernels wants them, its name, and its arguments."""
+    if weights := weights_of(action):
+        arguments = weights.arguments(links)
+        return weights.depths.marked(turns, couplings(action)[1] != 0), "Weighted", arguments
+    return (turns, "", {}) if bubble is None else (turns, "Bubble", bubble._asdict())
+
+
+def _sweep_by_kernel(
+    links: Tensor,
+    updated: Tensor,
+    action: GaugeAction,
+    kinds: Sequence[Sweep],
+    turns: Turns,
+    backwards: bool,
+    draw: Draw,
+    bubble: Bubble | None = None,
+    heat: Tensor | None = None,
+) -> None:
+    turns, family, weights = _kernels_for(links, action, turns, bubble)
+    (beta, c1), turns = couplings(action), turns[::-1] if backwards else turns
+    weights["tally"] = heat
+    _su3.sweep_turns(links, updated, beta, c1, kinds, turns, backwards, draw, family, **weights)
 
 
 def _plain_sweep(
@@ -127,7 +166,7 @@ def _plain_sweep(
             for number, rows in reversed(subgroups) if backwards else subgroups:
                 u = _update_subgroup(u, staples, number, rows, noise, elements)
             u = reunitarize(u)
-        before = None if is_standard(action) else field.clone()
+        before = None if has_staples(action) else field.clone()
         along.index_copy_(1, here, u)
         if heat is not None:
             heat.flatten(1).index_add_(1, here, staples.weight * inner(staples.paths, old - u))
@@ -149,11 +188,10 @@ def _update_subgroup(
     # The adjoint of twice the SU(2) part of w, which is `size` times an element v.
     a, b = w[..., i, i].conj() + w[..., j, j], w[..., j, i].conj() - w[..., i, j]
     size = (a.abs().square() + b.abs().square()).sqrt()
-    v = x = a / size, b / size
-    changes = size > 0
+    changes = size > 0  # a link with no weight feels nothing, and is drawn from the Haar measure
+    v = x = (a / size).where(changes, 1), (b / size).where(changes, 0)
     if draw is not None:
-        x, found = _draw_su2(staples.weight * size, draw, elements, subgroup)
-        changes = changes & found
+        x, changes = _draw_su2(staples.weight * size, draw, elements, subgroup)
     rotated = _rotate_rows(_rotate_rows(u, i, j, *v), i, j, *x)
     return torch.where(changes[..., None, None], rotated, u)
 

@@ -69,7 +69,8 @@ class ParallelTempering:
             raise InputError(f"expected {len(self.streams)} states of one shape and dtype")
         if (fused := self._metropolis_samplers()) and fusable(fused, links):
             check_links(links, 2)
-            states, (accepted, swapped, origin) = fused_rounds(fused, states, random, self.rounds)
+            states, counts = fused_rounds(fused, states, random, self.rounds)
+            accepted, swapped, origin, _ = counts
             records = [{"accepted": column} for column in accepted.unbind(1)]
             return states, TemperingInfo(records, swapped[:, :-1], origin.long())
 

@@ -70,6 +70,28 @@ struct LoopParts {
   }
 };
 
+// Multiplies the parts of `LoopParts` by the weights of their loops.
+struct WeighLoops {
+  TL_ARGUMENTS((links, plaquettes, rectangles, depths, drops), (), (directions))
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call& call, const S& site) {
+    const AlgebraField<S> plaquettes(site, Data::plaquettes, 6), rectangles(site, Data::rectangles, 12);
+    const auto weigh = [&](const AlgebraField<S>& parts, int number, V weight) {
+      const auto part = parts.load(number, site.here);
+      parts.store(number, site.here, Algebra<V>::of([&](int k) { return weight * (*part).real(k); }));
+    };
+    const int directions = call.integer[Integer::directions];
+    for (int mu = 0; mu < 4; ++mu) {
+      const LinkWeights<S> weights(site, mu, Data::depths, Data::drops, directions);
+      for (int nu = 0; nu < 4; ++nu) {
+        if (nu == mu || !(directions & (1 << mu | 1 << nu))) continue;
+        if (mu < nu) weigh(plaquettes, plane_number(mu, nu), weights.loop(0, 1, nu, 0, 1));
+        if (rectangles) weigh(rectangles, pair_number(mu, nu), weights.loop(0, 2, nu, 0, 1));
+      }
+    }
+  }
+};
+
 // The sum over nu of A_{mu nu} - T_nu A_{mu nu}.
 template <class S, class V = typename S::V>
 TL_INLINE Algebra<V> divergence(const S& site, const Field<S>& links, const AlgebraField<S>& plaquettes, int mu) {

@@ -46,4 +46,50 @@ class BubbleWeights {
   TL_INLINE V rectangle(T along, int nu, T across) const { return 1 - rectangle_drop * depth(along, nu, across); }
 };
 
+// As in `gauge/_weights.py`: a link has the weight 1 - drop * depth, and a loop the product of its links'.
+// The slots hold a depth for each link and a drop for each replica. Links in other `directions` than
+// those whose bits are set have no depth here.
+template <class S, class V = typename S::V>
+class LinkWeights {
+  using T = typename S::Real;
+  const S& site;
+  const T* const depths;
+  const T drop;
+  const int mu, directions;
+
+  TL_INLINE auto moved(int direction, int steps) const {
+    const int extent = site.call.extent[direction];
+    return site.hop(direction, steps > extent ? steps - extent : steps).sites;
+  }
+
+  TL_INLINE V link(int direction, const typename S::Integers& sites) const {
+    V depth{};
+    TL_EACH(l, S::lanes) set_lane(depth, l, depths[direction * site.volume + lane(sites, l)]);
+    return 1 - drop * depth;
+  }
+
+  // Of the two sides along a of a loop that begins at (a0, b0), and is n by m links.
+  TL_CALLED V sides(int a, int a0, int n, int b, int b0, int m) const {
+    const auto near = site.here.sites + moved(b, b0), far = site.here.sites + moved(b, b0 + m);
+    V weight = splat<V>(1);
+    for (int k = 0; k < n; ++k) weight *= link(a, near + moved(a, a0 + k)) * link(a, far + moved(a, a0 + k));
+    return weight;
+  }
+
+ public:
+  TL_INLINE LinkWeights(const S& site, int mu, int depths_slot, int drops_slot, int directions)
+      : site(site), depths(static_cast<const T*>(site.call.data[depths_slot])), drop(site.replica_weight(drops_slot)),
+        mu(mu), directions(directions) {}
+
+  TL_INLINE V loop(int a0, int n, int nu, int b0, int m) const {
+    const V along = directions >> mu & 1 ? sides(mu, a0, n, nu, b0, m) : splat<V>(1);
+    return directions >> nu & 1 ? along * sides(nu, b0, m, mu, a0, n) : along;
+  }
+  TL_INLINE V plaquette(float along, int nu, float across) const { return loop(int(along), 1, nu, across < 0 ? -1 : 0, 1); }
+  TL_INLINE V rectangle(float along, int nu, float across) const {
+    const bool tall = across == 1 || across == -1;
+    return tall ? loop(int(along), 1, nu, across < 0 ? -2 : 0, 2) : loop(int(along - 0.5f), 2, nu, across < 0 ? -1 : 0, 1);
+  }
+};
+
 }  // namespace tl

@@ -169,12 +169,12 @@ TL_INLINE bool is_off_group(const Matrix<V>& u) {
   return any(defect > rounding * rounding);
 }
 
-// With Close, u is unitary to rounding already, which spares the roots.
+// With Close, u is unitary to rounding already, which spares the roots. A zero link stays zero.
 template <bool Close = false, class V>
 TL_INLINE void reunitarize(Matrix<V>& u) {
   const auto normalise = [&](int i) {
     const V length2 = norm(u(i, 0)) + norm(u(i, 1)) + norm(u(i, 2));
-    const V factor = Close ? 1 + (1 - length2) / 2 : 1 / square_root(length2);
+    const V factor = Close ? 1 + (1 - length2) / 2 : 1 / square_root(length2 + Element<V>(1e-37));
     TL_EACH(j, 3) u(i, j) = factor * u(i, j);
   };
   normalise(0);

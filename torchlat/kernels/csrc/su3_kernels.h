@@ -4,6 +4,7 @@
 #include "dynamics.h"
 #include "sweeps.h"
 #include "loops.h"
+#include "masked_stout.h"
 #include "quarks.h"
 #include "stout.h"
 
@@ -18,6 +19,8 @@
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)                                            \
   EXPORT(BubbleHeatBath) EXPORT(BubbleReflect) EXPORT(BubbleAction)                              \
+  EXPORT(WeightedHeatBath) EXPORT(WeightedOverrelax) EXPORT(WeightedReflect)                     \
+  EXPORT(WeightedAction) EXPORT(WeighLoops) EXPORT(MaskedStout)                                  \
   EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
 
 namespace tl {

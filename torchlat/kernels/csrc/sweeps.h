@@ -72,10 +72,11 @@ struct SubgroupUpdate {
       Quaternion<V> r;
       V factor;
       if constexpr (HeatBath) {
+        // A link with no weight feels nothing, and is drawn from the Haar measure.
         const V size = square_root(size2);
-        const auto found = draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
-        changes = changes && found;
-        r = r * v, factor = 1 / size;
+        v.a.re = changes ? v.a.re : splat<V>(1), factor = 1 / (changes ? size : splat<V>(1));
+        changes = draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
+        r = r * v;
       } else {
         r = v * v, factor = 1 / size2;
       }
@@ -126,36 +127,45 @@ struct Reflection {
 // Leaves a link as it is. `tally` then gets the action of its loops, and not the change of that.
 struct NoUpdate {};
 
+enum class Weights { equal, bubble, links };
+
 // Updates in place the links U_mu of one colour, or with `lines` the whole lines that they begin.
-// `backwards` reverses the order of the subgroups, and that within a line. In a bubble, the change
+// `backwards` reverses the order of the subgroups, and that within a line. With weights, the change
 // of the action is added to the site's number in `tally`, if that is given.
-template <class Update, bool InBubble = false>
+template <class Update, Weights weighted = Weights::equal>
 struct Sweep {
-  TL_ARGUMENTS((links, tally), (beta, c1, inside, outside, plaquette_drop, rectangle_drop), (mu, backwards, lines))
+  TL_ARGUMENTS((links, tally, depths, drops), (beta, c1, inside, outside, plaquette_drop, rectangle_drop),
+               (mu, backwards, lines, directions))
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
 #ifndef __CUDACC__
     if constexpr (S::lanes > 1)
-      if (is_folded(call)) return update_links<false>(call, PackedSurroundings<S>(site, Data::links));
+      if (is_folded(call)) {
+        const PackedSurroundings<S> links(site, Data::links);
+        if (weighted == Weights::links && !call.integer[Integer::directions])
+          return update_links<false>(call, links, EqualWeights{});
+        return update_links<false>(call, links, loop_weights(call, site));
+      }
 #endif
-    update_links<true>(call, Surroundings<S>(site, Data::links));
+    update_links<true>(call, Surroundings<S>(site, Data::links), loop_weights(call, site));
   }
 
   template <class S>
   static TL_INLINE auto loop_weights(const Call& call, const S& site) {
-    if constexpr (!InBubble) return EqualWeights{};
+    if constexpr (weighted == Weights::equal) return EqualWeights{};
+    else if constexpr (weighted == Weights::links)
+      return LinkWeights<S>(site, call.integer[Integer::mu], Data::depths, Data::drops, call.integer[Integer::directions]);
     else
       return BubbleWeights<typename S::V>(site, call.integer[Integer::mu], call.real[Real::inside], call.real[Real::outside],
                                           call.real[Real::plaquette_drop], call.real[Real::rectangle_drop]);
   }
 
   // On a CPU, a folded lattice with rectangles is always swept by lines.
-  template <bool SingleLinks, class Links, class V = typename Links::V>
-  static TL_INLINE void update_links(const Call& call, const Links& links) {
+  template <bool SingleLinks, class Links, class LoopWeights, class V = typename Links::V>
+  static TL_INLINE void update_links(const Call& call, const Links& links, const LoopWeights& weights) {
     const int mu = call.integer[Integer::mu];
     const bool backwards = call.integer[Integer::backwards];
     const double c1 = call.real[Real::c1];
-    const auto weights = loop_weights(call, links.site);
     const auto update = [&](const auto& site, const typename Links::At& at, const Matrix<V>& staples) {
       const auto beta_third = Element<V>(call.real[Real::beta] / 3);
       typename Links::Room room;
@@ -165,7 +175,7 @@ struct Sweep {
       if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(staples, u).re);
       else {
         Update::apply(site, mu, beta_third, backwards, staples, u);
-        if (InBubble && call.data[Data::tally]) {
+        if (weighted != Weights::equal && call.data[Data::tally]) {
           Matrix<V> back = as_matrix(old);
           add_scaled(back, -1, u);
           site.add(Data::tally, beta_third * inner(staples, back).re);
@@ -183,8 +193,12 @@ struct Sweep {
 struct HeatBath : Sweep<SubgroupUpdate<true>> {};
 struct Overrelax : Sweep<SubgroupUpdate<false>> {};
 struct Reflect : Sweep<Reflection> {};
-struct BubbleHeatBath : Sweep<SubgroupUpdate<true>, true> {};
-struct BubbleReflect : Sweep<Reflection, true> {};
-struct BubbleAction : Sweep<NoUpdate, true> {};
+struct BubbleHeatBath : Sweep<SubgroupUpdate<true>, Weights::bubble> {};
+struct BubbleReflect : Sweep<Reflection, Weights::bubble> {};
+struct BubbleAction : Sweep<NoUpdate, Weights::bubble> {};
+struct WeightedHeatBath : Sweep<SubgroupUpdate<true>, Weights::links> {};
+struct WeightedOverrelax : Sweep<SubgroupUpdate<false>, Weights::links> {};
+struct WeightedReflect : Sweep<Reflection, Weights::links> {};
+struct WeightedAction : Sweep<NoUpdate, Weights::links> {};
 
 }  // namespace tl

@@ -8,11 +8,12 @@
 #include "u1_fields.h"
 
 namespace tl {
-// `links` (batch, streams, 2, T, X) are updated in place. There is a `Move` for each link, in the order
-// of a sweep, and a `Stream` of `settings` for each stream. `counts` (3, batch, streams) gets the
-// accepted updates, the accepted swaps, and where each field came from.
+// `links` (batch, streams, 2, T, X) are updated in place. A sweep has `count` `moves`, and each stream a
+// `Stream` of `settings`. `counts` (4, batch, streams) gets the accepted updates, the accepted swaps,
+// where each field came from, and the heat. Only a lone stream with no bias can have weights, which are
+// as in loop_weights.h, and only it has a heat: what the sweeps have added to the action.
 struct U1Metropolis {
-  TL_ARGUMENTS((links, moves, settings, tables, counts), (beta), (rounds, streams))
+  TL_ARGUMENTS((links, moves, settings, tables, counts, depths, drops), (beta), (rounds, streams, count))
 };
 }  // namespace tl
 
@@ -88,7 +89,7 @@ TL_CALLED void sweep(const Call& call, int s, const Draw& source, Group (&groups
   const double *tables = static_cast<const double*>(call.data[Data::tables]);
   const double beta = call.real[U1Metropolis::Real::beta];
   const Stream stream = static_cast<const Stream*>(call.data[Data::settings])[s];
-  const int count = groups[0].streams[s].links.size();
+  const int count = call.integer[Integer::count];
   Complex<V>*links[G], *plaquettes[G];
   V cv[G], accepted[G], value[G];
   TL_EACH(g, G) {
@@ -138,17 +139,40 @@ inline void offer_swap(const Call& call, int s, const Draw& source, Group& group
   if (const auto accept = logarithm(uniform<V>(w[0][0], w[0][1])) <= -increase; any(accept)) a.exchange(b, accept);
 }
 
+// A sweep reads only the plaquettes, so it is enough that those carry the weights.
+inline void weigh(const Call& call, const Replicas& replicas, Fields& f) {
+  const double* depths = static_cast<const double*>(call.data[Data::depths]);
+  const int rows = call.extent[0], columns = call.extent[1], volume = rows * columns;
+  V drop{};
+  TL_EACH(l, W) set_lane(drop, l, static_cast<const double*>(call.data[Data::drops])[replicas.row[l]]);
+  for (int link = 0; link < 2 * volume; ++link) {
+    if (depths[link] == 0) continue;
+    const int here = link % volume, x = here % columns;
+    const int behind = link < volume ? here - x + (x + columns - 1) % columns : (here + volume - columns) % volume;
+    for (const int p : {here, behind}) f.plaquettes[p] = (1 - drop * depths[link]) * f.plaquettes[p];
+  }
+}
+
+inline V plaquette_sum(const Fields& f) {
+  V sum{};
+  for (const Complex<V>& p : f.plaquettes) sum += p.re;
+  return sum;
+}
+
 template <class Stored, int G>
 void metropolis(const Call& call, int64_t first_replica) {
   const int streams = call.integer[Integer::streams];
   const Stream* settings = static_cast<const Stream*>(call.data[Data::settings]);
+  const bool weighted = call.data[Data::depths];
   Group groups[G];
+  V before[G] = {};
   for (int g = 0; g < G; ++g) {
     const Replicas replicas(call, Data::links, first_replica + g * W);
     TL_EACH(l, W) set_lane(groups[g].replica, l, call.replicas[replicas.row[l]]);
     groups[g].streams.resize(streams);
     for (int s = 0; s < streams; ++s)
       replicas.load<Stored>(groups[g].streams[s], s, streams), groups[g].streams[s].origin = splat<V>(s);
+    if (weighted) weigh(call, replicas, groups[g].streams[0]), before[g] = plaquette_sum(groups[g].streams[0]);
   }
 
   Draw source{uint64_t(call.key), uint64_t(call.number)};
@@ -165,9 +189,10 @@ void metropolis(const Call& call, int64_t first_replica) {
       const Replicas replicas(call, Data::links, first_replica + g * W);
       const Fields& f = groups[g].streams[s];
       replicas.store<Stored>(f, s, streams);
-      const V results[3] = {f.accepted, f.swaps, f.origin};
+      const V heat = weighted ? call.real[U1Metropolis::Real::beta] * (before[g] - plaquette_sum(f)) : V{};
+      const V results[4] = {f.accepted, f.swaps, f.origin, heat};
       double* counts = static_cast<double*>(call.data[Data::counts]);
-      TL_EACH(k, 3) TL_EACH(l, W) counts[(k * call.batch + replicas.row[l]) * streams + s] = lane(results[k], l);
+      TL_EACH(k, 4) TL_EACH(l, W) counts[(k * call.batch + replicas.row[l]) * streams + s] = lane(results[k], l);
     }
 }
 

@@ -1,0 +1,15 @@
+# torchlat run su3_snf
+description: Paths that close a defect through trained layers, Wilson, 20^4 at beta 6.4
+algorithm: paths
+lattice: [20, 20, 20, 20]
+beta: 6.4
+precision: single
+steps: 1000
+thermalisation: 60
+equilibration: 20
+rounds: 4
+heatbath: {sweeps: 1, overrelaxation: 0, reflections: 15}
+defect: {size: 4}
+path: {steps: 800, reaches: [1.5], layers: true}
+flow: {steps: 2000, batch: 4, learning_rate: 0.03}
+measure: {precision: single, charge_smearing: 20}
