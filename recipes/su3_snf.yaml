@@ -6,10 +6,10 @@ beta: 6.4
 precision: single
 steps: 1000
 thermalisation: 60
-equilibration: 20
-rounds: 4
+equilibration: 8
+rounds: 16
 heatbath: {sweeps: 1, overrelaxation: 0, reflections: 15}
-defect: {size: 4}
-path: {steps: 800, reaches: [1.5], layers: true}
-flow: {steps: 2000, batch: 4, learning_rate: 0.03}
+defect: {size: 6}
+path: {steps: 3500, reaches: [0.75, 0.75, 0.75, 2], layers: true}
+flow: {steps: 1200, batch: 4, learning_rate: 0.03}
 measure: {precision: single, charge_smearing: 20}

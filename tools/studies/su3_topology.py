@@ -22,7 +22,7 @@ from torchlat.report import with_error
 DATA = DOCS / "data"
 OBSERVABLES = ("plaquette", "condensate")
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", *OBSERVABLES)
-COLUMNS += ("opened", "holds")
+COLUMNS += ("opened", "holds", "work", "round_trips")
 HEADER = ["Point", "Run", "Minutes", "Changes", "Lasting", "Lasting an hour"]
 HEADER += ["Core-seconds a sample", "⟨Q²⟩", "Swap rate"]
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}
@@ -84,18 +84,26 @@ def scaled_tau(estimate: tl.Estimate, step: float) -> str:
 def blank_run(algorithm: str) -> tl.run.Run:
     """A run with no steps, into which a stored series is put to get its summary."""
     keys = {"algorithm": algorithm, "lattice": "4^4", "steps": 0, "thermalisation": 0}
-    keys |= {"equilibration": 0} | ({"bias.file": None} if algorithm == "plain" else {})
+    keys |= {"equilibration": 0}
+    if algorithm == "ptbc":
+        keys["defect.couplings"] = [1, 0]
     with tempfile.TemporaryDirectory() as folder:
-        return finished_run(Path(folder), "su3_topology", **keys)
+        recipe = "su3_topology" if algorithm == "ptmetad" else "su3_heatbath"
+        return finished_run(Path(folder), recipe, **keys)
+
+
+def summary_of(name: str) -> dict[str, Any]:
+    series, minutes = stored(name)
+    columns = {column: series[column][None] for column in series.dtype.names}
+    status = {"steps": len(series), "core_seconds": {"measure": 60 * minutes}}
+    signs = {"q_biased": "ptmetad", "round_trips": "ptbc", "work": "paths"}
+    blank = blank_run(next((signs[column] for column in signs if column in columns), "plain"))
+    return replace(blank, measurements=columns, summary=status).part().summary
 
 
 def row(name: str, label: str) -> list[Any]:
-    series, minutes = stored(name)
-    tempered = "field" in series.dtype.names
-    columns = {column: series[column][None] for column in series.dtype.names}
-    status = {"steps": len(series), "core_seconds": {"measure": 60 * minutes}}
-    blank = blank_run("ptmetad" if tempered else "plain")
-    summary = replace(blank, measurements=columns, summary=status).part().summary
+    summary, minutes = summary_of(name), stored(name)[1]
+    tempered = summary["swap_rate"] is not None
     lasting, q2 = summary["lasting_changes"], summary["observables"]["q2_integer"]
     cells = [label, f"{minutes:.0f}", summary["sector_changes"], lasting]
     if not summary["sector_changes"]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,10 +19,12 @@ from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import chosen_turns
 from torchlat.lattice._colouring import site_index
-from torchlat.lattice._geometry import check_links, extents
+from torchlat.lattice._geometry import check_links, extents, site_sum
 from torchlat.samplers._ladder_spacing import usual_share
+from torchlat.samplers._paths import LayerStep
+from torchlat.samplers._window import no_heat
 
-_DETAIL = 0.125
+_OWN_DETAIL, _OTHER_DETAIL = 0.5, 0.125
 
 
 class DefectLayers(nn.Module):
@@ -39,39 +42,58 @@ class DefectLayers(nn.Module):
         names = np.array(list(_kinds(dimensions, size, reach)))
         own = (names[:, 0] == 0) & (names[:, 2::2] < size / 2).all(1)
         # The defect's own links need large rates, which are much alike, and the others small ones.
-        basis = np.vstack([own, np.eye(len(own)) * _DETAIL])
+        basis = np.vstack([own, np.diag(np.where(own, _OWN_DETAIL, _OTHER_DETAIL))])
         self.register_buffer("basis", torch.tensor(basis, dtype=torch.float32), persistent=False)
         self.slopes = nn.Parameter(torch.zeros(knots, len(basis)))
 
     def forward(self, links: Tensor, before: float, after: float) -> tuple[Tensor, Tensor]:
-        return self._step(links, self._rates(before, after), False)
+        return self._alone(links, before, after, False)
 
     def inverse(self, links: Tensor, before: float, after: float) -> tuple[Tensor, Tensor]:
-        return self._step(links, self._rates(before, after), True)
+        return self._alone(links, before, after, True)
 
-    def _rates(self, before: float, after: float) -> Tensor:
-        start, end = (usual_share(coupling, self.dimensions) for coupling in (before, after))
-        last = len(self.slopes) - 1
-        place = (start + end) / 2 * last
-        left, bound = min(int(place), last - 1), largest_rate(self.dimensions)
-        slopes = self.slopes[left].lerp(self.slopes[left + 1], place - left)
-        slopes = (slopes @ self.basis).double()
-        return bound * (slopes * ((end - start) / bound)).tanh()
-
-    def _step(self, links: Tensor, rates: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
+    def _alone(
+        self, links: Tensor, before: float, after: float, inverse: bool
+    ) -> tuple[Tensor, Tensor]:
         check_links(links, self.dimensions)
-        tables = _tables(extents(links), self.defect_size, self.reach, links.device)
-        way = -1 if inverse else 1
-        if fused(links, rates, kernel=Kernel.MASKED_STOUT) and not tracked(links, rates):
-            links, undo = links.contiguous(), inverse * most_iterations(links.dtype)
-            return links, _su3.masked_stout(links, tables.turns[::way], tables.kinds, rates, undo)
-        flat, total = links.flatten(1, -3), links.new_zeros(len(links), dtype=torch.float64)
-        rates = rates.to(links.dtype.to_real())
-        for active, staples, kinds in tables.plain[::way]:
-            above, below = rates[kinds].unbind(1)
-            flat, log_det = plain_step(flat, active, staples, above, below, inverse)
-            total = total + log_det
-        return flat.view(links.shape), total
+        tally = no_heat(links)
+        links = self._along(links, [before, after], inverse, tally)(links.contiguous(), 0)
+        return links, site_sum(tally)
+
+    def _along(
+        self, like: Tensor, couplings: Sequence[float], inverse: bool, tally: Tensor
+    ) -> LayerStep:
+        """Set up all steps of a path at once. Each adds its ln det to `tally`."""
+        tables = _tables(extents(like), self.defect_size, self.reach, like.device)
+        rates, way = self._rates(couplings), -1 if inverse else 1
+        turns, plain = tables.turns[::way], tables.plain[::way]
+
+        def by_kernel(links: Tensor, step: int) -> Tensor:
+            _su3.masked_stout(links, turns, tables.kinds, rates[step], undo, tally)
+            return links
+
+        def by_twin(links: Tensor, step: int) -> Tensor:
+            flat, own = links.flatten(1, -3), rates[step].to(links.dtype.to_real())
+            for active, staples, kinds in plain:
+                above, below = own[kinds].unbind(1)
+                flat, log_det = plain_step(flat, active, staples, above, below, inverse)
+                tally.flatten(1)[:, 0] += log_det
+            return flat.view(links.shape)
+
+        undo = inverse * most_iterations(like.dtype)
+        has_kernel = fused(like, rates, kernel=Kernel.MASKED_STOUT) and not tracked(like, rates)
+        return by_kernel if has_kernel else by_twin
+
+    def _rates(self, couplings: Sequence[float]) -> Tensor:
+        """(steps, kinds of staple)"""
+        shares = np.array([usual_share(coupling, self.dimensions) for coupling in couplings])
+        knots = np.arange(len(self.slopes))
+        nearness = 1 - np.abs((shares[1:] + shares[:-1])[:, None] / 2 * knots[-1] - knots)
+        mixes = torch.tensor(np.diff(shares)[:, None] * nearness.clip(0), device=self.slopes.device)
+        # A sum and no matrix product, whose rounding would depend on the number of threads.
+        slopes = (self.slopes[..., None].double() * self.basis).sum(1)
+        bound = largest_rate(self.dimensions)
+        return bound * ((mixes[..., None] * slopes).sum(1) / bound).tanh()
 
 
 class _Tables(NamedTuple):

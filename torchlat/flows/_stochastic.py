@@ -46,7 +46,7 @@ class StochasticFlow(LightningModule):
         lattice: Sequence[int],
         size: int,
         *,
-        reach: float = 0.75,
+        reach: float = 0.0,
         knots: int = 6,
         layers: PathLayers | None = None,
         steps: int = 24,

@@ -1,10 +1,10 @@
 """An action in which each link has a weight, and each loop the product of its links' weights."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Any, NamedTuple, TypeGuard
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 import torch
@@ -15,9 +15,12 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat._subclasses import inherits
 from torchlat.gauge._action import GaugeAction, is_standard
+from torchlat.kernels._memory import copy_field
+from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import Sites, split_by_mask
 from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links, extents, site_sum
 
+T = TypeVar("T")
 Turns = Sequence[tuple[int, Sites]]
 
 
@@ -30,45 +33,52 @@ class Depths:
     def __init__(self, values: NDArray[np.float64]) -> None:
         self.values, self.lattice = values, values.shape[1:]
         self.directions = sum(1 << mu for mu, each in enumerate(values) if each.any())
-        self._kept: dict[Any, Any] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Depths, (self.values,)
 
     def on(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
-        if (device, dtype) not in self._kept:
-            with torch.inference_mode(False):  # it outlives the caller's mode
-                self._kept[device, dtype] = torch.tensor(self.values, dtype=dtype, device=device)
-        found: Tensor = self._kept[device, dtype]
-        return found
+        make = partial(torch.tensor, self.values, dtype=dtype, device=device)
+        return self._once((device, dtype), make)
+
+    def deep_links(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The numbers of the links that have a depth, and those depths."""
+
+        def make() -> tuple[Tensor, Tensor]:
+            numbers = torch.tensor(np.flatnonzero(self.values), device=device)
+            return numbers, self.on(device).flatten()[numbers]
+
+        return self._once(device, make)
 
     def marked(self, turns: Turns, rectangles: bool) -> Turns:
         """The same turns, split where that spares many links a look at the weights."""
-        if (key := (id(turns), rectangles)) not in self._kept:
-            near, marked = self._felt(rectangles)[1], []
+
+        def make() -> Turns:
+            marked = []
             for mu, sites in turns:
-                parts = split_by_mask(sites, near[mu], mu)
-                if (
-                    not sites.folded and parts[1].count > parts[0].count
-                ):  # lanes would be left empty
-                    parts = replace(sites, count=0), sites
-                both = parts[0], replace(parts[1], directions=self.directions)
-                marked += [(mu, part) for part in both if part.count]
-            self._kept[key] = turns, marked  # the first keeps its id from being used again
-        found: Turns = self._kept[key][1]
-        return found
+                far, near = split_by_mask(sites, self._felt(rectangles)[1][mu], mu)
+                if not sites.folded and near.count > far.count:  # lanes would be left empty
+                    far, near = replace(sites, count=0), sites
+                parts = far, replace(near, directions=self.directions)
+                marked += [(mu, part) for part in parts if part.count]
+            return marked
+
+        return self._once((*turns, rectangles), make)
 
     def corners(self, sites: Sites, rectangles: bool) -> Sites:
         """Those of the sites at which a loop with a weight begins."""
-        if (key := (id(sites), rectangles)) not in self._kept:
+
+        def make() -> Sites:
             near = split_by_mask(sites, self._felt(rectangles)[0])[1]
-            self._kept[key] = sites, replace(near, directions=self.directions)
-        found: Sites = self._kept[key][1]
-        return found
+            return replace(near, directions=self.directions)
+
+        return self._once((sites, rectangles), make)
 
     def _felt(self, rectangles: bool) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """The lowest corners of the loops that have a weight, and their links."""
-        if (key := ("felt", rectangles)) not in self._kept:
+
+        def make() -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
             deep, axes = self.values != 0, tuple(range(len(self.lattice)))
             corners, links = np.zeros_like(deep[0]), np.zeros_like(deep)
             for loop in itertools.chain(*_loops(len(axes))[: 1 + rectangles]):
@@ -76,9 +86,15 @@ class Depths:
                 corners |= begins
                 for mu, offset in loop:
                     links[mu] |= np.roll(begins, offset, axes)
-            self._kept[key] = corners, links
-        found: tuple[NDArray[np.bool_], NDArray[np.bool_]] = self._kept[key]
-        return found
+            return corners, links
+
+        return self._once(rectangles, make)
+
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._kept:
+            with torch.inference_mode(False):  # it outlives the caller's mode
+                self._kept[key] = make()
+        return cast(T, self._kept[key])
 
     @cached_property
     def lost_loops(self) -> Tensor:
@@ -105,6 +121,15 @@ class LinkWeights(NamedTuple):
         """(1 or B, direction, *lattice)"""
         depths = self._checked(links).on(links.device)
         return 1 - self.drops.to(links.device).view(-1, *[1] * depths.ndim) * depths
+
+    def times(self, links: Tensor) -> Tensor:
+        """The links, each multiplied by its weight."""
+        numbers, depths = self._checked(links).deep_links(links.device)
+        weights = 1 - self.drops.to(links.device)[:, None] * depths
+        scaled = (links.clone() if tracked(links) else copy_field(links)).flatten(1, -3)
+        factors = weights.to(links.dtype.to_real())[..., None, None]
+        own = factors * links.flatten(1, -3).index_select(1, numbers)
+        return scaled.index_copy_(1, numbers, own).view(links.shape)
 
     def arguments(self, links: Tensor, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
         """For a kernel, which takes depths of `dtype` or else of the links' precision."""
@@ -144,12 +169,11 @@ class WeightedAction(GaugeAction):
 
     def __call__(self, links: Tensor) -> Tensor:
         check_links(links)
-        weights = self._weights.of(links).to(links.dtype.to_real())
         powers = self._weights.drops[:, None] ** torch.arange(7, device=self._weights.drops.device)
         lost = self._weights.depths.lost_loops.to(powers.device)
         plaquettes, rectangles = (site_sum(powers * each).to(links.device) for each in lost)
         # A loop of links that are scaled by their weights lacks only its share of the constant.
-        scaled = super().__call__(weights[..., None, None] * links)
+        scaled = super().__call__(self._weights.times(links))
         return scaled - self.beta * (self.c0 * plaquettes + self.c1 * rectangles)
 
     def _set(self, action: GaugeAction, weights: LinkWeights) -> None:

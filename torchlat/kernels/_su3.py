@@ -415,13 +415,17 @@ def action_of_links(
 
 
 def masked_stout(
-    links: Tensor, turns: Sequence[tuple[int, Sites]], classes: Tensor, rates: Tensor, undo: int
-) -> Tensor:
+    links: Tensor,
+    turns: Sequence[tuple[int, Sites]],
+    classes: Tensor,
+    rates: Tensor,
+    undo: int,
+    tally: Tensor,
+) -> None:
     """Move the links of unfolded turns in place, or `undo` that in so many iterations at most."""
-    tally, passes = site_numbers(links).zero_(), [(sites, {"mu": mu}) for mu, sites in turns]
+    passes = [(sites, {"mu": mu}) for mu, sites in turns]
     settings = {"classes": classes, "rates": rates, "iterations": undo}
     launch_passes("MaskedStout", passes, links=links, tally=tally, **settings)
-    return site_sum(tally)
 
 
 def _passes(turns: Sequence[tuple[int, Sites]]) -> Passes:

@@ -1,10 +1,9 @@
 """Closing a defect out of equilibrium (Bonanno, Nada and Vadacchino, arXiv:2402.06561)."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat._subclasses import is_ours
 from torchlat.gauge._defect import check_defect, within
 from torchlat.gauge._weights import WeightedAction
 from torchlat.kernels._memory import copy_field
@@ -26,6 +26,9 @@ from torchlat.samplers._terms import Terms
 from torchlat.samplers._window import Sweeps, Window, check_sweeps, no_heat, sweep_near, with_defect
 
 MOST_STEPS = 10**6
+
+LayerStep = Callable[[Tensor, int], Tensor]
+"""Takes boxes through the layers of the step with this number."""
 
 
 class PathLayers(Protocol):
@@ -107,53 +110,62 @@ class DefectPath:
         reach = max(*self.reaches, getattr(self.layers, "reach", 0.0))
         return Window(self.sampler.action, self.size, reach, lattice)
 
-    def _moves(self, dimensions: int) -> Iterator[tuple[float, float, float | None]]:
-        """The couplings before and after each step, and the reach of the sweeps that follow it."""
-        couplings = usual_couplings(self.steps, dimensions).tolist()
-        reaches = [*itertools.islice(itertools.cycle(self.reaches), self.steps - 1), None]
-        return zip(couplings[:-1], couplings[1:], reaches, strict=True)
-
     @torch.no_grad()
     def _follow(self, state: State, random: RandomStream, opening: bool) -> tuple[State, Info]:
         links = copy_field(state.links)
         refuse_open(links, "a path")
         window, rows = self._window(extents(links)), np.arange(len(links))
         place = rows, np.zeros((len(rows), links.shape[1]), np.int64)
-        boxes = window.cut(links, *place)
-        heat, work = no_heat(boxes), -window.at(float(opening))(on_group(boxes))
-        moves = list(self._moves(links.shape[1]))
-        for count, (before, after, reach) in enumerate(moves[::-1] if opening else moves):
-            if opening and reach is not None:
-                boxes = window.sweep(boxes, self.sampler, after, reach, random, True, heat)
-            if self.layers is not None:
-                is_checked = count in (0, self.steps - 1)
-                boxes, log_det = self._transformed(boxes, before, after, opening, is_checked)
-                work = work - log_det
-            if not opening and reach is not None:
-                boxes = window.sweep(boxes, self.sampler, after, reach, random, False, heat)
-        work = work + window.at(float(not opening))(on_group(boxes)) - site_sum(heat)
+        boxes, couplings = window.cut(links, *place), usual_couplings(self.steps, links.shape[1])
+        # The work is the rise of the action, less the heat of the sweeps and ln det of the layers.
+        before, not_work = window.at(float(opening))(on_group(boxes)), no_heat(boxes)
+        transform = _layer_steps(
+            self.layers, self.size, boxes, couplings.tolist(), opening, not_work
+        )
+        for count, step in enumerate(range(self.steps)[:: -1 if opening else 1]):
+            if count:
+                passed = step + opening
+                coupling, reach = couplings[passed], self.reaches[(passed - 1) % len(self.reaches)]
+                boxes = window.sweep(
+                    boxes, self.sampler, coupling, reach, random, opening, not_work
+                )
+            boxes = transform(boxes, step)
+        work = window.at(float(not opening))(on_group(boxes)) - before - site_sum(not_work)
         window.paste(boxes, links, *place)
         return State(links), {"work": work}
 
-    def _transformed(
-        self, boxes: Tensor, before: float, after: float, inverse: bool, is_checked: bool
-    ) -> tuple[Tensor, Tensor]:
-        assert self.layers is not None
-        if inverse and not hasattr(self.layers, "inverse"):
-            raise InputError("opening a defect needs layers that have an `inverse`")
-        given = copy_field(boxes) if is_checked else boxes
-        found = getattr(self.layers, "inverse" if inverse else "__call__")(boxes, before, after)
+
+def _layer_steps(
+    layers: PathLayers | None,
+    size: int,
+    like: Tensor,
+    couplings: list[float],
+    inverse: bool,
+    tally: Tensor,
+) -> LayerStep:
+    """Each adds its ln det to `tally`. A user's layers are checked at both ends of the path."""
+    if is_ours(layers):  # a flow only hands on to its layers
+        layers = getattr(layers, "layers", layers)
+    if layers is None:
+        return lambda boxes, _: boxes
+    if is_ours(layers) and hasattr(layers, "_along"):
+        return cast(LayerStep, layers._along(like, couplings, inverse, tally))
+    if (move := getattr(layers, "inverse", None) if inverse else layers) is None:
+        raise InputError("opening a defect needs layers that have an `inverse`")
+    beyond = ~torch.from_numpy(within(extents(like), size, reach := layers.reach))
+
+    def checked(boxes: Tensor, step: int) -> Tensor:
+        given = copy_field(boxes) if step in (0, len(couplings) - 2) else None
+        found = move(boxes, *couplings[step : step + 2])
         shapes = [getattr(part, "shape", None) for part in found] if type(found) is tuple else None
-        if shapes != [given.shape, given.shape[:1]]:
+        if shapes != [like.shape, like.shape[:1]]:
             raise InputError("layers must return the links, and ln |det| for each field")
-        moved = found[0].to(given.dtype).contiguous()
-        if is_checked:
-            beyond = ~torch.from_numpy(within(extents(given), self.size, self.layers.reach))
-            if ((moved - given)[:, beyond].abs() > 1e-6).any():
-                raise InputError(
-                    f"the layers moved links beyond their reach of {self.layers.reach}"
-                )
-        return moved, found[1]
+        if given is not None and ((found[0] - given)[:, beyond].abs() > 1e-6).any():
+            raise InputError(f"the layers moved links beyond their reach of {reach}")
+        tally.flatten(1)[:, 0] += found[1]
+        return cast(Tensor, found[0].to(like.dtype).contiguous())
+
+    return checked
 
 
 def check_layers(layers: object, size: int) -> None:
