@@ -20,6 +20,7 @@ nav:
   - index.md
   - How to:
       - first-run.md
+      - which-method.md
       - unfreeze.md
       - susceptibility.md
       - fermions.md
@@ -32,6 +33,8 @@ nav:
       - recipes.md
       - runs.md
       - topology.md
+      - boundaries.md
+      - defects.md
       - local-bias.md
       - bias.md
       - flows.md

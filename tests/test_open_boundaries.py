@@ -121,6 +121,7 @@ def test_parts_that_cannot_take_them_say_so(name):
         ({"update": ["hmc"], "fermions.mass": 0.1}, "fermions cannot take"),
         ({"measure.observables": ["polyakov_re"]}, "polyakov_re cannot take"),
         ({"save.format": "nersc"}, "nersc cannot hold open boundaries"),
+        ({"measure.observables": ["wilson_4x1"]}, "wilson_4x1 exceeds a bulk of 4 slices"),
         ({"measure.margin": 4}, "a margin of 4 leaves no bulk among 8"),
     ],
 )

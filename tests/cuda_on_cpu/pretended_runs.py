@@ -11,15 +11,17 @@ import torch
 from pretend import pretend
 
 import torchlat as tl
+from torchlat.flows import _stochastic
 from torchlat.run._loop import Schedule
-from torchlat.samplers import _bubble_tuning
+from torchlat.samplers import _bubble_tuning, _ladder_spacing
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from small_runs import BUBBLES, SCHWINGER, SMALL_RUNS
+from small_runs import BUBBLES, DEFECT_RUNS, SCHWINGER, SMALL_RUNS
 
 (U1, U1_KEYS), (SU3, SU3_KEYS), GROWING, (LOCAL, LOCAL_KEYS) = SMALL_RUNS.values()
 FLOW = {"flow.steps": 3, "flow.batch": 2, "flow.hidden": 4, "replicas": 2, "thermalisation": 1}
 BRIEF = {"rounds": 1, "replicas": 1, "thermalisation": 2, "equilibration": 2}
+ONCE = BRIEF | {"thermalisation": 1, "equilibration": 0}
 BUILD = BRIEF | {"build.walkers": 3, "build.round": 2, "build.budget": 4}
 QUARKS = {"algorithm": "plain", "lattice": "4^4", "fermions.mass": 2, "fermions.flavours": 5}
 QUARKS |= {
@@ -37,6 +39,10 @@ RUNS = {
     "su3": (SU3, SU3_KEYS | BUILD | {"lattice": [4, 4, 4, 8], "hmc.target_acceptance": None}),
     "local": (LOCAL, LOCAL_KEYS | BRIEF | {"build": {"extent": 8, "round": 2, "budget": 2}}),
     "bubbles": (BUBBLES[0], BUBBLES[1] | BRIEF | {"action": "wilson", "beta": 6.4}),
+    "ladder": ("su3_ptbc", DEFECT_RUNS["su3_ptbc"][1] | ONCE | {"defect.couplings": [1, 0]}),
+    "paths": ("su3_snf", DEFECT_RUNS["su3_snf"][1] | ONCE | {"flow.steps": 1, "path.use": "swap"}),
+    "u1 ladder": ("u1_ptbc", DEFECT_RUNS["u1_ptbc"][1] | ONCE | {"metropolis.sweeps": 1}),
+    "open": ("u1_metropolis", ONCE | {"lattice": [12, 4], "boundary": "open", "update": "hmc"}),
     "schwinger": (SCHWINGER[0], SCHWINGER[1] | {"fermions.pion": False, "build.budget": 2}),
     "staggered": ("su3_staggered", BRIEF | QUARKS),
     "u1 flow": ("u1_flow", FLOW | {"lattice": [4, 4], "flow.layers": 2, "equilibration": 2}),
@@ -45,6 +51,8 @@ RUNS = {
 # A whole tuning would take minutes on this device.
 vars(_bubble_tuning).update(_SCOUTING_STEPS=2, _UNSETTLED=0, _FORCED_TRIPS=1, _TRIPS=3)
 vars(_bubble_tuning).update(_STEP_COST=1, _HOLD_COST=0, _LEAST_HOLD=1, _usual_ramp=lambda _: 2)
+vars(_ladder_spacing).update(_PLACES=1, _SETTLING=0, _SAMPLES=2)
+vars(_stochastic).update(_FIRST_UPDATES=1)
 
 
 def counted_step(schedule, step=Schedule.step):

@@ -51,15 +51,30 @@ DBW2, WILSON = "DBW2 1.10, 12⁴", "Wilson 6.4, 20⁴"
 SMALL = {"action": "dbw2", "beta": 1.1, "lattice": "12^4"}
 SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "flow_wilson64_20": (WILSON, FLOW, {"recipe": "su3_snf", "steps": 360}),
+    "ladder_wilson64_20": (WILSON, LADDER, {"recipe": "su3_ptbc", "steps": 3000}),
+    "metad_wilson64_20": (
+        WILSON,
+        METAD,
+        {"recipe": "su3_ptmetad", "action": "wilson", "beta": 6.4, "lattice": "20^4"}
+        | {"bias.file": None, "precision": "single", "steps": 400},
+    ),
+    "plain_110_12": (
+        DBW2,
+        PLAIN,
+        {"recipe": "su3_ensemble", "update": ["heatbath"], "steps": 2000}
+        | {"heatbath.reflections": 15, "heatbath.repeat": 16, "save.every": 0}
+        | SMALL,
+    ),
+    "metad_110_12": (DBW2, METAD, {"recipe": "su3_unfreezing", "steps": 1000}),
+    "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "steps": 3000}),
     "flow_110_12": (
         DBW2,
         FLOW,
         SMALL | {"recipe": "su3_snf", "defect.size": 4, "path.steps": 1800, "steps": 400},
     ),
 }
-# These are the runs of su3_ensemble.py and su3_topology.py.
+# These are the runs of su3_ensemble.py.
 SU3_SERIES = {
-    "12_heatbath": (DBW2, PLAIN),
     "bubbles_110_12": (DBW2, BUBBLES),
     "wilson64_20_heatbath": (WILSON, PLAIN),
     "bubbles_wilson64_20": (WILSON, BUBBLES),

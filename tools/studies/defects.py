@@ -1,6 +1,6 @@
 """Weights, ladders and layers: python tools/studies/defects.py [PART ...]
 
-The parts are speed, ladder and layers. They take one thread, and write the tables of defects.md.
+The parts are speed, ladder, layers and picture. They take one thread, and are for defects.md.
 """
 
 import sys
@@ -11,7 +11,7 @@ from functools import partial
 import lightning
 import numpy as np
 import torch
-from _common import write_table
+from _common import new_figure, save_figure, write_table
 
 import torchlat as tl
 from torchlat.report import with_error
@@ -105,7 +105,25 @@ def layers() -> None:
     write_table("defects.md", "layers", rows)
 
 
+def picture() -> None:
+    figure, (rungs, path) = new_figure(1, 2, height=2.8, sharey=True)
+    couplings, walk = np.linspace(1, 0, 5), [0, 1, 2, 1, 2, 3, 4, 4, 3, 2, 2, 1, 0]
+    rungs.hlines(couplings, 0, len(walk) - 1, color="lightgrey")
+    rungs.plot(couplings[walk], "o-")
+    rungs.set(title="one field's round trip on a ladder", ylabel="coupling of the defect")
+    rungs.set_yticks([0, 1], ["open", "periodic"])
+    path.plot([0, 12], [0, 0], label="the prior")
+    for start in (1, 5, 9):
+        path.plot(start + np.linspace(0, 2, 9), np.linspace(0, 1, 9), "C1", drawstyle="steps")
+        path.plot(start + 2, 1, "C1o")
+    path.set(title="copies are closed by paths, and weighted")
+    for axes in (rungs, path):
+        axes.set(xlabel="time", xticks=[])
+    save_figure(figure, "defect")
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ["speed", "ladder", "layers"]:
-        {"speed": speed, "ladder": ladder, "layers": layers}[part]()
+    parts = {part.__name__: part for part in (speed, ladder, layers, picture)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

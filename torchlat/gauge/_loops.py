@@ -112,7 +112,7 @@ def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
     planes, times = _planes(links.shape[1], n, m), extents(links)[0]
     crossing = sum(min((mu == 0) * n + (nu == 0) * m, times) for mu, nu in planes)
     mean, present = _mean_loop(links, n, m), 1 - crossing / (times * len(planes))
-    return torch.where(open_rows(links), mean / (present or 1), mean)
+    return torch.where(open_rows(links), mean / present if present else math.nan, mean)
 
 
 def _mean_loop(links: Tensor, n: int, m: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The checks of a recipe that has open boundaries or a defect."""
 
+import re
 from collections.abc import Iterator
 
 from torchlat._errors import InputError, about, require
@@ -38,7 +39,15 @@ def _check_open(recipe: Recipe) -> None:
         raise InputError(f"boundary: {unfit[0]} cannot take open boundaries")
     require(recipe.lattice[0] >= 4, "lattice", "open boundaries need at least 4 time slices")
     with about("measure.margin"):
-        bulk_slices(recipe.lattice[0], recipe.measure.margin)
+        inside = bulk_slices(recipe.lattice[0], recipe.measure.margin)
+    for name in recipe.measure.observables:
+        longest, slices = (
+            max(map(int, re.findall(r"\d+", name)), default=0),
+            inside.stop - inside.start,
+        )
+        require(
+            longest < slices, "measure.observables", f"{name} exceeds a bulk of {slices} slices"
+        )
     if recipe.save.every and not recipe.is_u1 and recipe.save.format != "openqcd":
         raise InputError(
             f"save.format: {recipe.save.format} cannot hold open boundaries; use openqcd"
