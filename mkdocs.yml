@@ -23,6 +23,7 @@ nav:
       - which-method.md
       - unfreeze.md
       - susceptibility.md
+      - analyze.md
       - fermions.md
       - cluster.md
       - gpu.md

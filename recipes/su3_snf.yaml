@@ -9,7 +9,7 @@ thermalisation: 60
 equilibration: 8
 rounds: 16
 heatbath: {sweeps: 1, overrelaxation: 0, reflections: 15}
-defect: {size: 6}
-path: {steps: 3500, reaches: [0.75, 0.75, 0.75, 2], layers: true}
+defect: {size: 5}
+path: {steps: 2000, reaches: [0.75, 1.5, 2.5, 5], layers: true}
 flow: {steps: 1200, batch: 4, learning_rate: 0.03}
 measure: {precision: single, charge_smearing: 20}

@@ -129,7 +129,7 @@ def test_tempering_with_quarks_gives_what_hmc_gives():
 @pytest.mark.parametrize("scale", [None, 0.15])
 def test_weighted_paths_give_the_exact_u1_results_and_free_energy(scale):
     layers = scale and random_layers(2, 1, scale)
-    path = tl.DefectPath(sweeps(2), 1, 12, [1, 3], layers)
+    path = tl.DefectPath(sweeps(2), 1, 12, [2, 3], layers)
     (state, random), prior = thermalised(128, path.prior(LATTICE)), sweeps(60, path.prior(LATTICE))
     rows = []
     for _ in range(100):

@@ -13,7 +13,7 @@ from torchlat.gauge._observables import _BY_DIMENSION
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HOW_TO = ("first-run.md", "unfreeze.md", "susceptibility.md", "cluster.md", "own-code.md")
-HOW_TO += ("fermions.md",)
+HOW_TO += ("fermions.md", "analyze.md")
 SHRUNK = ["lattice=4^4", "steps=2", "thermalisation=1", "equilibration=0", "heatbath.repeat=1"]
 SHRUNK += ["build.budget=1", "local.blocks=1", "rounds=1"]
 

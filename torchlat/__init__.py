@@ -66,7 +66,7 @@ if TYPE_CHECKING:
         open_boundary,
         to_angles,
     )
-    from torchlat.run import load_run, resume, run_recipe, run_scan
+    from torchlat.run import analyze, load_run, resume, run_recipe, run_scan
     from torchlat.samplers import (
         HMC,
         BubbleUpdates,
@@ -119,6 +119,7 @@ __all__ = [
     "TorchlatWarning",
     "WeightedAction",
     "analysis",
+    "analyze",
     "backend",
     "bias",
     "build_bias",

@@ -13,8 +13,6 @@ import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
 from su3_topology import DATA, doubtful, export, summary_of
 
-from torchlat.analysis import exact_u1
-
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
     *("Flow", "Open boundaries"),
@@ -161,14 +159,6 @@ def write() -> None:
     panels[0].set(ylabel="core-seconds for an independent $Q^2$")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     save_figure(figure, "contest")
-
-    finest = json.loads((DATA / "contest_u1.json").read_text())["U(1) 12.8, 32²"]
-    exact = exact_u1.charge_squared([32, 32], 12.8), exact_u1.wilson_loop([32, 32], 12.8)
-    rows = [["Method", "⟨Q²⟩", "Plaquette"], ["Exact", f"{exact[0]:.3f}", f"{exact[1]:.6f}"]]
-    for method in (LADDER, FLOW, OPEN):
-        entries = (finest[method][name] for name in ("q2_integer", "plaquette"))
-        rows.append([method, *map(doubtful, entries)])
-    write_table("defects.md", "exact", rows)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,27 @@
 """Weights, ladders and layers: python tools/studies/defects.py [PART ...]
 
-The parts are speed, ladder, layers and picture. They take one thread, and are for defects.md.
+The parts are speed, ladder, layers, exact and picture. They take one thread, and serve defects.md.
 """
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import lightning
 import numpy as np
 import torch
-from _common import new_figure, save_figure, write_table
+from _common import finished_run, new_figure, save_figure, write_table
+from su3_topology import doubtful
 
 import torchlat as tl
+from torchlat.analysis import exact_u1
 from torchlat.report import with_error
 
 COUPLINGS = [1.0, 0.86, 0.73, 0.6, 0.47, 0.34, 0.19, 0.0]
-REACHES = [0.75, 0.75, 0.75, 2]
+REACHES = [0.75, 1.5, 2.5, 5]
 
 
 def thermalised(sampler: tl.HeatBath, lattice: list[int], dtype: torch.dtype) -> tl.State:
@@ -83,7 +87,7 @@ def layers() -> None:
     sweeps = tl.HeatBath(action, 1, 0, 1)
     paths = {
         "Plain": tl.DefectPath(sweeps, size, 2000, REACHES),
-        "With layers": tl.DefectPath(sweeps, size, 1100, REACHES, flow),
+        "With layers": tl.DefectPath(sweeps, size, 1000, REACHES, flow),
     }
     prior, random = tl.HeatBath(paths["Plain"].prior(lattice), 1, 0, 15), tl.RandomStream(1)
     state = thermalised(prior, lattice, torch.complex64)
@@ -105,6 +109,23 @@ def layers() -> None:
     write_table("defects.md", "layers", rows)
 
 
+def exact() -> None:
+    known = exact_u1.charge_squared([32, 32], 12.8), exact_u1.wilson_loop([32, 32], 12.8)
+    rows = [["Run", "⟨Q²⟩", "Plaquette"], ["Exact", f"{known[0]:.3f}", f"{known[1]:.6f}"]]
+    point = {"lattice": "32^2", "beta": 12.8, "seed": 2, "threads": 1, "log_every": 1000}
+    point["measure.observables"] = ["plaquette"]
+    runs = {
+        "`boundary=open`": ("u1_metropolis", {"boundary": "open", "equilibration": 500}),
+        "`u1_ptbc`": ("u1_ptbc", {"steps": 2000}),
+        "`u1_snf`": ("u1_snf", {"steps": 1500}),
+    }
+    for label, (recipe, keys) in runs.items():
+        with tempfile.TemporaryDirectory() as folder:
+            found = finished_run(Path(folder), recipe, **point | keys).summary["observables"]
+        rows.append([label, doubtful(found["q2_integer"]), doubtful(found["plaquette"])])
+    write_table("defects.md", "exact", rows)
+
+
 def picture() -> None:
     figure, (rungs, path) = new_figure(1, 2, height=2.8, sharey=True)
     couplings, walk = np.linspace(1, 0, 5), [0, 1, 2, 1, 2, 3, 4, 4, 3, 2, 2, 1, 0]
@@ -124,6 +145,6 @@ def picture() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (speed, ladder, layers, picture)}
+    parts = {part.__name__: part for part in (speed, ladder, layers, exact, picture)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -54,8 +54,8 @@ class SU3(Theory):
     def sector(self, links: Tensor) -> Tensor:
         return SmearedCharge(steps=30, improved=True)(links).round()
 
-    def save(self, stem: Path, links: Tensor, format: str) -> None:
-        save(stem.with_suffix(f".{format}"), links, format)
+    def save(self, stem: Path, links: Tensor, format: str, beta: float, sequence: int) -> None:
+        save(stem.with_suffix(f".{format}"), links, format, beta=beta, sequence=sequence)
 
     def can_save(self, lattice: Sequence[int], format: str) -> bool:
         return format != "openqcd" or not any(extent % 2 for extent in lattice)

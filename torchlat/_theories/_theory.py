@@ -58,7 +58,7 @@ class Theory(ABC):
         """The integer charge."""
 
     @abstractmethod
-    def save(self, stem: Path, links: Tensor, format: str) -> None:
+    def save(self, stem: Path, links: Tensor, format: str, beta: float, sequence: int) -> None:
         """Write one field, to a name that gains an ending."""
 
     def can_save(self, lattice: Sequence[int], format: str) -> bool:

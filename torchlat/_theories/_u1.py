@@ -61,7 +61,7 @@ class U1(Theory):
     def sector(self, links: Tensor) -> Tensor:
         return geometric_charge(links)
 
-    def save(self, stem: Path, links: Tensor, format: str) -> None:
+    def save(self, stem: Path, links: Tensor, format: str, beta: float, sequence: int) -> None:
         """U(1) has no standard format."""
         with atomic_write(stem.with_suffix(".npy")) as file:
             np.save(file, links[0].cpu().numpy())

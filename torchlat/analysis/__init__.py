@@ -5,8 +5,10 @@ from torchlat.analysis._estimate import Estimate
 from torchlat.analysis._gamma import autocorrelation, gamma_method
 from torchlat.analysis._reweighting import effective_sample_size, reweighted_mean
 from torchlat.analysis._scale import (
+    ContinuumFit,
     PowerLaw,
     ScaleFit,
+    fit_continuum,
     fit_power_law,
     fit_scale,
     flow_scale,
@@ -15,12 +17,14 @@ from torchlat.analysis._scale import (
 from torchlat.analysis._sectors import integer_charges, lasting_changes, sector_changes
 
 __all__ = [
+    "ContinuumFit",
     "Estimate",
     "PowerLaw",
     "ScaleFit",
     "autocorrelation",
     "effective_sample_size",
     "exact_u1",
+    "fit_continuum",
     "fit_power_law",
     "fit_scale",
     "flow_scale",

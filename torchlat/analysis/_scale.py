@@ -91,12 +91,13 @@ def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
 
 @typed
 def lattice_spacing(beta: float, action: str = "wilson") -> float:
-    """a in fm, for "wilson" at 5.7 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
+    """a in fm, for "wilson" at 5.69 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
 
-    Wilson: the fit of r0 / a in hep-lat/0612021, with r0 = 0.49 fm. DBW2: the paper's fit of t0,
-    with sqrt(t0) = 0.1638 fm.
+    Wilson: the fit of r0 / a in hep-lat/0612021, with r0 = 0.49 fm. It was made from 5.7 on, and
+    is taken down to the deconfinement of four time slices. DBW2: the paper's fit of t0, with
+    sqrt(t0) = 0.1638 fm.
     """
-    ranges = {"wilson": (5.7, 6.92), "dbw2": (1.04, 1.25)}
+    ranges = {"wilson": (5.69, 6.92), "dbw2": (1.04, 1.25)}
     if action.lower() not in ranges:
         raise InputError(f"the lattice spacing is known for wilson and dbw2, not for {action!r}")
     low, high = ranges[action.lower()]
@@ -126,6 +127,42 @@ def fit_power_law(inverse_spacings: ArrayLike, tau_int: ArrayLike, errors: Array
     return PowerLaw(
         math.exp(log_c), float(z), math.sqrt(covariance[0, 0]), _per_dof(chi2, len(x) - 2)
     )
+
+
+def cosh_mass(ratio: float, far: int, near: int) -> tuple[float, float]:
+    """The m for which cosh(m far) / cosh(m near) is a ratio above 1, and d m / d ln(ratio)."""
+
+    def excess(mass: float) -> float:
+        logs = (np.logaddexp(mass * x, -mass * x) for x in (far, near))
+        return float(next(logs) - next(logs) - math.log(ratio))
+
+    mass = optimize.brentq(excess, 0, (math.log(ratio) + 1) / (far - near), xtol=1e-14)
+    return mass, 1 / (far * math.tanh(mass * far) - near * math.tanh(mass * near))
+
+
+@dataclass(frozen=True)
+class ContinuumFit:
+    """A dimensionless result as `value` + `slope` * a^2 / t0. The errors are those of the fit."""
+
+    value: float
+    error: float
+    slope: float
+    slope_error: float
+    covariance: float
+    chi2_per_dof: float
+
+
+def fit_continuum(t0: ArrayLike, values: ArrayLike, errors: ArrayLike) -> ContinuumFit:
+    """Extrapolate results to a = 0, along a straight line in a^2 / t0. `t0` is t0 / a^2 of each."""
+    y = unmasked(values)
+    if not np.isfinite(y).all():
+        raise InputError("the values of the fit must be finite")
+    scales, _, sigma = _fit_data(t0, np.ones_like(y), errors, 2)
+    (slope, value), covariance = np.polyfit(1 / scales, y, 1, w=1 / sigma, cov="unscaled")
+    chi2 = np.sum(((value + slope / scales - y) / sigma) ** 2)
+    slope_error, error = np.sqrt(covariance.diagonal()).tolist()
+    numbers = float(value), error, float(slope), slope_error, float(covariance[0, 1])
+    return ContinuumFit(*numbers, _per_dof(chi2, len(y) - 2))
 
 
 def _fit_data(x: ArrayLike, y: ArrayLike, errors: ArrayLike, parameters: int) -> list[Array]:

@@ -24,7 +24,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, 1 if the machine failed, 2 for bad input, or 130 after Ctrl-C."""
-    options = vars(_parser().parse_args(arguments))
+    parser = _parser()
+    parsed, rest = parser.parse_known_args(arguments)
+    options = vars(parsed)
+    # Files and keys may stand on both sides of a flag.
+    listed = next((name for name in ("words", "overrides", "files") if name in options), None)
+    if rest and (listed is None or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options |= {listed: options[listed] + rest} if listed else {}
     module, function = options.pop("handler").split(":")
     try:
         with warnings.catch_warnings():
@@ -105,7 +112,21 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--figures", choices=("svg", "pdf", "png"), help="also write each to a file"
     )
+    report.add_argument(
+        "--continuum", default="", metavar="NAMES", help="more results to fit against a^2/t0"
+    )
 
+    analyze = command(
+        commands, "analyze", "_runs:analyze", "get a run's results from gauge files or tables"
+    )
+    analyze.add_argument(
+        "words",
+        nargs="+",
+        metavar="FILE",
+        help="or a folder; then any key=value of measure, fermions, lattice, ranks or device",
+    )
+    analyze.add_argument("--out", required=True, metavar="DIR", help="for the summary and report")
+    analyze.add_argument("--pyerrors", action="store_true", help="also write series.json.gz there")
     measure = command(commands, "measure", "_fields:measure", "measure gauge files")
     measure.add_argument(
         "files", nargs="+", metavar="FILE", help="or a run's directory, for its saved fields"
@@ -132,7 +153,7 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("target", metavar="OUT")
     convert.add_argument(
         "--format",
-        help="nersc, ildg, openqcd, bmw or bmw18; default: by the ending of OUT, else nersc",
+        help="nersc, ildg, openqcd, bmw, bmw18 or milc; default: by the ending of OUT, else nersc",
     )
     for each in (measure, convert):
         each.add_argument(

@@ -11,6 +11,7 @@ from torchlat._errors import InputError
 from torchlat._theories import theory_of
 from torchlat.cli._options import check_target, option
 from torchlat.gauge._observables import by_component
+from torchlat.io._gauge import format_and_sequence
 from torchlat.lattice._boundary import is_open
 from torchlat.recipe._columns import flow_name
 from torchlat.report._display import print_table
@@ -75,7 +76,8 @@ def measure(
 def convert(source: str, target: str, format: str | None, lattice: str | None, force: bool) -> None:
     check_target(target, force)
     links = io.load(source, option("lattice", lattice, list[int]))
-    io.save(target, links, format)
+    sequence = 0 if Path(source).is_dir() else format_and_sequence(source)[1]
+    io.save(target, links, format, sequence=sequence)
 
 
 def _files_of(path: str) -> Sequence[str | Path]:

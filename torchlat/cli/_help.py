@@ -32,6 +32,7 @@ _EXAMPLES = {
     "resume": "resume runs/a steps=2000",
     "recipes": "recipes su3_topology",
     "report": "report runs/a runs/b --out both.html",
+    "analyze": "analyze ensemble/conf.* fermions.mass=0.05 ranks=2 --out results",
     "measure": "measure conf.lime --observables plaquette,q --smearing 0,30 --csv",
     "convert": "convert conf.milc conf.lime",
     "bias": "bias show runs/a",
@@ -49,7 +50,7 @@ def epilog(command: str) -> str:
     choices = {
         ("run", "estimate", "recipes"): ("shipped recipes", shipped_recipes()),
         ("bias", "show", "plot", "fit", "detrend"): ("shipped biases", shipped_biases()),
-        ("measure",): ("observables", OBSERVABLES),
+        ("measure", "analyze"): ("observables", OBSERVABLES),
         ("bench",): ("names", BENCHMARKS),
     }
     lines = ["example:", f"  torchlat {_EXAMPLES[command]}"]

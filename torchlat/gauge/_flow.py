@@ -11,7 +11,13 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._smearing import stages
-from torchlat.gauge._topology import bulk_charge_squared, clover_charge, energy_density
+from torchlat.gauge._topology import (
+    bulk_charge_squared,
+    charge_slices,
+    clover_charge,
+    energy_density,
+    energy_slices,
+)
 from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import check_links
 
@@ -38,10 +44,15 @@ def wilson_flow(links: Tensor, time: float, step: float = 0.025) -> Tensor:
 
 @typed
 def flow_measurements(
-    links: Tensor, times: Sequence[float], step: float = 0.025, margin: int | None = None
+    links: Tensor,
+    times: Sequence[float],
+    step: float = 0.025,
+    margin: int | None = None,
+    slices: bool = False,
 ) -> dict[str, Tensor]:
     """`energy`, `energy_plaquette` and `q` at each of the increasing flow `times`. (B, times)
 
+    With `slices`, there are also `q_slices` and `energy_slices`, as (B, times, T).
     With open boundaries the energies are those of the bulk, as in `energy_density`. The entry
     `q2_bulk` then has the mean that Q^2 would have on a periodic lattice.
     """
@@ -55,7 +66,9 @@ def flow_measurements(
     }
     if is_open(links):
         functions["q2_bulk"] = partial(bulk_charge_squared, margin=margin)
+    if slices:
+        functions |= {"q_slices": charge_slices, "energy_slices": energy_slices}
     for before, time in zip([0.0, *times], times, strict=False):
         links = wilson_flow(links, time - before, step)
-        rows.append(torch.stack([function(links) for function in functions.values()]))
-    return dict(zip(functions, torch.stack(rows, -1), strict=True))
+        rows.append({name: function(links) for name, function in functions.items()})
+    return {name: torch.stack([row[name] for row in rows], 1) for name in functions}

@@ -15,7 +15,7 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
-from torchlat.io import _named_table
+from torchlat.io import _named_table, _plumed
 from torchlat.io._table import number, two_columns
 
 FORMAT = 1
@@ -125,7 +125,9 @@ def _grid(content: dict[str, Any], built_for: dict[str, Any]) -> GridBias:
 
 
 def _from_lettuce(text: str) -> GridBias:
-    header, found, body = text.partition(_LETTUCE_END)
+    # Files that were joined have a header each, and the last snapshot belongs to the last.
+    before, found, body = text.rpartition(_LETTUCE_END)
+    header = before.rpartition(_LETTUCE_END)[2]
     if not found:
         raise InputError(f"truncated: no {_LETTUCE_END.upper()} line")
     stated = dict(re.findall(r"^\s*(\w+)\s*[:=][ \t]*(.*)$", header, re.MULTILINE))
@@ -159,8 +161,8 @@ def _named_rows(blocks: list[_named_table.Block], text: str) -> list[tuple[float
 
 def _from_table(text: str) -> GridBias:
     blocks = _named_table.blocks_of(text)
-    if blocks and _named_table.is_hills(blocks):
-        return _named_table.sum_of_hills(blocks, text)
+    if blocks and _plumed.lists_gaussians(blocks):
+        return _plumed.read(blocks)
     rows = _named_rows(blocks, text) if blocks else two_columns(text)
     if len(rows) < 2:
         raise InputError("not a bias: found fewer than two rows of CV and V")

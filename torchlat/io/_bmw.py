@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.io import _layout
-from torchlat.io._layout import Lattice, Numbers
+from torchlat.io._layout import Label, Lattice, Numbers
 
 _HEADER_SIZE = 4096
 _PRIME = 2**32 - 5
@@ -32,12 +32,14 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     return _layout.from_standard_order(numbers, lattice)
 
 
-def write(file: BinaryIO, links: Tensor, name: str, kind: str = "BMW") -> None:
+def write(file: BinaryIO, links: Tensor, label: Label, kind: str = "BMW") -> None:
     numbers = np.ascontiguousarray(
         _layout.to_standard_order(links).reshape(-1, 3, 6)[:, : _ROWS[kind]]
     )
     extents = " ".join(map(str, _layout.xyzt(links)))
     header = f"#{kind} {extents} {_checksum(numbers):x}\n\nWritten by torchlat\n"
+    header += f"sequence number = {label.sequence}\n"
+    header += "" if label.beta is None else f"beta = {label.beta}\n"
     file.write(header.ljust(_HEADER_SIZE, "\n").encode())
     file.write(numbers.tobytes())
 

@@ -1,9 +1,10 @@
 """Load and save SU(3) fields in the formats of other codes."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
@@ -11,18 +12,20 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError, about, suggestion, warn
 from torchlat._files import PathLike, atomic_write, check_ending, read_bytes
-from torchlat.io import _bmw, _bridge, _lime, _milc, _nersc, _numpy, _openqcd
+from torchlat.io import _bmw, _bridge, _hirep, _lime, _milc, _nersc, _numpy, _openqcd
 from torchlat.io._checkpoint import measured_fields
+from torchlat.io._layout import Label
 from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import check_links, extents, is_u1
 from torchlat.lattice._groups import dagger, identity
 
-WRITERS: dict[str, Callable[[BinaryIO, Tensor, str], None]]
+WRITERS: dict[str, Callable[[BinaryIO, Tensor, Label], None]]
 WRITERS = {"nersc": _nersc.write, "ildg": _lime.write, "openqcd": _openqcd.write}
-WRITERS |= {"bmw": _bmw.write, "bmw18": partial(_bmw.write, kind="18BMW")}
+WRITERS |= {"bmw": _bmw.write, "bmw18": partial(_bmw.write, kind="18BMW"), "milc": _milc.write}
 _BY_ENDING = {f".{name}": name for name in WRITERS} | {".lime": "ildg", ".scidac": "ildg"}
 _BY_ENDING[".oqcd"] = "openqcd"
-_READERS = (_bmw, _nersc, _lime, _milc, _openqcd, _numpy, _bridge)
+_READERS = (_bmw, _nersc, _lime, _milc, _hirep, _openqcd, _numpy, _bridge)
+_LABEL_WITHIN = 1 << 13  # bytes from the start
 _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 
 
@@ -30,8 +33,9 @@ _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
     """One field (1, 4, T, X, Y, Z, 3, 3) in complex128, with the format found from the content.
 
-    Reads NERSC, ILDG, SciDAC, MILC, BMW, openQCD and Bridge++ text, and verifies the checksums and
-    plaquettes that they state. `lattice` is [T, X, Y, Z], for files that do not state theirs.
+    Reads NERSC, ILDG, SciDAC, MILC, BMW, openQCD, HiRep and Bridge++ text, and verifies the
+    checksums and plaquettes that they state.
+    `lattice` is [T, X, Y, Z], for files that do not state theirs.
     It also reads one field of either group from NumPy's .npy, and from a run's directory the last
     field of the first replica's measured stream. A field with open boundaries comes as
     `open_boundary` makes it.
@@ -51,8 +55,18 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
 
 
 @typed
-def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
-    """Write one SU(3) field in double precision, as "nersc", "ildg", "openqcd", "bmw" or "bmw18".
+def save(
+    path: PathLike,
+    links: Tensor,
+    format: str | None = None,
+    *,
+    beta: float | None = None,
+    sequence: int = 0,
+) -> None:
+    """Write one SU(3) field as "nersc", "ildg", "openqcd", "bmw", "bmw18" or "milc".
+
+    MILC's format is in single precision, and the others are in double. All but openQCD's also
+    state `beta`, and the field's number in its `sequence`.
 
     By default the ending of the name decides, and one that tells nothing gives NERSC. Only
     openQCD's format holds open boundaries.
@@ -62,7 +76,7 @@ def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
         promised = _BY_ENDING.get(Path(path).suffix.lower())
         if format is None:
             check_ending(path, _BY_ENDING, "a NERSC file")
-        elif promised not in (None, format.lower()) or Path(path).suffix.lower() == ".milc":
+        elif promised not in (None, format.lower()):
             warn(f"{path} is written as {format}, whatever its name says")
         format = format or promised or "nersc"
         if format.lower() not in WRITERS:
@@ -74,13 +88,38 @@ def save(path: PathLike, links: Tensor, format: str | None = None) -> None:
         if format.lower() != "openqcd" and is_open(links):
             raise InputError(f"{format} cannot hold open boundaries; save the field as openqcd")
         with atomic_write(path) as file:
-            WRITERS[format.lower()](file, links, Path(path).name)
+            WRITERS[format.lower()](file, links, Label(Path(path).name, beta, sequence))
+
+
+def format_and_sequence(path: PathLike) -> tuple[str | None, int]:
+    """The format that continues a file's, if one is written, and its number in its ensemble.
+
+    That is the one in its header, or else the one that ends its name, or else 0.
+    """
+    with Path(path).open("rb") as file:
+        start = file.read(_LABEL_WITHIN)
+    formats = {_nersc: "nersc", _lime: "ildg", _openqcd: "openqcd", _milc: "milc"}
+    formats[_bmw] = "bmw18" if start.startswith(b"#18") else "bmw"
+    stated = re.search(rb"(?i)(?:sequence[ _]number|trajectory nr)\s*=\s*(\d{1,12})", start)
+    named = re.search(r"(?<![\dxX^])(?<!\d\.)(\d{1,12})(\.[A-Za-z]\w*)*$", Path(path).name)
+    sequence = (stated and int(stated[1])) or (named and int(named[1])) or 0
+    reader = _reader_of(memoryview(start))
+    return reader and formats.get(reader), sequence
+
+
+def is_gauge_file(start: bytes) -> bool:
+    """By its first bytes. Bridge++ text does not count, since any column of numbers looks so."""
+    return _reader_of(memoryview(start)) not in (None, _bridge)
+
+
+def _reader_of(data: memoryview) -> Any:
+    return next((reader for reader in _READERS if reader.recognise(data)), None)
 
 
 def _read(data: memoryview, lattice: tuple[int, ...] | None) -> Tensor:
-    reader = next((reader for reader in _READERS if reader.recognise(data)), None)
-    if reader is None:
-        raise InputError("not a NERSC, ILDG, SciDAC, MILC, BMW, openQCD, NumPy or Bridge++ file")
+    if (reader := _reader_of(data)) is None:
+        kinds = "NERSC, ILDG, SciDAC, MILC, BMW, openQCD, HiRep, NumPy or Bridge++"
+        raise InputError(f"not a {kinds} file")
     if not (lattice is None or reader is _numpy or (len(lattice) == 4 and min(lattice) > 0)):
         raise InputError(f"lattice must be four positive extents, got {list(lattice)}")
     links: Tensor = reader.read(data, lattice)

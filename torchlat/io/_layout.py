@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,14 @@ from torchlat.gauge._loops import plaquette
 
 Lattice = tuple[int, ...]
 Numbers = NDArray[Any]
+
+
+class Label(NamedTuple):
+    """What a file may say of its field, beside the links."""
+
+    name: str
+    beta: float | None
+    sequence: int
 
 
 def lattice_from_xyzt(extents: Sequence[Any]) -> Lattice:
@@ -103,10 +111,15 @@ def hexadecimal(text: str | None, name: str) -> int:
         raise InputError(f"{name} is not a hexadecimal number: {text!r:.40}") from None
 
 
-def check_sums(stated: Sequence[int], found: Sequence[int]) -> None:
+def check_sums(stated: Sequence[int], found: Sequence[int]) -> bool:
+    """Whether they vouch for the data. Some codes, such as Chroma, write zeros in their place."""
+    if any(found) and not any(stated):
+        warn("the file's checksums are zero, so damage to its numbers may go unnoticed")
+        return False
     if tuple(stated) != tuple(found):
         first, second = (" ".join(f"{n:08x}" for n in sums) for sums in (stated, found))
         raise InputError(f"damaged: the checksum is {second}, but the file states {first}")
+    return True
 
 
 def check_stated(name: str, text: str, found: float, stale_within: float = 0.0) -> None:

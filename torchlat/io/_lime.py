@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.io import _layout
-from torchlat.io._layout import Lattice, Numbers
+from torchlat.io._layout import Label, Lattice, Numbers
 
 _MAGIC = 0x456789AB
 _HEADER = struct.Struct(">IHHQ128s")
@@ -52,7 +52,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice, 6 * int(rows))
     if vouched := "scidac-checksum" in records:
         sums = [_layout.hexadecimal(tag("scidac-checksum", n), n) for n in ("suma", "sumb")]
-        _layout.check_sums(sums, _checksums(numbers.reshape(sites, -1)))
+        vouched = _layout.check_sums(sums, _checksums(numbers.reshape(sites, -1)))
     links = _layout.from_standard_order(numbers, lattice)
     if note := re.search(rb"plaquette\s*=\s*([-+.\deE]+)", records.get("xlf-info", b"")):
         found = _layout.mean_plaquette(links)
@@ -60,7 +60,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     return links
 
 
-def write(file: BinaryIO, links: Tensor, name: str) -> None:
+def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     numbers, extents = _layout.to_standard_order(links), _layout.xyzt(links)
     suma, sumb = _checksums(numbers)
     dims = "".join(f"{extent} " for extent in extents)
@@ -68,6 +68,8 @@ def write(file: BinaryIO, links: Tensor, name: str) -> None:
     matrices = {"datatype": "QDP_D3_ColorMatrix", "precision": "D", "colors": 3, "spins": 1}
     record = {"date": "", "recordtype": 0, **matrices, "typesize": 144, "datacount": 4}
     ildg = {"field": "su3gauge", "precision": 64, **sizes}
+    info = {"plaquette": f"{_layout.mean_plaquette(links):.12f}", "trajectory nr": label.sequence}
+    info |= {} if label.beta is None else {"beta": label.beta}
     records = [
         (
             "scidac-private-file-xml",
@@ -77,8 +79,9 @@ def write(file: BinaryIO, links: Tensor, name: str) -> None:
         ("scidac-file-xml", _CLOSES, _xml("torchlat", "1.0")),
         ("scidac-private-record-xml", _OPENS, _xml("scidacRecord", "1.1", **record)),
         ("scidac-record-xml", 0, _xml("torchlat", "1.0")),
+        ("xlf-info", 0, "".join(f"{name} = {value}\n" for name, value in info.items()).encode()),
         ("ildg-format", 0, _xml('ildgFormat xmlns="http://www.lqcd.org/ildg"', "1.0", **ildg)),
-        ("ildg-data-lfn", 0, name.encode()),
+        ("ildg-data-lfn", 0, label.name.encode()),
         ("ildg-binary-data", 0, numbers.tobytes()),
         (
             "scidac-checksum",

@@ -1,12 +1,13 @@
 """MILC's format, version 5 and later: single precision in either byte order."""
 
 import struct
+from typing import BinaryIO
 
 from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.io import _layout
-from torchlat.io._layout import Lattice
+from torchlat.io._layout import Label, Lattice
 
 _MAGIC = 20103
 _BYTE_ORDERS = {struct.pack(f"{order}i", _MAGIC): order for order in "<>"}
@@ -31,3 +32,11 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     numbers = _layout.payload(data[_HEADER_SIZE:], f"{order}f4", lattice)
     _layout.check_sums([sum29, sum31], _layout.rotated_sums(numbers.view(f"{order}u4")))
     return _layout.from_standard_order(numbers, lattice)
+
+
+def write(file: BinaryIO, links: Tensor, label: Label) -> None:
+    numbers = _layout.to_standard_order(links).astype(">f4").ravel()
+    sums, stamp = _layout.rotated_sums(numbers.view(">u4")), f"sequence number = {label.sequence}"
+    stamp += "" if label.beta is None else f", beta = {label.beta:.10g}"
+    file.write(struct.pack(">5i64si2I", _MAGIC, *_layout.xyzt(links), stamp.encode(), 0, *sums))
+    file.write(numbers.tobytes())

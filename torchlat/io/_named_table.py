@@ -1,20 +1,15 @@
 """Tables whose header names the columns, such as those of PLUMED, pandas and spreadsheets."""
 
 import csv
-import math
 import re
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from torchlat._errors import InputError
-from torchlat.bias._grid import GridBias
-from torchlat.io._table import number, two_columns
+from torchlat.io._table import two_columns
 
 _CV = r"cv|q|q_meta|collective_variable|charge|s"
 _POTENTIAL = r"v|bias|potential|bias_potential|\S*\.bias|ln_?p|log_?p"
-_FREE_ENERGY = r"f|fes|free|free_energy|\S*\.free"
-_STRETCH = math.exp(-6.25)  # where PLUMED's stretched Gaussians end
+_FREE_ENERGY = r"f|(\S*\.)?(fes|free|free_energy)"  # PLUMED puts the user's label first
 
 
 @dataclass
@@ -25,6 +20,8 @@ class Block:
     separator: str | None
     by_plumed: bool
     lines: list[tuple[int, str]] = field(default_factory=list)
+    settings: dict[str, str] = field(default_factory=dict)
+    """Those of PLUMED's lines `#! SET name value`."""
 
     def column(self, pattern: str) -> int | None:
         return next((k for k, name in enumerate(self.names) if re.fullmatch(pattern, name)), None)
@@ -48,6 +45,8 @@ def blocks_of(text: str) -> list[Block]:
     for place, line in enumerate(text.split("\n"), 1):
         if header := _header(line):
             blocks.append(header)
+        elif blocks and (setting := re.match(r"\s*#!\s*set\s+(\S+)\s+(\S+)", line.lower())):
+            blocks[-1].settings[setting[1]] = setting[2]
         elif blocks and line.strip(" \t,;|-:") and not re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", line):
             blocks[-1].lines.append((place, re.sub(r"\s#\s.*", "", line)))
     return [block for block in blocks if block.lines]
@@ -75,34 +74,6 @@ def rows_of(blocks: list[Block]) -> list[tuple[float, float]]:
 def could_be_plain(blocks: list[Block]) -> bool:
     """Whether reading two columns with no regard to the names would keep the sign."""
     return len(blocks) == 1 and not blocks[0].by_plumed and blocks[0].column(_POTENTIAL) is not None
-
-
-def is_hills(blocks: list[Block]) -> bool:
-    return blocks[0].by_plumed and "height" in blocks[0].names
-
-
-def sum_of_hills(blocks: list[Block], text: str) -> GridBias:
-    """PLUMED scales well-tempered heights so that they add up to minus the free energy."""
-    hills = []
-    for block in blocks:
-        if [name[:6] for name in block.names[2:4]] != ["sigma_", "height"]:
-            raise InputError(f"the fields {' '.join(block.names):.80} are no hills on one CV")
-        for place, cells in block.cells(1, 2, 3):
-            values = [number(cell) for cell in cells]
-            if (
-                not all(v is not None and abs(v) < 1e100 for v in values)
-                or not (values[1] or 0) > 0
-            ):
-                raise InputError(f"line {place} should have a centre, a width and a height")
-            hills.append(values)
-    centres, widths, _ = table = np.array(hills, np.float64).T
-    low, high = (centres - 4 * widths).min(), (centres + 4 * widths).max()
-    grid = np.linspace(low, high, round(min(10 * (high - low) / widths.min(), 20000)) + 1)
-    total, floor = np.zeros_like(grid), _STRETCH * ("stretched-gaussian" in text)
-    for centre, width, height in np.array_split(table, -(-len(hills) // 500), 1):
-        bells = np.exp(-0.5 * ((grid[:, None] - centre) / width) ** 2)
-        total += (bells - floor).clip(0) @ height / (1 - floor)
-    return GridBias(low, high, len(grid) - 1, interpolation="cubic", values=total)
 
 
 def _header(line: str) -> Block | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.io import _layout
-from torchlat.io._layout import Lattice, Numbers
+from torchlat.io._layout import Label, Lattice, Numbers
 
 _LONGEST_HEADER = 1 << 20
 _REALS = {"4D_SU3_GAUGE_3X3": 18, "4D_SU3_GAUGE": 12}
@@ -43,16 +43,15 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
         _layout.payload(data[end.end() :], dtype, lattice, _REALS[kind.upper()])
         for dtype in _NUMBER_TYPES[numbers.upper()]
     ]
-    if header.get("CHECKSUM"):
+    readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
+    if vouched := bool(header.get("CHECKSUM")):
         stated = _layout.hexadecimal(header["CHECKSUM"], "CHECKSUM")
         readings.sort(key=lambda reading: _checksum(reading) != stated)
-        _layout.check_sums([stated], [_checksum(readings[0])])
-    else:
-        readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
+        vouched = _layout.check_sums([stated], [_checksum(readings[0])])
 
     links = _layout.from_standard_order(readings[0], lattice)
     # This checksum does not see the order of the sites, so only a small difference is excused.
-    stale = 0.05 if header.get("CHECKSUM") else 0.0
+    stale = 0.05 if vouched else 0.0
     if header.get("PLAQUETTE"):
         _layout.check_stated("plaquette", header["PLAQUETTE"], _layout.mean_plaquette(links), stale)
     if header.get("LINK_TRACE"):
@@ -60,7 +59,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     return links
 
 
-def write(file: BinaryIO, links: Tensor, name: str) -> None:
+def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     numbers = _layout.to_standard_order(links)
     header = {
         "HDR_VERSION": "1.0",
@@ -71,7 +70,8 @@ def write(file: BinaryIO, links: Tensor, name: str) -> None:
         "LINK_TRACE": f"{_layout.link_trace(links):.15f}",
         "PLAQUETTE": f"{_layout.mean_plaquette(links):.15f}",
         "CHECKSUM": f"{_checksum(numbers):08x}",
-        "SEQUENCE_NUMBER": 0,  # Grid fails without one
+        "SEQUENCE_NUMBER": label.sequence,
+        **({} if label.beta is None else {"BETA": label.beta}),
         "CREATOR": "torchlat",
         "FLOATING_POINT": "IEEE64BIG",
     }

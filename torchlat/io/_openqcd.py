@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError
 from torchlat.io import _layout
-from torchlat.io._layout import Lattice
+from torchlat.io._layout import Label, Lattice
 from torchlat.lattice._boundary import is_open
 from torchlat.lattice._geometry import extents
 
@@ -43,7 +43,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     return links
 
 
-def write(file: BinaryIO, links: Tensor, name: str) -> None:
+def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     lattice = extents(links)
     if any(extent % 2 for extent in lattice):
         raise InputError(f"openQCD needs even extents, got {list(lattice)}")

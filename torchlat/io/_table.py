@@ -1,5 +1,6 @@
 """Two columns of numbers, as people and spreadsheets write them."""
 
+import math
 import re
 import unicodedata
 
@@ -22,10 +23,12 @@ def two_columns(text: str, strict: bool = False) -> list[tuple[float, float]]:
     """The rows of CV and V. Titles and a header may come before them, and # comments anywhere.
 
     With `strict`, the first line is the header, and the columns are known to be in this order.
+    Rows at either end whose V is infinite are bins that were never visited, and are left out.
     """
     rows: list[tuple[float, float]] = []
     words: list[str] = []
     header: list[str] = []
+    unvisited = ""
     for line_number, line in enumerate(unicodedata.normalize("NFKC", text).split("\n"), 1):
         fields = _fields(_COMMENT.sub("", line))
         values = [number(field.replace(",", ".")) for field in fields]
@@ -38,10 +41,12 @@ def two_columns(text: str, strict: bool = False) -> list[tuple[float, float]]:
             header = [field.lower() for field in fields] or header
             continue
         numeric = [value for value in values if value is not None and abs(value) < _LARGEST]
-        if len(numeric) != 2 or len(fields) != 2:
-            raise InputError(
-                f"line {line_number} should be two finite numbers: {line.strip()!r:.60}"
-            )
+        problem = f"line {line_number} should be two finite numbers: {line.strip()!r:.60}"
+        if len(fields) == 2 and numeric == values[:1] and values[1] in (math.inf, -math.inf):
+            unvisited = unvisited or (problem if rows else "")
+            continue
+        if unvisited or len(numeric) != 2 or len(fields) != 2:
+            raise InputError(unvisited or problem)
         rows.append((numeric[0], numeric[1]))
         words += fields
     if not rows:

@@ -20,6 +20,8 @@ from torchlat.recipe._yaml import Quoted
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
+_TIMES = r"[\s,;xX*\N{MULTIPLICATION SIGN}]+"
+_SUPERSCRIPTS = str.maketrans({"²": "^2", "³": "^3", "⁴": "^4"})
 _LIMITS = {
     "least": (operator.ge, "at least"),
     "most": (operator.le, "at most"),
@@ -115,10 +117,21 @@ def _entries(value: Any, kind: Any) -> list[Any]:
     if not isinstance(value, str) or kind not in (int, float, str):
         return [] if value is None else [value]
     text = value.strip().strip("()[]")
-    if kind is int and (power := re.fullmatch(r"(\d+)\s*(?:\^|\*\*)\s*(\d)", text)):
-        return [power[1]] * int(power[2])
-    separators = r"[\s,;xX*\N{MULTIPLICATION SIGN}]+" if kind is int else r"[\s,;]+"
+    if kind is int and re.search(r"\^|\*\*|[²³⁴]", text):
+        return _with_powers(text)
+    separators = _TIMES if kind is int else r"[\s,;]+"
     return [part for part in re.split(separators, text) if part]
+
+
+def _with_powers(text: str) -> list[str]:
+    """Extents such as 16^4. In 8^3x4 and in 4x8^3 the odd one out is time, so it comes first."""
+    plain = re.sub(r"\s*(\^|\*\*)\s*", "^", text).translate(_SUPERSCRIPTS)
+    matches = [re.fullmatch(r"(\d+)(?:\^(\d))?", part) for part in re.split(_TIMES, plain) if part]
+    if not all(matches):
+        return [text]
+    groups = [[found[1]] * int(found[2] or 1) for found in matches if found]
+    groups = groups[::-1] if [len(group) for group in groups] == [3, 1] else groups
+    return [extent for group in groups for extent in group]
 
 
 def _scalar(value: Any, kind: type, limits: Mapping[str, Any]) -> Any:

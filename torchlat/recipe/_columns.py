@@ -59,6 +59,13 @@ def is_reserved(recipe: Recipe, name: str) -> bool:
     return bool(of_solver or of_bubbles or re.fullmatch(_RESERVED, name)) or name in taken
 
 
+def intervals_of(recipe: Recipe) -> dict[str, int]:
+    """The observables of the summary, and the steps between their measurements."""
+    found = {name: 1 for name in observable_columns(recipe) if name not in ("q", *PROFILES)}
+    found |= {name: keys.every for name, keys in recipe.measure.custom.items()}
+    return found | dict.fromkeys(quark_columns(recipe), recipe.fermions.measure_every)
+
+
 def components_of(name: str, columns: Iterable[str]) -> list[str]:
     """The column of this name, or those of its components."""
     return [column for column in columns if column.partition("[")[0] == name]

@@ -7,7 +7,7 @@ import pickle
 import pkgutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
@@ -57,14 +57,19 @@ def instantiate(spec: Import, name: str) -> Any:
 
 
 class OwnCode:
-    """Makes the objects of one run. A module keeps the weights that it had when first made."""
+    """Makes the objects of one run. A module keeps the weights that it had when first made.
 
-    def __init__(self, weights: dict[str, dict[str, Tensor]] | None = None) -> None:
-        self.weights = weights or {}
+    Making an object may read files, which can be gone by the time that the run is resumed. So
+    `copies` has a pickle of each that was made by a call, to fall back on.
+    """
+
+    def __init__(self) -> None:
+        self.weights: dict[str, dict[str, Tensor]] = {}
+        self.copies: dict[str, bytes] = {}
 
     def make(self, spec: Import, name: str, seed: int, device: torch.device) -> Any:
         with seeded(seed, device):
-            made = instantiate(spec, name)
+            made = self._made_or_copied(spec, name)
         if not isinstance(made, nn.Module):
             return made
         now = {key: value for key, value in made.state_dict().items() if torch.is_tensor(value)}
@@ -75,6 +80,18 @@ class OwnCode:
             )
         made.load_state_dict(kept, strict=False)
         return made.to(device).eval()
+
+    def _made_or_copied(self, spec: Import, name: str) -> Any:
+        try:
+            made = instantiate(spec, name)
+        except InputError:
+            with suppress(Exception):  # if there is no copy, or its code is gone too
+                return pickle.loads(self.copies[name])
+            raise
+        if name not in self.copies and spec.target not in pickles:
+            with suppress(Exception):  # not everything can be pickled
+                self.copies[name] = cloudpickle.dumps(made)
+        return made
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Find a recipe, apply overrides, and check it against the schema."""
 
+import glob
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -16,6 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
 from torchlat._shipped import SHIPPED, shipped_bias, shipped_recipes
+from torchlat.io._gauge import format_and_sequence, load
+from torchlat.lattice._geometry import extents
 from torchlat.recipe import _yaml
 from torchlat.recipe._coerce import built, coerce, scanned_keys
 from torchlat.recipe._imports import is_own_object, stored_name
@@ -43,6 +47,7 @@ _MOST_INTERPOLATIONS = 12
 def load_recipe(source: Source, overrides: Overrides = ()) -> Recipe:
     """A shipped name, a YAML path or a mapping, changed by `key=value` strings or a mapping."""
     tree = _changed(_read(source, Path(), 0), _override_tree(overrides))
+    tree.pop("paired", None)
     for name in scanned_keys(tree):
         raise InputError(f"{name}: needs one value; a list of them is for run_scan")
     return from_tree(tree)
@@ -51,25 +56,64 @@ def load_recipe(source: Source, overrides: Overrides = ()) -> Recipe:
 def load_scan(source: Source, overrides: Overrides = ()) -> dict[str, Recipe]:
     """A recipe for each combination of the listed values, by a label. With no list that is ""."""
     tree, recipes = _changed(_read(source, Path(), 0), _override_tree(overrides)), {}
-    axes = scanned_keys(tree)
-    if math.prod(map(len, axes.values())) > _MOST_POINTS:
-        raise InputError(f"{', '.join(axes)}: a scan may have {_MOST_POINTS} points")
-    for values in itertools.product(*axes.values()):
-        point = dict(zip(axes, values, strict=True))
-        words = (
-            "x".join(map(str, v)) if isinstance(v, list) else Path(str(v)).name for v in values
-        )
-        label = ",".join(f"{name}={word}" for name, word in zip(axes, words, strict=True))
+    paired = [name.lower() for name in coerce(tree.pop("paired", None), list[str], "paired", {})]
+    axes = _axes(lists := scanned_keys(tree), paired)
+    if math.prod(map(len, axes)) > _MOST_POINTS:
+        raise InputError(f"{', '.join(lists)}: a scan may have {_MOST_POINTS} points")
+    for parts in itertools.product(*axes):
+        point = {name: value for part in parts for name, value in part.items()}
+        label = ",".join(f"{name}={_word(value)}" for name, value in point.items())
         if label in recipes:
             raise InputError(f"{label} is in the scan twice")
         recipes[label] = from_tree(_merge(tree, _override_tree(point)))
     return recipes
 
 
+def _axes(lists: dict[str, list[Any]], paired: list[str]) -> list[list[dict[str, Any]]]:
+    """The keys that each point of each axis sets. All `paired` keys share one axis."""
+    for name in (name for name in paired if name not in lists):
+        raise InputError(f"paired: {name} has no list of values to pair")
+    if len({len(lists[name]) for name in paired}) > 1:
+        counts = ", ".join(f"{len(lists[name])} for {name}" for name in paired)
+        raise InputError(f"paired: the lists must be equally long, but there are {counts}")
+    groups = [paired] * bool(paired) + [[name] for name in lists if name not in paired]
+    return [
+        [
+            dict(zip(names, values, strict=True))
+            for values in zip(*(lists[n] for n in names), strict=True)
+        ]
+        for names in groups
+    ]
+
+
+def _word(value: Any) -> str:
+    return "x".join(map(str, value)) if isinstance(value, list) else Path(str(value)).name
+
+
 def _changed(tree: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """A description does not outlive what it describes."""
+    """A description does not outlive what it describes, and a starting file brings its own keys."""
+    changes = _merge(_keys_of_start(changes), changes)
     outdated = any(changes.get(name, tree.get(name)) != tree.get(name) for name in _DESCRIBED)
     return _merge(tree | ({"description": ""} if outdated else {}), changes)
+
+
+def _keys_of_start(tree: dict[str, Any]) -> dict[str, Any]:
+    """The lattice, format and numbering of the first field that `start` names.
+
+    What is wrong with that file is reported when the run is checked.
+    """
+    start = tree.get("start")
+    if not (path := start[0] if isinstance(start, list) and start else start) or path in STARTS:
+        return {}
+    found: dict[str, Any] = {}
+    with suppress(InputError, OSError, TypeError), warnings.catch_warnings(action="ignore"):
+        path = path if os.path.exists(path) else min(glob.glob(path), default=path)
+        if os.path.isfile(path):
+            format, sequence = format_and_sequence(path)
+            found["save"] = {"first": sequence} | ({"format": format} if format else {})
+        if "lattice" not in tree:
+            found["lattice"] = list(extents(load(path)))
+    return found
 
 
 def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
@@ -144,7 +188,7 @@ def _read(source: Source, folder: Path, depth: int) -> dict[str, Any]:
 
 def _on_its_base(tree: dict[str, Any], folder: Path, depth: int) -> dict[str, Any]:
     if (base := tree.pop("base", None)) is None:
-        return tree
+        return _merge(_keys_of_start(tree), tree)
     if depth == _MOST_BASES or not isinstance(base, str | os.PathLike):
         raise InputError(f"base: must name one recipe, in a chain of at most {_MOST_BASES}")
     return _changed(_read(base, folder, depth + 1), tree)

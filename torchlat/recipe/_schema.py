@@ -199,6 +199,7 @@ class GradientFlowKeys:
     interval: float = key(0.25, least=1e-3)
     step: float = key(0.025, least=1e-4, most=LONGEST_STEP)
     every: int = key(1, least=1)
+    slices: bool = False
 
 
 @dataclass
@@ -218,6 +219,8 @@ class MeasureKeys:
 class SaveKeys:
     every: int = key(0, least=0)
     format: str = key("nersc", choices=tuple(WRITERS))
+    first: int = key(0, least=0, most=10**12)
+    biased: bool = False
 
 
 @dataclass
@@ -225,7 +228,7 @@ class Recipe:
     """Everything that defines a run."""
 
     description: str = key("", blank=True)
-    algorithm: str = key("plain", choices=("plain", "metad", "ptmetad", "ptbc", "paths"))
+    algorithm: str = key("plain", choices=("plain", "metad", "ptmetad", "ptbc", "paths", "files"))
     lattice: list[int] = key([], least=2, most=2**15)
     beta: float = key(math.nan, least=0, most=1e6)
     action: str = "wilson"
@@ -295,7 +298,7 @@ class Recipe:
     @property
     def samplers(self) -> dict[str, list[str]]:
         """Those of `update` and `biased_update` that the algorithm uses, the measured first."""
-        used = {"ptmetad": ["update", "biased_update"], "metad": ["biased_update"]}
+        used = {"ptmetad": ["update", "biased_update"], "metad": ["biased_update"], "files": []}
         return {name: getattr(self, name) for name in used.get(self.algorithm, ["update"])}
 
     @property
@@ -340,7 +343,7 @@ def uses_bubbles(recipe: Recipe) -> bool:
 # These leave the measured chain exact, so a run may be resumed with other values.
 OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
-    *("checkpoint_seconds", "log_every", "save", "callbacks"),
+    *("checkpoint_seconds", "log_every", "save.every", "save.format", "save.biased", "callbacks"),
     *("build.finish", "build.budget", "build.tolerance", "fermions.max_iterations"),
     "measure.charge_factor",
 )

@@ -201,5 +201,7 @@ def _check_output(recipe: Recipe) -> None:
     require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES
     require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
+    has_stream = recipe.algorithm == "ptmetad" or not recipe.save.biased
+    require(has_stream, "save.biased", "needs algorithm=ptmetad, which has a second stream")
     fits = recipe.theory.can_save(recipe.lattice, recipe.save.format)
     require(fits, "save.format", f"{recipe.save.format} needs even extents")

@@ -67,6 +67,9 @@ def headline(summary: dict[str, Any]) -> str:
         f"{summary['lasting_changes']} lasting of {summary['sector_changes']} changes of sector; "
         f"core-seconds for an independent Q^2: {sample_cost(summary)}"
     )
+    if "files" in summary:  # an ensemble that was made elsewhere
+        skipped = f", and {len(summary['skipped'])} files skipped" * bool(summary["skipped"])
+        return f"{achieved.partition(';')[0]}\n{summary['steps']} fields measured{skipped}"
     parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
     if summary["seconds_per_step"]:
         parts.append(f"{summary['seconds_per_step']:.3g} s a step")
@@ -100,6 +103,7 @@ def footnotes(recipe: Recipe, summary: dict[str, Any]) -> list[str]:
         "slices in the bulk, with no rounding, and q2_integer is that times the volume.": is_open,
         "Means are weighted by exp(-work).": recipe.algorithm == "paths" and is_reweighted(recipe),
         "q2_t0 is that of the clover charge at flow time t0.": "q2_t0" in summary["observables"],
+        "tau_int counts fields.": recipe.algorithm == "files",
         f"MeV are from {summary['scale']}.": summary["scale"],
         "The measured stream needs no reweighting.": recipe.algorithm in ("ptmetad", "ptbc"),
     }

@@ -7,6 +7,7 @@ order.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import interpolate
@@ -14,14 +15,13 @@ from scipy import interpolate
 from torchlat._errors import InputError
 from torchlat.analysis._estimate import Estimate, derived_from, doubted
 from torchlat.analysis._reweighting import log_mean_weight
-from torchlat.analysis._scale import SQRT_T0_FM, scale_and_shifts
+from torchlat.analysis._scale import SQRT_T0_FM, cosh_mass, scale_and_shifts
 from torchlat.analysis._series import Array
 from torchlat.recipe._columns import (
-    PROFILES,
     components_of,
     flow_name,
     flow_times,
-    observable_columns,
+    intervals_of,
     quark_columns,
 )
 from torchlat.report._sampling import NOT_FINITE, Sampling, topological_series
@@ -34,15 +34,16 @@ _Scale = tuple[Estimate, Array]
 def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     """Every entry of the summary, and the scale behind those in MeV."""
     recipe, columns = run.recipe, run.columns
-    intervals = {name: 1 for name in observable_columns(recipe) if name not in ("q", *PROFILES)}
-    intervals |= {name: keys.every for name, keys in recipe.measure.custom.items()}
+    of_quarks = quark_columns(recipe)
     found = {
-        column: run.of_observable(columns[column], every)
-        for name, every in intervals.items()
+        column: (_of_quarks if name in of_quarks else Sampling.of_observable)(
+            run, columns[column], every
+        )
+        for name, every in intervals_of(recipe).items()
         for column in components_of(name, columns)
     }
-    for name in quark_columns(recipe):
-        found |= {part: _of_quarks(run, columns[part]) for part in components_of(name, columns)}
+    for name in (name for name, (kind, _) in of_quarks.items() if kind == "pion"):
+        found |= _effective_masses(run, name, found)
     found |= topological_estimates(run)
     if "flow_log_weight" in columns and recipe.algorithm != "metad":
         found["log_z"] = log_mean_weight(columns["flow_log_weight"])
@@ -51,7 +52,9 @@ def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     if run.q2.problem == "not finite":
         return found, None
     if "t0" in scales and "q2_t0" not in found:  # a user's own measurement keeps that name
-        found["q2_t0"] = _charge_at_t0(run, scales["t0"])
+        found |= _charge_at_t0(run, scales["t0"])
+    if len(scales) == 2:
+        found.setdefault("w0sq_over_t0", _ratio_of_scales(run, scales["t0"], scales["w0"]))
     derived, scale = _from_integer_charge(run, scales.get("t0"))
     found |= derived
     if run.feels_boundary:
@@ -63,14 +66,59 @@ def topological_estimates(run: Sampling) -> dict[str, Estimate]:
     return {name: run.of_charge(series) for name, series in topological_series(run.columns).items()}
 
 
-def _of_quarks(run: Sampling, series: Array) -> Estimate:
+def _of_quarks(run: Sampling, series: Array, every: int) -> Estimate:
     """A solve that failed left NaN. Those fields have small eigenvalues, so the rest are skewed."""
-    every = run.recipe.fermions.measure_every
     failed = np.isnan(series[:, ::every])
     if failed.all():
         return NOT_FINITE
     found = run.of_observable(np.ma.masked_invalid(series) if failed.any() else series, every)
     return doubted(found, "measurements failed" if failed.any() else None)
+
+
+def _effective_masses(run: Sampling, name: str, found: dict[str, Estimate]) -> dict[str, Estimate]:
+    """At each t, the m for which C(t) / C(t + 2) is that of cosh(m (T / 2 - t)).
+
+    Staggered correlators differ between even and odd slices, hence the step of two.
+    """
+    every, half, masses = run.recipe.fermions.measure_every, run.recipe.lattice[0] // 2, {}
+    values = run.profile(name)[:, ::every]
+    folded = (values + np.roll(values[..., ::-1], 1, -1)) / 2
+    weights = run.weights(every) * np.isfinite(values).all(-1)
+    for t in range(half - 1) if weights.any() else ():
+        pair = np.nan_to_num(folded[..., [t, t + 2]])
+        near, far = np.average(pair.reshape(-1, 2), 0, weights.ravel())
+        if not near > far > 0:
+            continue
+        mass, slope = cosh_mass(near / far, half - t, half - t - 2)
+        shifts = slope * weights / weights.mean() * (pair[..., 0] / near - pair[..., 1] / far)
+        inputs = (found[f"{name}[{time}]"] for time in (t, t + 2))
+        masses[f"{name}_mass[{t}]"] = derived_from(run.of_shifts(shifts, mass, every), *inputs)
+    return masses
+
+
+def slices_along_flow(run: Sampling) -> dict[str, Any] | None:
+    """By flow time: each slice's mean energy, and the correlator of their charges by distance."""
+    keys = run.recipe.measure.gradient_flow
+    if not (keys.slices and flow_times(keys) and run.finite):
+        return None
+    found = {}
+    for time in flow_times(keys):
+        energy, q = (run.profile(flow_name(f"{n}_slices", time)) for n in ("energy", "q"))
+        q = q[..., run.bulk] if run.is_open else q
+        distances = range(q.shape[-1] // 2 + 1)
+        pairs = (q * np.roll(q, -d, -1) for d in distances)
+        products = [x[..., : x.shape[-1] - d * run.is_open].mean(-1) for d, x in enumerate(pairs)]
+        curves = {"energy": np.moveaxis(energy, -1, 0), "q_correlator": np.array(products)}
+        found[f"{time:.9g}"] = {
+            name: _as_lists([run.of_observable(series, keys.every) for series in curve])
+            for name, curve in curves.items()
+        }
+    return found
+
+
+def _as_lists(found: list[Estimate]) -> dict[str, Any]:
+    lists = {"mean": [e.mean for e in found], "error": [e.error for e in found]}
+    return lists | {"reliable": all(e.reliable for e in found)}
 
 
 def _along_flow(run: Sampling, name: str) -> tuple[list[float], Array]:
@@ -98,14 +146,27 @@ def _flow_scales(run: Sampling) -> dict[str, _Scale]:
     return found
 
 
-def _charge_at_t0(run: Sampling, t0: _Scale) -> Estimate:
-    """<Q^2> of the clover charge at flow time t0, not rounded."""
+def _ratio_of_scales(run: Sampling, t0: _Scale, w0: _Scale) -> Estimate:
+    value, every = w0[0].mean ** 2 / t0[0].mean, run.recipe.measure.gradient_flow.every
+    shifts = value * (2 * w0[1] / w0[0].mean - t0[1] / t0[0].mean)
+    return derived_from(run.of_shifts(shifts, value, every), t0[0], w0[0])
+
+
+def _charge_at_t0(run: Sampling, t0: _Scale) -> dict[str, Estimate]:
+    """<Q^2> of the clover charge at flow time t0, not rounded, and t0^2 chi of that."""
     every, (times, charges) = run.recipe.measure.gradient_flow.every, _along_flow(run, "q")
     squares = _along_flow(run, "q2_bulk")[1] if run.is_open else charges**2
     each, weights = interpolate.CubicSpline(times, squares, axis=-1), run.weights(every)
     value, slope = (float(np.mean(weights * each(t0[0].mean, order))) for order in (0, 1))
-    found = run.of_shifts(weights * (each(t0[0].mean) - value) + slope * t0[1], value, every)
-    return _like_charge(found, run.q2, t0[0])
+    shifts = weights * (each(t0[0].mean) - value) + slope * t0[1]
+    factor = t0[0].mean ** 2 / math.prod(run.recipe.lattice)
+    scaled = factor * (shifts + 2 * value * t0[1] / t0[0].mean)
+    found = {
+        "q2_t0": run.of_shifts(shifts, value, every),
+        "t0sq_chi_t0": run.of_shifts(scaled, factor * value, every),
+    }
+    own = run.recipe.measure.custom
+    return {name: _like_charge(e, run.q2, t0[0]) for name, e in found.items() if name not in own}
 
 
 def _from_integer_charge(

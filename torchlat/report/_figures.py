@@ -16,7 +16,7 @@ from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
 from torchlat.gauge._smearing import stout
-from torchlat.recipe._columns import components_of
+from torchlat.recipe._columns import components_of, flow_name, flow_times
 from torchlat.recipe._schema import Recipe
 from torchlat.report._sampling import Columns, topological_series
 
@@ -102,21 +102,52 @@ def density_figure(recipe: Recipe, links: Tensor) -> "Figure":
     return figure
 
 
-def custom_figure(recipe: Recipe, columns: Columns) -> "Figure":
-    """The first replica's series, or for several components their plain means."""
-    custom = recipe.measure.custom
-    figure, panels = new_figure(len(custom), height=0.6 + 1.8 * len(custom))
-    for axes, (name, keys) in zip(panels, custom.items(), strict=True):
-        if name in columns:
-            stride = keys.every * -(-columns[name].shape[1] // (keys.every * _MOST_POINTS))
-            steps = np.arange(0, columns[name].shape[1], stride)
-            axes.plot(steps + 1, columns[name][0, steps], linewidth=0.7)
-        else:
-            means = [
-                columns[part][:, :: keys.every].mean() for part in components_of(name, columns)
-            ]
-            axes.plot(means, "o-")
-        axes.set(xlabel="step" if name in columns else "component", ylabel=name)
+def series_figure(intervals: Mapping[str, int], columns: Columns) -> "Figure":
+    """The first replica's series. For several components, it is that of the first."""
+    figure, panels = new_figure(len(intervals), height=0.6 + 1.5 * len(intervals), sharex=True)
+    for axes, (name, every) in zip(panels, intervals.items(), strict=True):
+        series = columns[label := components_of(name, columns)[0]][0]
+        steps = np.arange(0, len(series), every * -(-len(series) // (every * _MOST_POINTS)))
+        axes.plot(steps + 1, series[steps], linewidth=0.7)
+        axes.set(ylabel=label.replace("$", r"\$"))
+    panels[-1].set(xlabel="step")
+    return figure
+
+
+def components_figure(entries: Mapping[str, Any]) -> "Figure":
+    """The means of the summary's entries that have several components."""
+    names = list(dict.fromkeys(name.partition("[")[0] for name in entries if "[" in name))
+    figure, panels = new_figure(len(names), height=0.6 + 1.9 * len(names))
+    for axes, name in zip(panels, names, strict=True):
+        parts = components_of(name, entries)
+        means, errors = (np.array([entries[p][k] for p in parts], float) for k in ("mean", "error"))
+        axes.errorbar([int(part[len(name) + 1 : -1]) for part in parts], means, errors, fmt="o-")
+        spans_decades = means.min() > 0 and means.max() > 100 * means.min()
+        axes.set(xlabel="component", ylabel=name, yscale="log" if spans_decades else "linear")
+    return figure
+
+
+def flow_figure(recipe: Recipe, columns: Columns, slices: Mapping[str, Any] | None) -> "Figure":
+    """t^2 E along the flow, whose height of 0.3 defines t0, and the correlator of time slices."""
+    keys, (figure, panels) = recipe.measure.gradient_flow, new_figure(1, 1 + bool(slices))
+    times = np.array(flow_times(keys))
+    energies = [columns[flow_name("energy", time)][:, :: keys.every].mean() for time in times]
+    panels[0].plot(times, times**2 * energies, ".-")
+    panels[0].axhline(0.3, color="grey", linewidth=0.5)
+    panels[0].set(xlabel="flow time $t / a^2$", ylabel=r"$t^2 \langle E \rangle$")
+    for time, curves in list((slices or {}).items())[: 0 : -max(len(times) // 4, 1)]:
+        means, errors = (np.array(curves["q_correlator"][k], float) for k in ("mean", "error"))
+        panels[1].errorbar(range(len(means)), means, errors, fmt=".-", label=f"$t / a^2$ = {time}")
+        panels[1].set(xlabel="distance of two time slices", ylabel="correlator of their charges")
+        panels[1].legend()
+    return figure
+
+
+def build_figure(errors: list[list[float]], tolerance: float) -> "Figure":
+    figure, (axes,) = new_figure()
+    axes.plot(*zip(*errors, strict=True), "o-")
+    axes.axhline(tolerance, color="grey", linewidth=0.5)
+    axes.set(xlabel="step of the build", ylabel="error of the bias, and its tolerance")
     return figure
 
 

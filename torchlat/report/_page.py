@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -15,9 +15,11 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
+from torchlat.recipe._columns import flow_times, intervals_of
 from torchlat.recipe._reading import to_yaml
 from torchlat.recipe._schema import is_reweighted
 from torchlat.report import _boundary_figures, _figures
+from torchlat.report._continuum import Limit, limit_rows
 from torchlat.report._display import footnotes, headline, result_rows, sample_cost, with_error
 from torchlat.report._results import Run
 from torchlat.report._scan import scan_figures
@@ -38,26 +40,36 @@ def page(
     runs: list[Run],
     last_field: Callable[[Run], Tensor | None],
     keep: Callable[[str, "Figure"], None],
+    limits: Sequence[Limit],
 ) -> str:
     """`keep` is given each figure, with a name for a file."""
 
     def shown(figures: Iterator[tuple[str, "Figure"]], prefix: str) -> Iterator[str]:
         for title, figure in figures:
             keep(re.sub(r"[^\w=.]+", "_", prefix + title.lower()), figure)
-            image = io.BytesIO()
-            figure.savefig(image, format="png", dpi=130)
-            data = base64.b64encode(image.getvalue()).decode()
-            yield f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">'
+            yield html_figure(title, figure)
 
-    parts = [*_comparison(runs), *shown(scan_figures(runs), "")]
+    parts = [f"<h1>Continuum limits</h1>{html_table(limit_rows(limits))}"] * bool(limits)
+    parts += shown(((f"{each.name} in the continuum", each.figure()) for each in limits), "")
+    parts += [*_comparison(runs), *shown(scan_figures(runs), "")]
     for number, run in enumerate(runs, 1):
         prefix = f"{number} {run.path.resolve().name} " * (len(runs) > 1)
         parts += [*_section(run), *shown(_run_figures(run, last_field(run)), prefix)]
         text = escape(to_yaml(run.recipe))
         parts.append(f"<details><summary>Recipe</summary><pre>{text}</pre></details>")
-    title = escape(", ".join(run.path.resolve().name for run in runs))
+    return html_page(", ".join(run.path.resolve().name for run in runs), parts)
+
+
+def html_figure(title: str, figure: "Figure") -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    data = base64.b64encode(image.getvalue()).decode()
+    return f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">'
+
+
+def html_page(title: str, parts: list[str]) -> str:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-    head += f"<title>{title}</title>"
+    head += f"<title>{escape(title)}</title>"
     return f'<!doctype html><html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts)
 
 
@@ -98,7 +110,7 @@ def _comparison(runs: list[Run]) -> Iterator[str]:
         rows.append(
             cells + [f"{rate:.3g}" if rate else q2.get("problem") or "too short" for rate in rates]
         )
-    yield f"<h1>Independent samples of Q²</h1>{_table(rows)}"
+    yield f"<h1>Independent samples of Q²</h1>{html_table(rows)}"
 
 
 def _section(run: Run) -> Iterator[str]:
@@ -110,13 +122,13 @@ def _section(run: Run) -> Iterator[str]:
         else f" Not finished: in the phase {summary.get('phase', 'thermalise')}."
     )
     yield f"<h1>{escape(run.path.resolve().name)}</h1><p>{escape(recipe.description)}</p>"
-    theory += f", {recipe.action}, beta {recipe.beta}"
+    theory += f", {recipe.action}, beta {recipe.beta}" * (recipe.algorithm != "files")
     achieved, course = headline(summary).split("\n")
     yield f"<p><strong>{escape(achieved)}</strong></p>"
     yield f"<p>{escape(f'{theory}, {recipe.algorithm}: {course}.{state}')}</p>"
     yield from (f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     if summary["observables"]:
-        yield _table(result_rows(summary))
+        yield html_table(result_rows(summary))
         yield f"<p>{escape(' '.join(footnotes(recipe, summary)))}</p>"
 
 
@@ -130,10 +142,11 @@ def _run_figures(run: Run, field: Tensor | None) -> Iterator[tuple[str, "Figure"
         yield "Histograms", _figures.histogram_figure(columns)
         yield "Autocorrelation functions", _figures.autocorrelation_figure(columns)
         yield from _boundary_figures.figures(run)
-        if run.recipe.measure.custom:
-            yield "Your measurements", _figures.custom_figure(run.recipe, columns)
+        yield from _observable_figures(run)
         if field is not None:
             yield "Charge density of the last field", _figures.density_figure(run.recipe, field)
+    if errors := run.summary.get("build_errors"):
+        yield "The build of the bias", _figures.build_figure(errors, run.recipe.build.tolerance)
     if isinstance(run.bias, GridBiasND):
         yield "Bias", _figures.surface_figure(run.bias)
     elif run.bias is not None:
@@ -148,7 +161,20 @@ def _run_figures(run: Run, field: Tensor | None) -> Iterator[tuple[str, "Figure"
         yield "Bias", _figures.bias_figure(curves, visited if visited.size else None)
 
 
-def _table(rows: list[list[str]]) -> str:
+def _observable_figures(run: Run) -> Iterator[tuple[str, "Figure"]]:
+    recipe, columns, entries = run.recipe, run.measurements, run.summary["observables"]
+    ours, own = intervals_of(recipe), recipe.measure.custom
+    if built_in := {name: every for name, every in ours.items() if name not in own}:
+        yield "Histories of the observables", _figures.series_figure(built_in, columns)
+    if own:
+        yield "Your measurements", _figures.series_figure({n: ours[n] for n in own}, columns)
+    if any("[" in name for name in entries):
+        yield "Observables with several components", _figures.components_figure(entries)
+    if flow_times(recipe.measure.gradient_flow):
+        yield "The gradient flow", _figures.flow_figure(recipe, columns, run.summary["slices"])
+
+
+def html_table(rows: list[list[str]]) -> str:
     lines = (
         "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)

@@ -15,7 +15,7 @@ from torchlat.analysis._reweighting import normalised_weights
 from torchlat.analysis._sectors import integer_charges
 from torchlat.analysis._series import Array
 from torchlat.bias._stored import StoredBias
-from torchlat.recipe._columns import components_of
+from torchlat.recipe._columns import components_of, intervals_of
 from torchlat.recipe._schema import Recipe, is_reweighted
 from torchlat.report._sampling import Sampling, topological_series
 from torchlat.report._summary import core_seconds, summarise
@@ -82,16 +82,9 @@ class Run:
 
     def to_pyerrors(self, name: str) -> Any:
         """A `pyerrors.Obs` of the physical distribution, with the replicas kept apart."""
-        try:
-            import pyerrors
-        except ImportError as error:
-            raise InputError("to_pyerrors needs the package pyerrors; install it") from error
-
-        keys = self.recipe.measure
-        every = keys.gradient_flow.every if re.search(r"_flow\d", name) else 1
-        every = (
-            keys.custom[base].every if (base := name.partition("[")[0]) in keys.custom else every
-        )
+        pyerrors, flowed = import_pyerrors(), re.search(r"_flow\d", name)
+        every = self.recipe.measure.gradient_flow.every if flowed else 1
+        every = intervals_of(self.recipe).get(name.partition("[")[0], every)
 
         def observable(values: Array) -> Any:
             ensemble = self.path.resolve().name.replace("|", "_")
@@ -105,3 +98,11 @@ class Run:
             return observable(self.series(name))
         weights = normalised_weights(self.series("log_weight"))
         return observable(weights * self.series(name)) / observable(weights)
+
+
+def import_pyerrors() -> Any:
+    try:
+        import pyerrors
+    except ImportError as error:
+        raise InputError("this needs the package pyerrors; install it") from error
+    return pyerrors

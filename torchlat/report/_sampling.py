@@ -27,7 +27,7 @@ Columns = Mapping[str, Array]
 """Measurements by name, each (replicas, steps)."""
 
 # tools/studies/error_study.py measures what these limits let through.
-_FEWEST_LASTING = 10
+FEWEST_LASTING = 10
 _SHORTEST_TOTAL, _SHORTEST_REPLICA = 65, 7  # in units of the slow mode's tau_int
 _NOT_IN_EQUILIBRIUM = ("replicas disagree", "remembers its start")
 _CLEAR, _HARMLESS = 4, 0.01  # an effect of the boundary, in errors and as a share
@@ -140,8 +140,8 @@ class Sampling:
         found = self._own_estimate(self.squares)
         if not self.changes and found.problem != "not finite":
             found = frozen_estimate(found.mean, self.steps)
-        if self.lasting < _FEWEST_LASTING:
-            more = self.steps * (MARGIN * _FEWEST_LASTING / max(self.lasting, 1) - 1)
+        if self.lasting < FEWEST_LASTING:
+            more = self.steps * (MARGIN * FEWEST_LASTING / max(self.lasting, 1) - 1)
             found = doubted(found, "too short", more)
         if self.changes:
             # Each field of a ladder diffuses by itself, and they all come to be measured.

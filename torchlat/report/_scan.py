@@ -21,11 +21,18 @@ def scan_figures(runs: list[Run]) -> Iterator[tuple[str, "Figure"]]:
     counts = {key: len({str(recipe.get(key)) for recipe in recipes}) for key in recipes[0]}
     differing = sorted((key for key in counts if counts[key] > 1), key=lambda key: -counts[key])
     keys = [key for key in differing if key not in _LAST_RESORTS] or differing[:1]
+    keys.sort(key=lambda key: (-counts[key], key != "beta", not _is_numeric(key, recipes)))
+    # A key that is paired with the first makes no curves of its own.
+    keys[1:] = [
+        key
+        for key in keys[1:]
+        if len({(str(r.get(keys[0])), str(r.get(key))) for r in recipes}) > counts[keys[0]]
+    ]
     shared = [run.summary["observables"] for run in runs]
     for name in shared[0] if keys else ():
         if "[" in name or not all(name in entries for entries in shared):
             continue
-        numeric = all(isinstance(recipe.get(keys[0]), int | float) for recipe in recipes)
+        numeric = _is_numeric(keys[0], recipes)
         curves = defaultdict(list)
         for recipe, entries in sorted(
             zip(recipes, shared, strict=True), key=lambda pair: _order(pair[0].get(keys[0]))
@@ -34,6 +41,10 @@ def scan_figures(runs: list[Run]) -> Iterator[tuple[str, "Figure"]]:
             label = ", ".join(f"{key}={_text(recipe.get(key))}" for key in keys[1:3])
             curves[label].append((place, entries[name]))
         yield f"{name} against {keys[0]}", _figure(name, keys[0], curves)
+
+
+def _is_numeric(key: str, recipes: list[dict[str, Any]]) -> bool:
+    return all(isinstance(recipe.get(key), int | float) for recipe in recipes)
 
 
 def _figure(name: str, key: str, curves: dict[str, list[tuple[Any, Any]]]) -> "Figure":

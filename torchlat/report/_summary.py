@@ -17,7 +17,7 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe, has_bias, is_reweighted
-from torchlat.report._estimates import estimates
+from torchlat.report._estimates import estimates, slices_along_flow
 from torchlat.report._health import (
     barrier_visits,
     stalls,
@@ -32,6 +32,7 @@ _FEELS_BOUNDARY = (
     "figure, and take a larger measure.margin or a longer lattice"
 )
 _VERDICT = ("reliable", "problem", "more_steps")
+ENTRY_KEYS = ("mean", "error", "tau_int", "tau_int_error", *_VERDICT)
 
 
 def summarise(
@@ -41,7 +42,8 @@ def summarise(
     main = "_biased" if recipe.algorithm == "ptmetad" else ""
     sampling = Sampling(recipe, columns) if steps else None
     found, scale = estimates(sampling) if sampling else ({}, None)
-    cost = sampling and sampling.sample_cost(core_seconds(recipe, status))
+    is_made_here = recipe.algorithm != "files"
+    cost = sampling.sample_cost(core_seconds(recipe, status)) if sampling and is_made_here else None
     ess_of = "flow" if "flow_log_weight" in columns else None
     weighted = "biased stream" if has_bias(recipe) else "path"
     rungs = components_of("swap_rates", columns) if recipe.algorithm == "ptbc" else []
@@ -70,6 +72,7 @@ def summarise(
         "charge_factor": sampling and sampling.factor,
         "barrier_visits": barrier_visits(columns, bias),
         "observables": {name: _entry(recipe, name, e) for name, e in found.items()},
+        "slices": sampling and slices_along_flow(sampling),
         "scale": scale,
     }
     warnings = [
@@ -99,10 +102,12 @@ def core_seconds(recipe: Recipe, status: dict[str, Any]) -> float:
 
 
 def _entry(recipe: Recipe, name: str, found: Estimate) -> dict[str, Any]:
-    keys = ("mean", "error", "tau_int", "tau_int_error", *_VERDICT)
     point = recipe.lattice, recipe.beta, recipe.boundary == "open"
-    exact = recipe.theory.exact(name, *point) if recipe.is_pure_gauge else None
-    return {key: getattr(found, key) for key in keys} | ({} if exact is None else {"exact": exact})
+    is_known = recipe.is_pure_gauge and (recipe.beta > 0 or recipe.algorithm != "files")
+    exact = recipe.theory.exact(name, *point) if is_known else None
+    return {key: getattr(found, key) for key in ENTRY_KEYS} | (
+        {} if exact is None else {"exact": exact}
+    )
 
 
 def _mean(columns: Columns, *names: str) -> float | None:
@@ -123,10 +128,15 @@ def _ess(columns: Columns, *names: str) -> float | None:
     return effective_sample_size(logs) if logs is not None and np.isfinite(logs).all() else None
 
 
-def _doubts(summary: dict[str, Any]) -> Iterator[str]:
+def _doubts(recipe: Recipe, summary: dict[str, Any]) -> Iterator[str]:
     entries = summary["observables"]
     q2 = entries.get("q2_integer", entries["q2"])
-    if q2["more_steps"] is not None:
+    if q2["more_steps"] is not None and recipe.algorithm == "files":
+        yield (
+            "the ensemble is too short to sample the sectors, so every error may be too small: it "
+            f"needs about {q2['more_steps']} more fields"
+        )
+    elif q2["more_steps"] is not None:
         total = summary["steps"] + q2["more_steps"]
         yield (
             "the run is too short to sample the sectors, so every error may be too small: it needs "
@@ -159,7 +169,7 @@ def _warnings(
     if summary["sector_changes"] == 0:
         yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
     else:
-        yield from _doubts(summary)
+        yield from _doubts(recipe, summary)
     for name, entry in summary["observables"].items():
         if entry["problem"] == "measurements failed" and not re.search(r"\[[1-9]", name):
             yield (

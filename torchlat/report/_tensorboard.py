@@ -10,7 +10,7 @@ import torch
 
 from torchlat.analysis._reweighting import effective_sample_size
 from torchlat.bias._stored import stored_values
-from torchlat.recipe._columns import components_of
+from torchlat.recipe._columns import components_of, intervals_of
 from torchlat.report._estimates import topological_estimates
 from torchlat.report._figures import bias_curves, bias_figure
 from torchlat.report._summary import core_seconds
@@ -21,10 +21,8 @@ _TRACES = {
     "q": "q/measured",
     "q_biased": "q/biased",
     "largest_lump": "largest_lump",
-    "plaquette": "plaquette",
     "solver_iterations": "solver_iterations/measured",
     "solver_iterations_biased": "solver_iterations/biased",
-    "condensate": "condensate",
     "delta_h": "delta_h/measured",
     "delta_h_biased": "delta_h/biased",
 }
@@ -53,6 +51,7 @@ class TensorBoard:
         self.folder, self.monitor, self.phase = folder, monitor, ""
         self.writer: Any = None
         self.figure: Any = None
+        self.build_error: float | None = None
         self.drawn: torch.Tensor | None = None
 
     def on_step_end(self, simulation: Progress) -> None:
@@ -61,25 +60,25 @@ class TensorBoard:
         step, every = simulation.step, simulation.recipe.log_every
         if simulation.phase != self.phase:
             self._open(simulation)
-        if step % every == 0 or simulation.finished:
+        if is_logged := step % every == 0 or simulation.finished:
             for name, tag in _TRACES.items():
                 if name in simulation.row:
                     self._scalar(tag, float(simulation.row[name][0]), step)
             if simulation.recipe.algorithm == "paths":
                 self._scalar("work", float(simulation.row["work"][0]), step)
-        for name, keys in simulation.recipe.measure.custom.items():
-            if (step - 1) % (keys.every * math.ceil(every / keys.every)) == 0:
+        for name, interval in intervals_of(simulation.recipe).items():
+            due = (step - 1) % (interval * math.ceil(every / interval)) == 0
+            group = "custom/" * (name in simulation.recipe.measure.custom)
+            if due if interval > 1 or group else is_logged:
                 for column in components_of(name, simulation.row):
-                    self._scalar(f"custom/{column}", float(simulation.row[column][0]), step)
+                    tag = group + (column if group else column.replace("[", "/").rstrip("]"))
+                    self._scalar(tag, float(simulation.row[column][0]), step)
+        if self.phase == "build":
+            self._show_build(simulation.status()["build"], step)
         if step % (_ANALYSIS_EVERY * every) == 0 or simulation.finished:
             self._draw_bias(simulation)
             if self.phase == "measure":
                 self._analyse(simulation)
-            else:
-                status = simulation.status()["build"]
-                self._scalar("build/error", status["error"], step)
-                for scale, height in enumerate(status.get("heights", []), 1):
-                    self._scalar(f"build/barrier{scale}", height, step)
 
     def on_checkpoint(self, simulation: Progress) -> None:
         if self.writer is not None:
@@ -105,6 +104,14 @@ class TensorBoard:
             self.writer.add_scalar(tag, value, step)
             if tag in _OVERVIEW:
                 self.writer.add_scalar(f"0_overview/{tag.replace('/', '_')}", value, step)
+
+    def _show_build(self, status: dict[str, Any], step: int) -> None:
+        """Whenever a round has ended, which is what changes the error."""
+        if status["error"] != self.build_error:
+            self.build_error = status["error"]
+            self._scalar("build/error", status["error"], step)
+            for scale, height in enumerate(status.get("heights", []), 1):
+                self._scalar(f"build/barrier{scale}", height, step)
 
     def _draw_bias(self, simulation: Progress) -> None:
         values = stored_values(bias := simulation.bias)

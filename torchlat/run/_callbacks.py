@@ -84,16 +84,20 @@ def _same(values: torch.Tensor, stored: torch.Tensor | None) -> bool:
 
 
 class FieldSaver(Callback):
-    """Saves the measured stream's fields."""
+    """Saves the measured stream's fields, and if asked those of the biased one."""
 
     def __init__(self, directory: RunDirectory) -> None:
-        self.folder = directory.fields
+        self.directory = directory
 
     def on_step_end(self, simulation: Simulation) -> None:
-        keys = simulation.recipe.save
+        recipe, keys = simulation.recipe, simulation.recipe.save
         if simulation.phase != "measure" or not keys.every or simulation.step % keys.every:
             return
-        self.folder.mkdir(exist_ok=True)
-        for replica, links in zip(simulation.replicas, simulation.states[0].links, strict=True):
-            stem = self.folder / f"r{replica:04d}_s{simulation.step:08d}"
-            simulation.recipe.theory.save(stem, links[None], keys.format)
+        folders = {self.directory.fields: simulation.states[0]}
+        folders |= {self.directory.biased_fields: simulation.states[-1]} if keys.biased else {}
+        for folder, state in folders.items():
+            folder.mkdir(exist_ok=True)
+            for replica, links in zip(simulation.replicas, state.links, strict=True):
+                number = keys.first + simulation.step
+                stem = folder / f"r{replica:04d}_s{number:08d}"
+                recipe.theory.save(stem, links[None], keys.format, recipe.beta, number)

@@ -29,6 +29,7 @@ class RunDirectory:
         self.recipe = self.path / "recipe.yaml"  # written last: a directory that has it is a run
         self.versions = self.path / "versions.json"
         self.inputs = self.path / "inputs"
+        self.file_list = self.inputs / "files.json"  # of an analysis
         self.checkpoints = self.path / "checkpoints"
         self.measurements = self.path / "measurements.npy"
         self.bias = self.path / "bias.json"
@@ -38,6 +39,7 @@ class RunDirectory:
         self.summary = self.path / "summary.json"
         self.tensorboard = self.path / "tensorboard"
         self.fields = self.path / "fields"
+        self.biased_fields = self.path / "biased_fields"
 
     @classmethod
     def fresh(cls, name: str) -> "RunDirectory":
@@ -80,7 +82,7 @@ class RunDirectory:
             except OSError as error:
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                     raise InputError(f"{self.path} is in use by another process") from None
-            for folder in (self.path, self.inputs, self.fields):
+            for folder in (self.path, self.inputs, self.fields, self.biased_fields):
                 for partial in folder.glob(".*.partial"):
                     partial.unlink()
             yield

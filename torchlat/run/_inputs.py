@@ -1,6 +1,7 @@
 """What a run takes from outside. All is checked before it starts, and kept in its directory."""
 
 import glob
+import math
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
 from torchlat.building._global import SEVERAL_COMPONENTS
 from torchlat.flows._stored import FILE, StoredFlow
+from torchlat.gauge._coupling import effective_beta
 from torchlat.gauge._derivative import components, evaluate
 from torchlat.io._checkpoint import measured_fields
 from torchlat.io._gauge import load
@@ -28,10 +30,11 @@ from torchlat.recipe import _imports
 from torchlat.recipe._biases import Biases
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._reading import STARTS
-from torchlat.recipe._schema import Recipe, uses_local_update
+from torchlat.recipe._schema import Recipe, is_reweighted, uses_local_update
 from torchlat.recipe._validate import doubts
 from torchlat.run._directory import FORMAT, RunDirectory
 
+_CLEARLY = 5  # errors
 _CPU, _OWN_CODE = torch.device("cpu"), "own_code.pt"
 
 
@@ -50,8 +53,8 @@ class Inputs:
         with about("flow.file"):
             flow = StoredFlow(recipe.flow.file) if recipe.flow.file else None
         inputs = cls(recipe, Biases.from_recipe(recipe), flow, _imports.OwnCode())
-        check_start(recipe)
-        inputs.probes, inputs.doubts = inputs._probe(), list(doubts(recipe))
+        misfits = check_start(recipe)
+        inputs.probes, inputs.doubts = inputs._probe(), [*doubts(recipe), *misfits]
         for spec in recipe.callbacks:
             _imports.resolve(spec, "callbacks")
         return inputs
@@ -67,6 +70,7 @@ class Inputs:
                 check_format(kept.get("format"), FORMAT)
             _imports.pickles |= {n: data.numpy().tobytes() for n, data in kept["pickles"].items()}
             own.weights, inputs.probes = kept["weights"], kept["probes"]
+            own.copies = {n: data.numpy().tobytes() for n, data in kept.get("copies", {}).items()}
         return inputs
 
     @property
@@ -88,14 +92,11 @@ class Inputs:
             with atomic_write(directory.inputs / FILE) as file:
                 file.write(self.flow.file.read_bytes())
         text = repr(asdict(self.recipe))
-        pickles = {
-            name: torch.frombuffer(bytearray(data), dtype=torch.uint8)
-            for name, data in _imports.pickles.items()
-            if name in text
-        }
-        if pickles or self.own.weights or self.probes:
+        pickles = {name: _tensor(data) for name, data in _imports.pickles.items() if name in text}
+        if pickles or self.own.weights or self.own.copies or self.probes:
             directory.inputs.mkdir(exist_ok=True)
             kept = {"pickles": pickles, "weights": self.own.weights, "probes": self.probes}
+            kept["copies"] = {name: _tensor(data) for name, data in self.own.copies.items()}
             save_tensors({"format": FORMAT, **kept}, directory.inputs / _OWN_CODE)
 
     def check_unchanged(self) -> None:
@@ -147,16 +148,31 @@ class Inputs:
         return {name: value.detach().double() for name, value in found.items()}
 
 
+def _tensor(data: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+
+
 def stored_flow(recipe: Recipe, directory: RunDirectory) -> StoredFlow | None:
     if recipe.flow.file:
         return StoredFlow(directory.inputs / FILE)
     return StoredFlow(directory.flow) if directory.flow.exists() else None
 
 
-def check_start(recipe: Recipe) -> None:
+def check_start(recipe: Recipe) -> list[str]:
+    """Returns a warning if a field is not of this coupling."""
+    misfits = []
     for links in start_fields(recipe, range(recipe.replicas)):
         if is_open(links) and recipe.boundary != "open":
             raise InputError("start: the field has open boundaries, so set boundary=open")
+        if recipe.is_pure_gauge and not is_reweighted(recipe) and not is_open(links):
+            found, error = effective_beta(links, recipe.c1)
+            if math.isinf(found) or abs(found - recipe.beta) > _CLEARLY * error:
+                fitting = f"beta = {found:.4g}" if found < 100 * recipe.beta else "no coupling"
+                misfits.append(
+                    f"start: the field fits {fitting} of this action, and not {recipe.beta:g}, "
+                    "so it must thermalise first"
+                )
+    return misfits[:1]
 
 
 def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:

@@ -118,6 +118,10 @@ class Workers:
         os.environ.update(self._before)
 
 
+def is_first_rank() -> bool:
+    return (found := launch()) is None or found.rank == 0
+
+
 def follow_parent() -> None:
     """In a worker, end with rank 0 however that ends."""
     if _PARENT not in os.environ:

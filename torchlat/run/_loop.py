@@ -14,6 +14,7 @@ import torch
 
 from torchlat._errors import InputError
 from torchlat.io._checkpoint import field_reader, read_state
+from torchlat.report._results import Run
 from torchlat.run._checkpoints import write_checkpoint
 from torchlat.run._directory import RunDirectory
 from torchlat.run._phases import PHASES, Phase
@@ -24,6 +25,14 @@ _WRITTEN = "a callback wrote to the links, which changes the chain; let it work 
 
 class OwnCodeFailed(InputError):
     """A function of the user's gave NaN or infinity, or another number of values than before."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run, which has written its checkpoint."""
+
+    def __init__(self, stopped: Run | None) -> None:
+        super().__init__()
+        self.run = stopped
 
 
 @dataclass

@@ -5,7 +5,7 @@ import os
 import re
 import resource
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -81,6 +81,18 @@ def cores_for_each(processes: int) -> int:
     else:
         fair = min(cores, of_task or cores) // processes
     return min(torch.get_num_threads(), max(fair, 1))
+
+
+@contextmanager
+def resources(recipe: Recipe, processes: int) -> Iterator[None]:
+    """The recipe's threads and back end, for one of this many processes on the machine."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(recipe.threads or cores_for_each(processes))
+    try:
+        with backend(recipe.backend or chosen_backend()):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def bytes_per_site(recipe: Recipe, kernels: bool = True) -> int:

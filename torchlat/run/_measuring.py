@@ -109,7 +109,11 @@ class Measurer:
         return {
             flow_name(name, time): value
             for name, values in flow_measurements(
-                _for_smoothing(self.recipe, links), times, keys.step, self.recipe.measure.margin
+                _for_smoothing(self.recipe, links),
+                times,
+                keys.step,
+                self.recipe.measure.margin,
+                keys.slices,
             ).items()
             for time, value in zip(times, values.unbind(1), strict=True)
         }

@@ -133,6 +133,9 @@ class Learn(Phase):
 
     def step(self) -> None:
         self.build.step()
+        error, history = self.build.progress()["error"], self.run.build_errors
+        if math.isfinite(error) and (not history or history[-1][1] != error):
+            history.append([self.run.step + 1, error])
 
 
 class Tune(Phase):

@@ -6,15 +6,17 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, distributed
 
-from torchlat.run._launchers import LOOPBACK, Launch, launch
-from torchlat.run._machine import device_of_rank
+from torchlat.recipe._schema import Recipe
+from torchlat.run._launchers import LOOPBACK, Launch, Workers, launch
+from torchlat.run._machine import device_of_rank, rank_counts, resources
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -23,7 +25,7 @@ _PATIENCE = timedelta(minutes=10)  # for the slowest rank to start
 
 
 class Ranks:
-    """This process among the others. Only small float64 tensors pass between them."""
+    """This process among the others. Only small things pass between them."""
 
     def __init__(self, fabric: "Fabric") -> None:
         self.fabric, self.device = fabric, fabric.device
@@ -75,13 +77,16 @@ class Ranks:
         rows = [block[:length] for block, length in zip(blocks, lengths, strict=True)]
         return torch.cat(rows).to(self.device)
 
+    def gather_objects(self, own: Any) -> list[Any]:
+        found = [own] * self.size
+        if self.size > 1:
+            with _in_contact():
+                distributed.all_gather_object(found, own)
+        return found
+
     def merge(self, replicas: Sequence[int], row: dict[str, Tensor]) -> dict[str, Tensor]:
         """The columns of all replicas, if each rank has those of any of them, or of none."""
-        parts: list[Any] = [(replicas, {name: value.cpu() for name, value in row.items()})]
-        if self.size > 1:
-            own, parts = parts[0], [None] * self.size
-            with _in_contact():
-                distributed.all_gather_object(parts, own)
+        parts = self.gather_objects((replicas, {name: value.cpu() for name, value in row.items()}))
         numbers, rows = zip(*(part for part in parts if part[0]), strict=True)
         order = torch.tensor([n for each in numbers for n in each]).argsort()
         return {name: torch.cat([each[name] for each in rows])[order] for name in rows[0]}
@@ -95,6 +100,25 @@ class Ranks:
 
     def broadcast(self, value: Any) -> Any:
         return self.fabric.broadcast(value) if self.size > 1 else value
+
+
+def start_ranks(
+    recipe: Recipe, directory: Path | None, callbacks: list[Any], stack: ExitStack
+) -> Ranks:
+    """Join the others, and take a share of the cores until the stack closes.
+
+    With no launcher, the first rank starts them, and they resume from the `directory`.
+    """
+    (size, local_size), workers = rank_counts(recipe), None
+    if directory and size > 1 and launch() is None:
+        workers = stack.enter_context(closing(Workers(directory, size)))
+    threads = torch.get_num_threads()  # Fabric changes it
+    ranks = Ranks.join(recipe.device, callbacks)
+    torch.set_num_threads(threads)
+    stack.enter_context(resources(recipe, local_size))
+    if workers:
+        workers.joined.set()
+    return ranks
 
 
 @contextmanager

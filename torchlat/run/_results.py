@@ -14,10 +14,11 @@ from torchlat._files import PathLike, atomic_write, check_ending, write_text
 from torchlat.io._bias import load_bias
 from torchlat.io._checkpoint import measured_fields
 from torchlat.recipe._reading import from_tree
+from torchlat.report._continuum import continuum_limits
 from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
-from torchlat.run._directory import RunDirectory, read_json, runs_in
+from torchlat.run._directory import FORMAT, RunDirectory, read_json, runs_in, write_json
 from torchlat.run._measurements import first_damaged_step, read_columns
 from torchlat.run._scan_plan import plans_in
 
@@ -47,15 +48,23 @@ def load_run(path: PathLike) -> Run:
 
 
 def write_report(
-    runs: PathLike | Sequence[PathLike], out: PathLike | None = None, *, figures: str | None = None
+    runs: PathLike | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    figures: str | None = None,
+    continuum: Sequence[str] = (),
 ) -> Path:
     """Write one HTML page on runs or a scan, by default report.html in the first. Returns its path.
 
     With `figures` set to "svg", "pdf" or "png", each figure also goes to a folder beside the page.
+    Runs at several lattice spacings that have t0 get their continuum limits, which also go to a
+    JSON file beside the page. `continuum` names further dimensionless results to be fitted.
     """
     if figures not in (None, *_FIGURE_FORMATS):
         raise InputError(f"figures must be one of {', '.join(_FIGURE_FORMATS)}, not {figures!r}")
     given = [runs] if isinstance(runs, str | os.PathLike) else runs
+    # A pattern such as scan/* also finds what an earlier report has left there.
+    given = [path for path in given if not _is_of_report(Path(path))] or given
     for scan in filter(plans_in, given):
         warn(f"{scan} lacks points, since its set-up was cut short; `torchlat resume` adds them")
     loaded = [load_run(path) for each in given for path in runs_in(each)]
@@ -70,8 +79,17 @@ def write_report(
             with atomic_write(folder / f"{name}.{figures}") as file:
                 figure.savefig(file, format=figures, dpi=200)
 
-    write_text(target, page(loaded, _last_field, keep))
+    limits = continuum_limits(loaded, [continuum] if isinstance(continuum, str) else continuum)
+    write_text(target, page(loaded, _last_field, keep, limits))
+    if limits:
+        fits = {"format": FORMAT} | {each.name: each.as_data() for each in limits}
+        write_json(target.with_name(f"{target.stem}_continuum.json"), fits)
     return target
+
+
+def _is_of_report(path: Path) -> bool:
+    is_run = RunDirectory(path).recipe.exists()
+    return not is_run and path.name.endswith((".html", ".htm", "_figures", "_continuum.json"))
 
 
 def _last_field(run: Run) -> Tensor | None:

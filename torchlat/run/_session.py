@@ -4,8 +4,8 @@ import signal
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,6 @@ import torch
 from torchlat._arguments import typed
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike
-from torchlat.kernels._backend import backend, chosen_backend
 from torchlat.recipe._imports import instantiate
 from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import (
@@ -37,24 +36,17 @@ from torchlat.run._cores import CoreWatch
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
 from torchlat.run._ladder_simulation import LadderSimulation
-from torchlat.run._launchers import Workers, follow_parent, launch
-from torchlat.run._loop import OwnCodeFailed, StopRequest, run_loop, stop_requests
-from torchlat.run._machine import check_machine, cores_for_each, rank_counts
-from torchlat.run._ranks import Ranks
+from torchlat.run._launchers import follow_parent, is_first_rank, launch
+from torchlat.run._loop import Interrupted, OwnCodeFailed, StopRequest, run_loop, stop_requests
+from torchlat.run._machine import check_machine, resources
+from torchlat.run._ranks import Ranks, start_ranks
 from torchlat.run._results import load_run
 from torchlat.run._resuming import refuse_changes, usable_checkpoint
 from torchlat.run._scan_plan import plans_in, read_plan, write_plan
 from torchlat.run._simulation import Simulation
+from torchlat.run._stored_fields import measure_files
 
 _SECONDS_TO_APPEAR = 65  # NFS may remember for a minute that a file was not there
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run, which has written its checkpoint."""
-
-    def __init__(self, stopped: Run | None) -> None:
-        super().__init__()
-        self.run = stopped
 
 
 def run_recipe(
@@ -118,6 +110,8 @@ def resume_scan(path: PathLike, overrides: Overrides = ()) -> list[Run]:
 
 
 def checked(recipe: Recipe) -> Inputs:
+    if recipe.algorithm == "files":
+        raise InputError("algorithm: files is what `torchlat analyze` records; use that command")
     validate(recipe)
     check_machine(recipe)
     _refuse_training_on_many_ranks(recipe.trains_flow)
@@ -159,7 +153,7 @@ def _run(
     inputs: Inputs, source: Source, request: StopRequest, callbacks: Sequence[Any]
 ) -> Run | None:
     with ExitStack() as stack:
-        if not _is_first_rank():
+        if not is_first_rank():
             _Session(inputs, request, stack, callbacks).follow()
             return None
         directory = _directory(inputs.recipe.out, source)
@@ -182,13 +176,15 @@ def _resume(
     recipe = from_tree(with_overrides(directory.read_recipe(), overrides))
     validate(recipe)
     refuse_changes(asdict(stored), recipe)
+    if recipe.algorithm == "files":
+        return _resume_analysis(recipe, directory, request)
     check_machine(recipe)
     inputs = Inputs.stored(recipe, directory)
     inputs.doubts += warnings
     _refuse_training_on_many_ranks(inputs.needs_training)
     inputs.check_unchanged()
     with ExitStack() as stack:
-        if not _is_first_rank():
+        if not is_first_rank():
             _Session(inputs, request, stack, callbacks).follow()
             return None
         if recipe.out != stored.out:
@@ -201,6 +197,16 @@ def _resume(
             inputs.store(directory)
         directory.write_recipe(recipe)
         return _Session(inputs, request, stack, callbacks).lead(directory, checkpoint)
+
+
+def _resume_analysis(recipe: Recipe, directory: RunDirectory, request: StopRequest) -> Run | None:
+    inputs = Inputs.stored(recipe, directory)
+    inputs.check_unchanged()
+    if not is_first_rank():
+        return measure_files(inputs, None, request)
+    with directory.locked():
+        directory.write_recipe(recipe)
+        return measure_files(inputs, directory, request)
 
 
 def _resume_each(
@@ -230,10 +236,11 @@ class _Session:
             *(instantiate(spec, "callbacks") for spec in self.recipe.callbacks),
         ]
         self.callbacks: list[Any] = []
-        self.size, self.local_size = rank_counts(self.recipe)
 
     def lead(self, directory: RunDirectory, checkpoint: Path | None) -> Run:
-        print(f"torchlat: running in {directory.path}", file=sys.stderr)
+        time_extent, *space = self.recipe.lattice
+        sizes = f"{time_extent} time slices of {'x'.join(map(str, space))} sites"
+        print(f"torchlat: running in {directory.path}, on {sizes}", file=sys.stderr)
         directory.summary.unlink(missing_ok=True)
         try:
             if self._train(directory):
@@ -254,18 +261,13 @@ class _Session:
         from torchlat.run._training import train  # slow to import
 
         parts = Parts(self.recipe, {}, torch.device(self.recipe.device), self.inputs.own)
-        with self._resources(1):
+        with resources(self.recipe, 1):
             train(parts, self.inputs.flow, directory, self.request)
         self.inputs.flow = stored_flow(self.recipe, directory)
         return not self.inputs.needs_training
 
     def _sample(self, directory: RunDirectory, checkpoint: Path | None) -> None:
-        workers = None
-        if self.size > 1 and launch() is None:
-            workers = self.stack.enter_context(closing(Workers(directory.path, self.size)))
-        ranks = self._join()
-        if workers:
-            workers.joined.set()
+        ranks = start_ranks(self.recipe, directory.path, self.callbacks, self.stack)
         _check_shared(directory, ranks)
         ranks.broadcast(checkpoint)
         recorder = Recorder(directory)
@@ -276,27 +278,9 @@ class _Session:
             self._simulate(ranks, directory, checkpoint)
 
     def follow(self) -> None:
-        ranks = self._join()
+        ranks = start_ranks(self.recipe, None, self.callbacks, self.stack)
         directory = _check_shared(None, ranks)
         self._simulate(ranks, directory, ranks.broadcast(None))
-
-    def _join(self) -> Ranks:
-        threads = torch.get_num_threads()  # Fabric changes it
-        ranks = Ranks.join(self.recipe.device, self.callbacks)
-        torch.set_num_threads(threads)
-        self.stack.enter_context(self._resources(self.local_size))
-        return ranks
-
-    @contextmanager
-    def _resources(self, processes: int) -> Iterator[None]:
-        """The recipe's threads and back end, for one of this many processes on the machine."""
-        threads = torch.get_num_threads()
-        torch.set_num_threads(self.recipe.threads or cores_for_each(processes))
-        try:
-            with backend(self.recipe.backend or chosen_backend()):
-                yield
-        finally:
-            torch.set_num_threads(threads)
 
     def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None) -> None:
         recipe = self.recipe
@@ -328,10 +312,6 @@ def _check_shared(directory: RunDirectory | None, ranks: Ranks) -> RunDirectory:
     if missing:
         raise InputError(f"out: some ranks cannot see {token.parent}; it must be on a shared disk")
     return directory or RunDirectory(token.parent)
-
-
-def _is_first_rank() -> bool:
-    return (found := launch()) is None or found.rank == 0
 
 
 def _refuse_training_on_many_ranks(needed: bool) -> None:

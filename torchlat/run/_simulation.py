@@ -41,6 +41,7 @@ class Simulation:
         self._core_seconds = dict[str, float]()
         self.build: Build | None = None
         self.build_record: dict[str, Any] | None = None
+        self.build_errors: list[list[float]] = []
         self.built_bias: StoredBias | None = None
 
     @staticmethod
@@ -71,6 +72,7 @@ class Simulation:
             "build": build,
             "hmc_steps": self.settings.hmc_steps,
             "bubbles": self.settings.bubbles,
+            "build_errors": self.build_errors,
             "couplings": self.settings.couplings,
             "metropolis_width": self.settings.width if has_width else None,
             "warnings": self.warnings,
@@ -114,6 +116,7 @@ class Simulation:
     def load_state_dict(self, state: dict[str, Any], fields: Fields) -> None:
         settings, device = self.settings, self.ranks.device
         self.step, self.build_record = state["step"], state["build"]
+        self.build_errors = state.get("build_errors", [])
         self.seconds, self.warnings = self.seconds | state["seconds"], state["warnings"]
         # Some checkpoints have only the time on the clock, so today's cores stand in for theirs.
         cores = self.ranks.size * (torch.get_num_threads() if device.type == "cpu" else 1)

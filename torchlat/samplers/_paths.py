@@ -26,6 +26,7 @@ from torchlat.samplers._terms import Terms
 from torchlat.samplers._window import Sweeps, Window, check_sweeps, no_heat, sweep_near, with_defect
 
 MOST_STEPS = 10**6
+_RARER = 4
 
 LayerStep = Callable[[Tensor, int], Tensor]
 """Takes boxes through the layers of the step with this number."""
@@ -50,9 +51,10 @@ class PathLayers(Protocol):
 class DefectPath:
     """Raises the coupling of a defect of this `size` from 0 to 1, in so many `steps`.
 
-    Between two steps, `sampler` sweeps the links within the next of `reaches` of the defect, round
-    and round that list. It is a `HeatBath` or a `Metropolis` of the periodic action. Each step may
-    also pass the field through `layers`, such as a `flows.StochasticFlow`.
+    Between two steps, `sampler` sweeps the links within the first of `reaches` of the defect. Each
+    fourth time it takes the second, each sixteenth the third, and so on, so that the surroundings
+    can follow. It is a `HeatBath` or a `Metropolis` of the periodic action. Each step may also pass
+    the field through `layers`, such as a `flows.StochasticFlow`.
 
     The work W is what the steps add to the action, less ln |det| of the layers. Fields that sample
     the `prior`, once closed and weighted by exp(-W), sample the periodic action exactly.
@@ -110,6 +112,9 @@ class DefectPath:
         reach = max(*self.reaches, getattr(self.layers, "reach", 0.0))
         return Window(self.sampler.action, self.size, reach, lattice)
 
+    def _reach_after(self, step: int) -> float:
+        return [reach for k, reach in enumerate(self.reaches) if step % _RARER**k == 0][-1]
+
     @torch.no_grad()
     def _follow(self, state: State, random: RandomStream, opening: bool) -> tuple[State, Info]:
         links = copy_field(state.links)
@@ -125,7 +130,7 @@ class DefectPath:
         for count, step in enumerate(range(self.steps)[:: -1 if opening else 1]):
             if count:
                 passed = step + opening
-                coupling, reach = couplings[passed], self.reaches[(passed - 1) % len(self.reaches)]
+                coupling, reach = couplings[passed], self._reach_after(passed)
                 boxes = window.sweep(
                     boxes, self.sampler, coupling, reach, random, opening, not_work
                 )
