@@ -143,7 +143,15 @@ def test_doubt_passes_to_all_that_is_derived():
 
     assert all(entry["reliable"] for entry in entries(1, q).values())
     doubtful = {name for name, entry in entries(100, q).items() if not entry["reliable"]}
-    assert doubtful == {"t0", "w0", "q2_t0", "t0sq_chi", "chi_quarter_mev"} & {*entries(1, q)}
+    assert doubtful == {
+        "t0",
+        "w0",
+        "w0sq_over_t0",
+        "q2_t0",
+        "t0sq_chi_t0",
+        "t0sq_chi",
+        "chi_quarter_mev",
+    } & {*entries(1, q)}
     frozen = entries(1, 0 * q + 1)
     assert frozen["t0"]["problem"] == "sectors not sampled"
     assert frozen["t0sq_chi"]["problem"] == frozen["q2_t0"]["problem"] == "frozen"

@@ -89,7 +89,7 @@ def test_a_name_keeps_its_promise(tmp_path):
     assert torch.equal(tl.load_bias(tmp_path / "b.tsv").values, bias.values)
     run = tl.run_recipe(POINT | {"out": tmp_path / "run"})
     for call in (
-        lambda: tl.save(tmp_path / "no.milc", links),
+        lambda: tl.save(tmp_path / "no.h5", links),
         lambda: tl.save_bias(tmp_path / "no.npy", bias),
         lambda: tl.run.write_report(run.path, tmp_path / "no.pdf"),
     ):

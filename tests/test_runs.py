@@ -105,7 +105,7 @@ def test_the_report_compares_runs_and_escapes_names(automatic, tmp_path):
     unstarted = run(tmp_path / "unstarted", U1, wall_time=1e-9)
     assert main(["report", *(str(r.path) for r in (automatic, other, unstarted))]) == 0
     page = (automatic.path / "report.html").read_text()
-    assert page.count("<img") == 12
+    assert page.count("<img") == 15
     assert all(
         text in page
         for text in ("samples per hour", "&lt;b&gt;auto", "&lt;script&gt;", "Not finished")

@@ -45,12 +45,14 @@ _BY_DIMENSION: dict[int, dict[str, Functional]] = {
 }
 
 
-def observable(name: str, dimensions: int, margin: int | None = None) -> Functional:
-    """`margin` is for open boundaries."""
+def observable(
+    name: str, dimensions: int, in_bulk: bool = False, margin: int | None = None
+) -> Functional:
+    """`in_bulk` and `margin` are for open boundaries."""
     known = _BY_DIMENSION[dimensions]
     if sides := re.fullmatch(r"wilson_([1-9]\d{0,2})x([1-9]\d{0,2})", name):
         n, m = map(int, sides.groups())
-        return lambda links: wilson_loop(bulk(links, margin) if is_open(links) else links, n, m)
+        return lambda links: wilson_loop(bulk(links, margin) if in_bulk else links, n, m)
     if name not in known:
         raise InputError(f"unknown observable {name!r}{suggestion(name, [*known, 'wilson_2x2'])}")
     options = {"margin": margin} if name in ("energy", "energy_plaquette") else {}
@@ -77,7 +79,8 @@ def measure(
     and energies leave out `margin` time slices at each end, by default a quarter of them.
     """
     check_links(links)
-    functions = {name: observable(name, links.shape[1], margin) for name in observables}
+    where = is_open(links), margin
+    functions = {name: observable(name, links.shape[1], *where) for name in observables}
     if any(smearing := list(smearing)) and (doubt := unstable_smearing(rho, links.shape[1])):
         warn(doubt)
     values, done = dict[str, Tensor](), 0

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlat._arguments import typed
@@ -15,7 +16,7 @@ from torchlat.gauge._smearing import check_smearing, plain_stages, stout
 from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
-from torchlat.lattice._boundary import bulk, bulk_slices, is_open, pair_weights
+from torchlat.lattice._boundary import bulk, bulk_slices, is_open, open_rows, pair_weights
 from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
 from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
 
@@ -155,11 +156,10 @@ def plaquette_charge(links: Tensor) -> Tensor:
 def geometric_charge(links: Tensor) -> Tensor:
     """The charge of U(1) links, as float64. It is an integer unless a boundary is open. (B,)"""
     check_links(links, 2)
-    rounds = not is_open(links)
-    if rounds and fused_u1(links):
+    if fused_u1(links) and not is_open(links):
         return _u1.u1_loops(links, 1, 1)[:, 2]
     charge = site_sum(geometric_density(links))
-    return charge.round() if rounds else charge
+    return torch.where(open_rows(links), charge, charge.round())
 
 
 def geometric_density(links: Tensor) -> Tensor:

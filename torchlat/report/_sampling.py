@@ -200,6 +200,8 @@ class Sampling:
         weights, squares = self.weights(), (self.squares - q2.mean) ** 2
         lost_to_weights = float(np.mean(weights**2 * squares) / (np.mean(weights * squares) or 1))
         cost = core_seconds * 2 * q2.tau_int * lost_to_weights / squares.size
+        if self.is_open:  # the bulk's estimate scatters more than the square of a Gaussian Q does
+            cost *= float(squares.mean()) / (2 * q2.mean**2 or 1)
         return replace(q2, mean=cost, error=cost * q2.tau_int_error / q2.tau_int)
 
 

@@ -135,14 +135,14 @@ def _largest_lump(bias: Bias, state: State, info: Info) -> Tensor:
 def _observables(
     recipe: Recipe, links: Tensor, columns: dict[str, tuple[str, int]]
 ) -> dict[str, Tensor]:
-    values, done = {}, 0
+    values, done, where = {}, 0, (recipe.boundary == "open", recipe.measure.margin)
     for column, (name, level) in sorted(columns.items(), key=lambda item: item[1][1]):
         if level > done:
             links, done = (
                 stout(_for_smoothing(recipe, links), recipe.measure.rho, level - done),
                 level,
             )
-        values[column] = observable(name, len(recipe.lattice), recipe.measure.margin)(links)
+        values[column] = observable(name, len(recipe.lattice), *where)(links)
     return values
 
 
