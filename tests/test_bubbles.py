@@ -1,6 +1,7 @@
-"""Bubbles: the weighted sweeps, their work, the blocks, and that the update is exact."""
+"""Bubbles: the weighted sweeps, their slope, the blocks, and that the update is exact."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,8 +13,8 @@ from torchlat.gauge._bubble import Bubble
 from torchlat.lattice._random import Draw
 from torchlat.samplers import _bubbles
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._bubble_tuning import free_energy
-from torchlat.samplers._ramp import Ramp
+from torchlat.samplers._bubble_tuning import free_energy, normal_equations
+from torchlat.samplers._bubble_walk import BubbleSweeps, reflected_levels
 
 WILSON, DBW2 = tl.GaugeAction(6.4), tl.GaugeAction(1.2, "dbw2")
 
@@ -46,44 +47,81 @@ def action_with_bubble(action, links, bubble):
     return total
 
 
+def shares_of(*values, device="cpu"):
+    return torch.tensor(values, dtype=torch.float64, device=device)
+
+
 @pytest.mark.parametrize("action", [WILSON, DBW2])
-@pytest.mark.parametrize("closing", [False, True])
-def test_the_work_is_what_changing_the_weights_adds_to_the_action(action, closing, backend, device):
+def test_the_slope_is_what_the_bubble_adds_to_the_action(action, backend, device):
+    """Sweeps keep count of it, and leave a field that waits alone."""
     lattice = (5, 6, 10, 5)
-    start = warm_field(lattice, 2, device)
-    ramp, end = Ramp(action, 1.4, 1, lattice), start.clone()
-    work = ramp.work(end, closing, draw(end))
-    first, middle, last = (ramp.bubble.opened(abs(closing - share)) for share in (0, 0.5, 1))
-    expected = action_with_bubble(action, start, middle) - action_with_bubble(action, start, first)
-    expected += action_with_bubble(action, end, last) - action_with_bubble(action, end, middle)
-    assert (end - start).abs().max() > 0.5
-    assert_close(work, expected, 1e-10)
+    start = warm_field(lattice, 3, device)
+    sweeps, end = BubbleSweeps(action, 1.4, lattice), start.clone()
+    none, tally = Bubble(*sweeps.bubble[:2], 0, 0), sweeps.new_tally(end)
+    for kind in (0, 2):
+        shares = shares_of(0.3, float("nan"), 1, device=device)
+        sweeps.sweep(end, kind, shares, kind == 2, draw(end, 2 * kind), tally)
+    before, after = (
+        action_with_bubble(action, links, sweeps.bubble) - action_with_bubble(action, links, none)
+        for links in (start, end)
+    )
+    assert (end - start)[0].abs().max() > 0.5
+    assert torch.equal(end[1], start[1])
+    assert_close(sweeps.slope(start), before, 1e-10)
+    assert_close(sweeps.slope_in(tally), after - before, 1e-10)
 
 
 @pytest.mark.parametrize("action", [WILSON, DBW2])
-def test_a_long_ramp_has_the_same_work_in_single_precision(action):
-    """The work is a small difference of large sums, so their rounding must not add up."""
+def test_a_bubble_that_is_half_open_is_one_of_half_the_depth(action):
+    lattice = (6, 6, 6, 6)
+    start, sweeps = warm_field(lattice, 1), BubbleSweeps(action, 1.5, lattice)
+    sweeps.sweep(half := start.clone(), 1, shares_of(0.5), False, draw(start), None)
+    sweeps.bubble = Bubble(*sweeps.bubble[:2], *(drop / 2 for drop in sweeps.bubble[2:4]))
+    sweeps.sweep(shallow := start.clone(), 1, shares_of(1), False, draw(start), None)
+    sweeps.sweep(start, 1, shares_of(0), False, draw(start), None)
+    assert_close(half, shallow, 1e-10)
+    assert (half - start).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("action", [WILSON, DBW2])
+def test_the_count_of_the_slope_does_not_drift_in_single_precision(action):
     lattice = (8, 8, 8, 8)
     state, _ = tl.HeatBath(action, 10).step(tl.State(tl.cold_start(lattice)), tl.RandomStream(1))
-    ramp, links = Ramp(action, 2.0, 400, lattice), state.links.to(torch.complex64)
-    ramp.bubble = ramp.bubble.opened(0)
-    assert ramp.work(links, False, draw(links)).abs() < 0.01
+    sweeps, links = BubbleSweeps(action, 2.0, lattice), state.links.to(torch.complex64)
+    before, tally = sweeps.slope(links), sweeps.new_tally(links)
+    for count in range(200):
+        sweeps.sweep(links, 0, shares_of(0.5), False, draw(links, 2 * count), tally)
+    assert (before + sweeps.slope_in(tally) - sweeps.slope(links)).abs() < 0.01
 
 
 @pytest.mark.parametrize("action", [WILSON, DBW2])
 @pytest.mark.parametrize("lattice", [(8, 4, 8, 8), (5, 6, 4, 7)])
 def test_the_kernels_hold_a_bubble_open_as_plain_torch_does(action, lattice, device):
     """The first lattice is folded into the lanes, and the second is not."""
-    start, ramp, found = warm_field(lattice, 1, device, spread=0.2), Ramp(action, 1, 1, lattice), []
-    ramp.holds_all = True
+    start, found = warm_field(lattice, 1, device, spread=0.2), []
+    sweeps = BubbleSweeps(action, 1, lattice)
+    sweeps.holds_all = True
     for backend in ("native", "torch"):
         with tl.backend(backend):
-            ramp.hold(links := start.clone(), 1, True, draw(links))
+            sweeps.hold(links := start.clone(), 1, True, draw(links))
         found.append(links)
     assert_close(*found, 1e-10)
-    ramp.bubble = ramp.bubble.opened(0)
-    ramp.hold(start, 1, True, draw(start))
+    sweeps.bubble = Bubble(*sweeps.bubble[:2], 0, 0)
+    sweeps.hold(start, 1, True, draw(start))
     assert (start - found[0]).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_reflecting_the_level_obeys_detailed_balance(seed):
+    logs = torch.from_numpy(np.random.default_rng(seed).normal(0, 1.5, 7))
+    uniforms = (torch.arange(4000, dtype=torch.float64) + 0.5) / 4000
+    moved = [
+        reflected_levels(torch.full((4000,), level), logs.expand(4000, -1), uniforms)
+        for level in range(7)
+    ]
+    flows = logs.softmax(0)[:, None] * torch.stack([x.bincount(minlength=7) / 4000 for x in moved])
+    assert (flows - flows.T).abs().max() < 1 / 4000
+    assert torch.count_nonzero(flows.diagonal()) == 1
 
 
 @pytest.mark.parametrize(("beta", "c1"), [(6.0, 0), (7.0, 0), (4.6, -1 / 12), (2.9, -0.331)])
@@ -100,74 +138,88 @@ def test_the_action_inside_a_bubble_is_strongly_coupled(beta, c1):
 @pytest.mark.parametrize("action", [WILSON, DBW2])
 def test_blocks_do_not_feel_each_other_or_their_cut(action):
     """Each block's own change of the action adds up to that of the whole lattice."""
-    lattice = (30, 4, 4, 4)
-    start, ramp = warm_field(lattice, 2), Ramp(action, 1.0, 1, lattice)
-    blocks = Blocks(lattice, ramp.sides, [7, 1, 0, 3])
+    lattice = (60, 4, 4, 4)
+    start, sweeps = warm_field(lattice, 2), BubbleSweeps(action, 1.0, lattice)
+    blocks = Blocks(lattice, sweeps.sides, [7, 1, 0, 3])
     assert len(blocks.boxes) >= 2
     fields = blocks.cut(start)
     assert torch.equal(blocks.pasted(fields, start), start)
     before = action(fields)
-    ramp.hold(fields, 16, False, blocks.draw(draw(start)))
+    sweeps.hold(fields, 16, False, blocks.draw(draw(start)))
     changes = (action(fields) - before).view(2, -1)
     assert changes.abs().min() > 1
     assert_close(changes.sum(1), action(blocks.pasted(fields, start)) - action(start), 1e-10)
     assert len(set(blocks.draw(draw(start)).replicas.tolist())) == len(fields)
 
 
+def fitted(sampler, state, random):
+    """The sampler with the free energy that a forced trip finds."""
+    walk = sampler._forced_trip(state, random)[1]
+    return replace(sampler, free_energy=free_energy(normal_equations(walk).sum(0)))
+
+
 def test_a_replica_gets_the_same_steps_in_any_batch():
-    lattice, found = (28, 4, 4, 4), []
+    lattice, found = (56, 4, 4, 4), []
     start = tl.HeatBath(WILSON, 6).step(tl.State(tl.cold_start(lattice, 3)), tl.RandomStream(1, 3))
-    works = tl.BubbleUpdates(WILSON, 1, 8, 2, 0)._round_trip(start[0], tl.RandomStream(2, 3))[1]
-    sampler = tl.BubbleUpdates(WILSON, 1, 8, 2, float(works[..., 0].mean()), tries=2)
+    sampler = tl.BubbleUpdates(WILSON, 1, 12, 2, [0, 0], returns=2, tries=2)
+    sampler = fitted(sampler, start[0], tl.RandomStream(2, 3))
     for rows in ([0, 1, 2], [2]):
         found.append(sampler.step(tl.State(start[0].links[rows]), tl.RandomStream(3, rows)))
     (together, record), (alone, its_record) = found
-    assert its_record["opened"] > 0
+    assert 0 < record["opened"].mean() < 1
     assert torch.equal(together.links[2:], alone.links)
-    assert record["holds"][2] == its_record["holds"][0]
+    assert record["moves"][2] == its_record["moves"][0]
 
 
 @pytest.fixture(scope="module", params=[tl.GaugeAction(8.0), tl.GaugeAction(1.1, "dbw2")])
 def ensemble(request):
-    """Independent fields, their action, and the free energy of a bubble."""
+    """Independent fields, and a sampler whose free energy was found on them."""
     action, random = request.param, tl.RandomStream(1, 400)
     state = tl.State(tl.cold_start([4] * 4, 400).to(torch.complex64))
     state, _ = tl.Chain(*[tl.HeatBath(action, 1, 0, 2)] * 12).step(state, random)
-    works = tl.BubbleUpdates(action, 1, 12, 1, 0)._round_trip(state, random)[1][:, 0]
-    return action, state, free_energy(works[:, :1], works[:, 1:])
+    return state, replace(
+        fitted(tl.BubbleUpdates(action, 1, 8, 1, [0, 0]), state, random), levels=6
+    )
 
 
-def pull_of_the_action(action, before, after):
-    changes = action(after.links) - action(before.links)
+def pull_of_the_action(sampler, before, after):
+    changes = sampler.action(after.links) - sampler.action(before.links)
     return float(changes.mean() / changes.std() * len(changes) ** 0.5)
 
 
-@pytest.mark.parametrize(("offset", "most_holds"), [(0, 24), (1.5, 2)])
-def test_bubbles_keep_the_distribution_with_any_settings(ensemble, offset, most_holds, monkeypatch):
-    """The ramp is so short that it heats the field. The accept step must take all that out."""
-    action, state, energy = ensemble
-    monkeypatch.setattr(_bubbles, "_MOST_HOLDS", most_holds)
-    sampler = tl.BubbleUpdates(action, 1, 2, 1, energy + offset, tries=6)
-    moved, record = sampler.step(state, tl.RandomStream(2, 400))
+def tilted(sampler, by):
+    return replace(sampler, free_energy=list(sampler.free_energy + np.linspace(0, by, 9)))
+
+
+@pytest.mark.parametrize(("tilt", "longest"), [(0, 200), (1, 1)])
+def test_bubbles_keep_the_distribution_with_any_settings(ensemble, tilt, longest, monkeypatch):
+    """With the second, many tries are too long and are undone."""
+    state, sampler = ensemble
+    monkeypatch.setattr(_bubbles, "_LONGEST", longest)
+    moved, record = replace(tilted(sampler, tilt), tries=6).step(state, tl.RandomStream(2, 400))
     assert record["opened"].mean() > 0.15
-    assert abs(pull_of_the_action(action, state, moved)) < 3
+    assert abs(pull_of_the_action(sampler, state, moved)) < 3
 
 
-def test_that_test_fails_without_the_accept_step(ensemble):
-    action, state, energy = ensemble
-    moved, sampler = state, tl.BubbleUpdates(action, 1, 2, 1, energy)
-    moved, _ = sampler._round_trip(moved, tl.RandomStream(2, 400))
-    assert pull_of_the_action(action, state, moved) > 5
+def test_that_test_fails_if_the_level_does_not_feel_the_field(ensemble, monkeypatch):
+    state, sampler = ensemble
+    monkeypatch.setattr(_bubbles, "reflected_levels", lambda at, _, u: (6 * u).long())
+    moved, _ = replace(sampler, tries=6).step(state, tl.RandomStream(2, 400))
+    assert pull_of_the_action(sampler, state, moved) > 5
 
 
-def test_opening_and_closing_agree_on_the_free_energy(ensemble):
-    """Jarzynski's equality holds for each way alone, and for a ramp of any length."""
-    action, state, energy = ensemble
-    sampler = tl.BubbleUpdates(action, 1, 24, 16, 0)
-    works = sampler._round_trip(state, tl.RandomStream(3, 400))[1][:, 0]
-    for weights in ((energy - works[:, 0]).exp(), (-energy - works[:, 1]).exp()):
-        error = (weights.std() ** 2 / len(weights) + 0.03**2) ** 0.5  # with that of `energy`
-        assert abs(weights.mean() - 1) < 3 * error < 0.25
+def test_the_top_level_is_visited_as_often_as_the_mean_slope_says(ensemble):
+    """Both give the free energy of an open bubble, by sampling and by integrating."""
+    state, sampler = ensemble
+    _, walk = replace(tilted(sampler, -1), returns=12)._try(state, tl.RandomStream(3, 400))
+    equations, holds = normal_equations(walk).view(20, 20, 8, 9).sum(1), walk.holds.view(20, 20)
+
+    def excess(groups):
+        sampled = sampler.free_energy[-1] - 1 - (holds[groups].double().mean() / 12).log()
+        return float(sampled) - free_energy(equations[groups].sum(0))[-1]
+
+    error = np.std([excess(np.delete(np.arange(20), k)) for k in range(20)]) * 19**0.5
+    assert abs(excess(np.arange(20))) < 3 * error < 0.2
 
 
 def test_tuning_says_where_the_heat_bath_is_the_faster():
@@ -179,13 +231,13 @@ def test_tuning_says_where_the_heat_bath_is_the_faster():
 
 
 def test_tuning_finds_settings_under_which_bubbles_open_and_close():
-    action, random = tl.GaugeAction(1.1, "dbw2"), tl.RandomStream(1, 4)
-    state = tl.State(tl.cold_start([6] * 4, 4).to(torch.complex64))
+    action, random = tl.GaugeAction(1.1, "dbw2"), tl.RandomStream(1)
+    state = tl.State(tl.cold_start([6] * 4).to(torch.complex64))
     state, _ = tl.HeatBath(action, 20).step(state, random)
     sampler, state = tl.tune_bubbles(action, state, random, radius=1.5)
-    _, record = tl.Chain(*[sampler] * (24 // sampler.tries + 1)).step(state, random)
-    assert 0.15 < record["opened"].mean() < 0.5
-    assert 0.15 < record["opened"].sum() / record["holds"].sum() < 0.5
+    _, record = tl.Chain(*[sampler] * (60 // sampler.tries + 1)).step(state, random)
+    assert 0.3 < record["opened"].mean() < 0.8
+    assert 0.6 < record["holds"].mean() / sampler.returns < 1.6
 
 
 @pytest.mark.parametrize(
@@ -194,14 +246,22 @@ def test_tuning_finds_settings_under_which_bubbles_open_and_close():
         ({"radius": 0.5}, "at least 1"),
         ({"radius": float("nan")}, "radius"),
         ({"radius": 2.5}, "extents of at least 7"),
-        ({"ramp": 0}, "ramp must lie"),
+        ({"levels": 1}, "levels must lie"),
+        ({"returns": 0}, "returns must lie"),
         ({"hold": 10**9}, "hold must lie"),
         ({"tries": -1}, "tries must lie"),
-        ({"free_energy": float("inf")}, "finite"),
+        ({"free_energy": [0, float("inf")]}, "finite"),
+        ({"free_energy": [0]}, "two or more"),
         ({"action": type("Own", (tl.GaugeAction,), {"__call__": print})(6.0)}, "subclass"),
     ],
 )
 def test_bad_settings_are_refused(change, message):
-    settings = {"action": WILSON, "radius": 1, "ramp": 2, "hold": 2, "free_energy": 0} | change
+    settings = {
+        "action": WILSON,
+        "radius": 1,
+        "levels": 2,
+        "hold": 2,
+        "free_energy": [0, 0],
+    } | change
     with pytest.raises(tl.InputError, match=message):
         tl.BubbleUpdates(**settings).step(tl.State(tl.cold_start([6] * 4)), tl.RandomStream(0))

@@ -98,7 +98,7 @@ def test_openqcd_files_hold_the_boundary_and_others_refuse_it(tmp_path, capsys):
 ACTION = tl.GaugeAction(6.0)
 REFUSING = {
     "the Polyakov loop": lambda s, r: tl.polyakov_loop(s.links),
-    "bubbles": lambda s, r: tl.BubbleUpdates(ACTION, 1, 1, 1, 0).step(s, r),
+    "bubbles": lambda s, r: tl.BubbleUpdates(ACTION, 1, 2, 1, [0, 0]).step(s, r),
     "a path": lambda s, r: tl.DefectPath(tl.HeatBath(ACTION), 1, 2).close(s, r),
     "tempering on a defect": lambda s, r: tl.space_ladder(ACTION, s.links, 1),
     "independence Metropolis": lambda s, r: tl.flows.IndependenceMetropolis(

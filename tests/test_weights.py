@@ -128,7 +128,10 @@ def test_weighted_actions_are_told_apart_and_can_be_pickled():
         (lambda a: tl.WeightedAction(a, torch.ones(2, 6, 6) / 0), "finite"),
         (lambda a: tl.WeightedAction(a, torch.ones(2, 6, 6))(tl.cold_start([4, 4])), r"\[6, 6\]"),
         (lambda a: tl.defect_weights([8, 4], 5), "size from 1 to the 4 sites"),
-        (lambda a: tl.BubbleUpdates(tl.WeightedAction(a, torch.ones(2, 6, 6)), 1, 1, 1, 0), "need"),
+        (
+            lambda a: tl.BubbleUpdates(tl.WeightedAction(a, torch.ones(2, 6, 6)), 1, 2, 1, [0, 0]),
+            "need",
+        ),
     ],
 )
 def test_bad_weights_are_refused(make, message):

@@ -32,11 +32,11 @@ from torchlat.kernels._group import LARGEST_RHO
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import hot_start
+from torchlat.samplers._bubble_walk import BubbleSweeps
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._metropolis import Metropolis
 from torchlat.samplers._motion import begin_motion
-from torchlat.samplers._ramp import Ramp
 from torchlat.samplers._state import State
 from torchlat.samplers._window import Window, no_heat
 
@@ -116,10 +116,13 @@ def _bubble(links: Tensor) -> list[Tensor]:
     smooth, found = stout(links, 0.12, 20), []
     draw = RandomStream(0, len(links), device=links.device)._draw()
     for action in (GaugeAction(9.0), GaugeAction(9.0, "symanzik")):
-        ramp, field = Ramp(action, (min(extents(links)) - 2) / 2, 1, extents(links)), smooth.clone()
-        work = ramp.work(field, False, draw).to(links.dtype)
-        ramp.hold(field, 1, True, draw)
-        found += [work, field]
+        sweeps = BubbleSweeps(action, (min(extents(links)) - 2) / 2, extents(links))
+        field, tally = smooth.clone(), sweeps.new_tally(links)
+        shares = torch.linspace(0.7, 0.2, len(links), dtype=torch.float64, device=links.device)
+        for kind in (0, -1):
+            sweeps.sweep(field, kind, shares, False, draw, tally)
+        sweeps.hold(field, 1, True, draw)
+        found += [sweeps.slope(field).to(links.dtype), tally.to(links.dtype), field]
     return found
 
 

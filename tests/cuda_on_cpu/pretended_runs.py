@@ -13,7 +13,7 @@ from pretend import pretend
 import torchlat as tl
 from torchlat.flows import _stochastic
 from torchlat.run._loop import Schedule
-from torchlat.samplers import _bubble_tuning, _ladder_spacing
+from torchlat.samplers import _bubble_tuning, _bubbles, _ladder_spacing
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from small_runs import BUBBLES, DEFECT_RUNS, SCHWINGER, SMALL_RUNS
@@ -50,7 +50,8 @@ RUNS = {
 }
 # A whole tuning would take minutes on this device.
 vars(_bubble_tuning).update(_SCOUTING_STEPS=2, _UNSETTLED=0, _FORCED_TRIPS=1, _TRIPS=3)
-vars(_bubble_tuning).update(_STEP_COST=1, _HOLD_COST=0, _LEAST_HOLD=1, _usual_ramp=lambda _: 2)
+vars(_bubble_tuning).update(_STEP_COST=1, _WAIT=0, _LEAST_HOLD=1, _RETURNS=1, _MOVES=1)
+vars(_bubbles).update(_MOVES_A_ROUND=4)
 vars(_ladder_spacing).update(_PLACES=1, _SETTLING=0, _SAMPLES=2)
 vars(_stochastic).update(_FIRST_UPDATES=1)
 

@@ -59,11 +59,15 @@ SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "plain_110_12": (
         DBW2,
         PLAIN,
-        {"recipe": "su3_ensemble", "update": ["heatbath"], "steps": 2000}
+        {"recipe": "su3_ensemble", "update": ["heatbath"], "steps": 800}
         | {"heatbath.reflections": 15, "heatbath.repeat": 16, "save.every": 0}
         | SMALL,
     ),
-    "metad_110_12": (DBW2, METAD, {"recipe": "su3_unfreezing", "steps": 1000}),
+    "metad_110_12": (
+        DBW2,
+        METAD,
+        {"recipe": "su3_unfreezing", "precision": "single", "steps": 900},
+    ),
     "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "steps": 3000}),
     "flow_110_12": (
         DBW2,

@@ -27,7 +27,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         HEAT_BATH,
         WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375},
     ),
-    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 360}),
+    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 200}),
     "wilson66_24_heatbath": (
         "Wilson 6.6, 24⁴",
         HEAT_BATH,
@@ -35,10 +35,10 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     ),
     "bubbles_wilson66_24": ("Wilson 6.6, 24⁴", BUBBLES, WILSON_66 | {"steps": 150}),
     "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 640}),
-    "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
+    "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 600}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 240}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 80}),
-    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 200}),
+    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 140}),
 }
 
 
@@ -54,9 +54,9 @@ def record(name: str, folder: Path) -> None:
 
 def tuning_row(name: str) -> list[Any]:
     found, (series, _) = json.loads((DATA / f"{name}.json").read_text())["bubbles"], stored(name)
-    opened, holds = series["opened"].mean(), series["holds"].mean()
-    settings = [found[key] for key in ("radius", "ramp", "hold")]
-    return [RUNS[name][0], *settings, f"{opened:.0%}", f"{opened / holds:.0%}"]
+    settings = [found[key] for key in ("radius", "levels", "hold")]
+    means = [series[name].mean() for name in ("opened", "holds", "moves")]
+    return [RUNS[name][0], *settings, f"{means[0]:.0%}", f"{means[1]:.1f}", f"{means[2]:.0f}"]
 
 
 def draw_charges() -> None:
@@ -79,13 +79,13 @@ def draw_idea() -> None:
     space.text(-3, -4.6, "bubble")
     space.text(5, 9.5, "instanton", color="tab:blue")
     space.set(xlim=(-5, 15), ylim=(-6, 12), aspect="equal", xticks=[], yticks=[])
-    time.plot([0, 1, 2, 5, 8, 9, 10], [0, 0, 1, 1, 1, 0, 0], color="tab:orange")
-    time.plot([5, 6], [1, 0], ":", color="tab:orange")
-    for x, y, label in ((3.5, 1.04, "hold"), (6.5, 1.04, "hold"), (5.6, -0.09, "rejected")):
-        time.text(x, y, label, ha="center")
-    for x, label in ((0.4, "open"), (8.7, "close")):
-        time.text(x, 0.5, label)
-    time.set(xlabel="sweeps", xticks=[], ylim=(-0.15, 1.2))
+    ends = [0, 0.25, 0, 0.6, 0.35, 1, 1, 0.8, 1, 1, 0.45, 0.7, 0]
+    walk = np.interp(times := np.linspace(0, 12, 241), range(13), ends)
+    noise = np.random.default_rng(0).normal(0, 0.04, len(walk)) * (walk % 1 > 0)
+    time.plot(times, (walk + noise).clip(0, 1), color="tab:orange")
+    for x in (5.5, 8.5):
+        time.text(x, 1.04, "hold", ha="center")
+    time.set(xlabel="sweeps", xticks=[], ylim=(-0.05, 1.2))
     time.set_yticks([0, 1], ["closed", "open"])
     save_figure(figure, "bubble")
 
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     labels |= {name: f"{run[0]} †" for name, run in su3_topology.RUNS.items()}
     rows = [row(name, label) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
-    header = ["Point", "Radius", "Steps of a ramp", "Sweeps of a hold", "Openings", "Closings"]
+    header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
     tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]
     write_table("topology.md", "tuned", [header, *tuned])
     draw_charges()

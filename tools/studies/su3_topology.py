@@ -22,7 +22,7 @@ from torchlat.report import with_error
 DATA = DOCS / "data"
 OBSERVABLES = ("plaquette", "condensate")
 COLUMNS = ("q", "q_biased", "field", "cv", "cv_biased", "log_weight", "swapped", *OBSERVABLES)
-COLUMNS += ("opened", "holds", "work", "round_trips")
+COLUMNS += ("opened", "holds", "moves", "work", "round_trips")
 HEADER = ["Point", "Run", "Minutes", "Changes", "Lasting", "Lasting an hour"]
 HEADER += ["Core-seconds a sample", "⟨Q²⟩", "Swap rate"]
 PLAIN = {"algorithm": "plain", "rounds": 1, "equilibration": 0, "heatbath.reflections": 19}

@@ -16,6 +16,9 @@ from torchlat.analysis._series import Array, unmasked
 
 _REFERENCE = 0.3
 SQRT_T0_FM, _R0_FM = 0.1638, 0.49
+# From T_c r0 = 0.7457(45) in arXiv:1503.05652. Its T_c sqrt(t0) = 0.2489(14) gives the same.
+CRITICAL_TEMPERATURE = 0.7457 / _R0_FM
+"""Of pure SU(3), in 1 / fm."""
 SCALES = {
     "wilson": f"r0 = {_R0_FM} fm, with r0 / a from hep-lat/0612021",
     "dbw2": f"sqrt(t0) = {SQRT_T0_FM} fm, with t0 / a^2 from arXiv:2307.04742",

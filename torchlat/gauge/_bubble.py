@@ -17,12 +17,17 @@ _RECTANGLE_SHARE = 0.6
 
 
 class Bubble(NamedTuple):
-    """Loops have the weight 1 - drop if their middle lies `inside`, and 1 from `outside` on."""
+    """Loops have the weight 1 - drop if their middle lies `inside`, and 1 from `outside` on.
+
+    One that is partly open has a share of its drops in each field. Sweeps leave alone a field whose
+    share is NaN. The *slope* is the derivative of the action by the share.
+    """
 
     inside: float
     outside: float
     plaquette_drop: float
     rectangle_drop: float
+    shares: Tensor | None = None
 
     @classmethod
     def of(cls, radius: float, beta: float, c1: float) -> "Bubble":
@@ -34,9 +39,9 @@ class Bubble(NamedTuple):
         plaquette_drop = drop + (drop - rectangle_drop) * rectangles / c0
         return cls(radius - WALL / 2, radius + WALL / 2, plaquette_drop, rectangle_drop)
 
-    def opened(self, share: float) -> "Bubble":
-        """On the way from no bubble, at 0, to this one, at 1."""
-        return Bubble(*self[:2], share * self.plaquette_drop, share * self.rectangle_drop)
+    def opened(self, shares: Tensor) -> "Bubble":
+        """On the way from no bubble, at 0, to this one, at 1. They are float64 (B,)."""
+        return self._replace(shares=shares)
 
     def depth(self, middles: Sequence[Tensor], lattice: tuple[int, ...]) -> Tensor:
         """From 0 outside to 1 inside, for the coordinates of the middles of loops."""

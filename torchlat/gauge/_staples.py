@@ -11,7 +11,7 @@ from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._derivative import evaluate, gradient
 from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.lattice._colouring import site_index
-from torchlat.lattice._geometry import extents, site_sum
+from torchlat.lattice._geometry import extents, per_replica, site_sum
 from torchlat.lattice._groups import dagger, inner, product
 
 _ROUNDING = 1e-9  # of an action, in double precision
@@ -22,6 +22,8 @@ class Staples(NamedTuple):
 
     paths: Tensor
     weight: float
+    slopes: Tensor | None = None
+    """The derivative of the paths by the share of a bubble that is partly open."""
 
 
 def staples_at(
@@ -40,6 +42,10 @@ def staples_at(
             links, here = values * links, site_index(sites, lattice, {})
             own = values[:, mu].flatten(1, -3).index_select(1, here)
         paths = _paths(links.flatten(2, -3), lattice, mu, sites, c1, bubble)
+        if bubble is not None and bubble.shares is not None:
+            closed = _paths(links.flatten(2, -3), lattice, mu, sites, c1, None)
+            shares, slopes = per_replica(bubble.shares.nan_to_num(), paths), paths - closed
+            return Staples(closed + shares * slopes, beta / links.shape[-1], slopes)
         paths = paths if own is None else own * paths
         return Staples(paths, beta / links.shape[-1])
     by_links = gradient(action, links)[:, mu].flatten(1, -3)

@@ -385,7 +385,8 @@ def sweep_turns(
 ) -> None:
     """Sweep only these turns. `updated` may be `links` itself.
 
-    The `family` of kernels is "Bubble" or "Weighted", and csrc/sweeps.h names their `weights`.
+    The `family` of kernels is "Bubble", "PartlyOpen" or "Weighted". csrc/sweeps.h names their
+    `weights`.
     """
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
     two_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h

@@ -53,7 +53,7 @@ def quark_columns(recipe: Recipe) -> dict[str, tuple[str, float]]:
 def is_reserved(recipe: Recipe, name: str) -> bool:
     of_solver = recipe.fermions.mass and name.startswith(("solver_iterations", "unsolved"))
     taken = observable_columns(recipe) | quark_columns(recipe)
-    of_bubbles = uses_bubbles(recipe) and name in ("opened", "holds")
+    of_bubbles = uses_bubbles(recipe) and name in ("opened", "holds", "moves")
     if name in _OF_ALGORITHMS.get(recipe.algorithm, ()):
         return True
     return bool(of_solver or of_bubbles or re.fullmatch(_RESERVED, name)) or name in taken

@@ -103,6 +103,8 @@ def footnotes(recipe: Recipe, summary: dict[str, Any]) -> list[str]:
         "slices in the bulk, with no rounding, and q2_integer is that times the volume.": is_open,
         "Means are weighted by exp(-work).": recipe.algorithm == "paths" and is_reweighted(recipe),
         "q2_t0 is that of the clover charge at flow time t0.": "q2_t0" in summary["observables"],
+        f"The temperature is {summary.get('t_over_tc') or 0:.3g} T_c.": summary.get("t_over_tc"),
+        "Means are weighted to undo the bias.": recipe.algorithm == "metad",
         "tau_int counts fields.": recipe.algorithm == "files",
         f"MeV are from {summary['scale']}.": summary["scale"],
         "The measured stream needs no reweighting.": recipe.algorithm in ("ptmetad", "ptbc"),

@@ -15,7 +15,7 @@ from scipy import interpolate
 from torchlat._errors import InputError
 from torchlat.analysis._estimate import Estimate, derived_from, doubted
 from torchlat.analysis._reweighting import log_mean_weight
-from torchlat.analysis._scale import SQRT_T0_FM, cosh_mass, scale_and_shifts
+from torchlat.analysis._scale import CRITICAL_TEMPERATURE, SQRT_T0_FM, cosh_mass, scale_and_shifts
 from torchlat.analysis._series import Array
 from torchlat.recipe._columns import (
     components_of,
@@ -24,6 +24,7 @@ from torchlat.recipe._columns import (
     intervals_of,
     quark_columns,
 )
+from torchlat.recipe._schema import Recipe
 from torchlat.report._sampling import NOT_FINITE, Sampling, topological_series
 
 _HBAR_C = 197.327  # MeV fm
@@ -56,7 +57,7 @@ def estimates(run: Sampling) -> tuple[dict[str, Estimate], str | None]:
     if len(scales) == 2:
         found.setdefault("w0sq_over_t0", _ratio_of_scales(run, scales["t0"], scales["w0"]))
     derived, scale = _from_integer_charge(run, scales.get("t0"))
-    found |= derived
+    found |= derived | _in_thermal_units(recipe, derived["susceptibility"])
     if run.feels_boundary:
         found |= {n: doubted(e, "feels the boundary") for n, e in found.items() if n != "plaquette"}
     return found, scale
@@ -195,6 +196,27 @@ def _from_integer_charge(
         return found, None
     value = chi.mean**0.25 * _HBAR_C / known[0]
     return found | {"chi_quarter_mev": _scaled(chi, value, value / (4 * chi.mean))}, known[1]
+
+
+def temperature(recipe: Recipe) -> float | None:
+    """T / T_c, if the lattice is thermal and its spacing is known."""
+    if not (_is_thermal(recipe) and recipe.is_pure_gauge):
+        return None
+    known = recipe.theory.spacing(recipe.beta, recipe.c1)
+    return known and 1 / (recipe.lattice[0] * known[0] * CRITICAL_TEMPERATURE)
+
+
+def _is_thermal(recipe: Recipe) -> bool:
+    time, *space = recipe.lattice
+    return recipe.theory.has_instantons and recipe.boundary == "periodic" and 2 * time <= min(space)
+
+
+def _in_thermal_units(recipe: Recipe, chi: Estimate) -> dict[str, Estimate]:
+    factors = {"chi_over_t4": float(recipe.lattice[0] ** 4)} if _is_thermal(recipe) else {}
+    if ratio := temperature(recipe):
+        factors["chi_over_tc4"] = factors["chi_over_t4"] * ratio**4
+    own = recipe.measure.custom
+    return {name: _scaled(chi, x * chi.mean, x) for name, x in factors.items() if name not in own}
 
 
 def _like_charge(found: Estimate, q2: Estimate, t0: Estimate) -> Estimate:

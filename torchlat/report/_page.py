@@ -21,6 +21,7 @@ from torchlat.recipe._schema import is_reweighted
 from torchlat.report import _boundary_figures, _figures
 from torchlat.report._continuum import Limit, limit_rows
 from torchlat.report._display import footnotes, headline, result_rows, sample_cost, with_error
+from torchlat.report._falloff import Falloff
 from torchlat.report._results import Run
 from torchlat.report._scan import scan_figures
 
@@ -41,6 +42,7 @@ def page(
     last_field: Callable[[Run], Tensor | None],
     keep: Callable[[str, "Figure"], None],
     limits: Sequence[Limit],
+    falloff: Falloff | None,
 ) -> str:
     """`keep` is given each figure, with a name for a file."""
 
@@ -51,6 +53,9 @@ def page(
 
     parts = [f"<h1>Continuum limits</h1>{html_table(limit_rows(limits))}"] * bool(limits)
     parts += shown(((f"{each.name} in the continuum", each.figure()) for each in limits), "")
+    if falloff:
+        parts += [f"<h1>The power of the temperature</h1><p>{escape(falloff.sentence)}</p>"]
+        parts += shown(iter([("Susceptibility against temperature", falloff.figure())]), "")
     parts += [*_comparison(runs), *shown(scan_figures(runs), "")]
     for number, run in enumerate(runs, 1):
         prefix = f"{number} {run.path.resolve().name} " * (len(runs) > 1)

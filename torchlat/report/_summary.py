@@ -17,7 +17,7 @@ from torchlat.bias._grid import GridBias
 from torchlat.bias._stored import StoredBias
 from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe, has_bias, is_reweighted
-from torchlat.report._estimates import estimates, slices_along_flow
+from torchlat.report._estimates import estimates, slices_along_flow, temperature
 from torchlat.report._health import (
     barrier_visits,
     stalls,
@@ -74,6 +74,7 @@ def summarise(
         "observables": {name: _entry(recipe, name, e) for name, e in found.items()},
         "slices": sampling and slices_along_flow(sampling),
         "scale": scale,
+        "t_over_tc": temperature(recipe),
     }
     warnings = [
         *status.get("warnings", []),

@@ -15,6 +15,7 @@ from torchlat.io._bias import load_bias
 from torchlat.io._checkpoint import measured_fields
 from torchlat.recipe._reading import from_tree
 from torchlat.report._continuum import continuum_limits
+from torchlat.report._falloff import fitted_falloff
 from torchlat.report._page import page
 from torchlat.report._results import Run
 from torchlat.report._summary import summarise
@@ -59,6 +60,7 @@ def write_report(
     With `figures` set to "svg", "pdf" or "png", each figure also goes to a folder beside the page.
     Runs at several lattice spacings that have t0 get their continuum limits, which also go to a
     JSON file beside the page. `continuum` names further dimensionless results to be fitted.
+    Runs at several temperatures get the power with which the susceptibility falls, in the same way.
     """
     if figures not in (None, *_FIGURE_FORMATS):
         raise InputError(f"figures must be one of {', '.join(_FIGURE_FORMATS)}, not {figures!r}")
@@ -80,7 +82,11 @@ def write_report(
                 figure.savefig(file, format=figures, dpi=200)
 
     limits = continuum_limits(loaded, [continuum] if isinstance(continuum, str) else continuum)
-    write_text(target, page(loaded, _last_field, keep, limits))
+    falloff = fitted_falloff(loaded)
+    write_text(target, page(loaded, _last_field, keep, limits, falloff))
+    if falloff:
+        fit = {"format": FORMAT} | falloff.as_data()
+        write_json(target.with_name(f"{target.stem}_temperature.json"), fit)
     if limits:
         fits = {"format": FORMAT} | {each.name: each.as_data() for each in limits}
         write_json(target.with_name(f"{target.stem}_continuum.json"), fits)

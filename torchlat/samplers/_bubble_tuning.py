@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
-from scipy import optimize, special
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchlat._arguments import typed
@@ -20,47 +20,61 @@ from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._bubbles import SMALLEST_RADIUS, BubbleUpdates, check_fit, largest_radius
+from torchlat.samplers._bubble_walk import BubbleSweeps
+from torchlat.samplers._bubbles import (
+    SMALLEST_RADIUS,
+    BubbleUpdates,
+    Walk,
+    check_fit,
+    largest_radius,
+)
 from torchlat.samplers._heatbath import HeatBath
-from torchlat.samplers._ramp import Ramp
 from torchlat.samplers._state import Chain, State
 
 _SCOUTING_STEPS, _UNSETTLED = 12, 4
 _SWEEPS_A_FLOW_TIME = 32  # between two looks at the field
 _RHO, _LEAST_SMOOTHING = 0.125, 10
 _LEVEL = 0.1  # of t^2 E, at a quarter of t0. That depends little on the box, or on the sector.
-_RADIUS = 1.9  # over the root of that flow time, so about the root of t0
-_RECTANGLE_REACH = 0.35  # over the root of -c1. Rectangles stiffen a field on the scale of a link.
-_WIDENINGS, _USUAL_HOLD = np.linspace(1, 1.35, 15), 60
 _FEWEST_CHANGES = 3
 
-_FORCED_TRIPS, _TRIPS = 10, 40
-_NEW_RAMP_AFTER = (3, 6, 10, 25, 40)
-_WASTE = 2.0  # the mean work of one way beyond the free energy
-_ACCEPTANCE = math.erfc(math.sqrt(_WASTE) / 2)
-_STEP_COST = 100  # in whole sweeps, so that measuring takes little of the time
-_HOLD_COST = 3.5  # in ramps. Sweeps with an open bubble then take about two thirds of the time.
-_LEAST_HOLD, _LEAST_RAMP = 16, 4
+# A model of the costs, fitted to runs of Wilson's action and DBW2. The usual radius is 1.9 times
+# the root of that flow time. Rectangles stiffen a field on the scale of a link, and add to it.
+_RADIUS, _RECTANGLE_REACH = 1.9, 0.8
+_WAIT = 60  # sweeps for each unit of that flow time, in which a bubble of that radius changes Q
+_WAIT_POWER = 6  # of the radius, as which the wait falls
+_MOVES = 13  # moves of a try, over the fourth power of the radius
+_RECTANGLE_MOVES = 5  # more, times -c1
+_WIDENINGS = np.linspace(0.7, 1.5, 81)
+
+_KNOTS = 9  # of the free energy
+_FORCED_TRIPS, _TRIPS = 4, 40
+_RETURNS = 6  # so that few walks come near an end and turn back without landing there
+_OPENED = 0.5  # the share of the tries that are to reach the top
+_GUESSED_TRIPS = 3  # that the usual moves count for, beside those that are seen
+_LONGEST_TRY = 4  # times the mean. Under a rough free energy a walk may stick.
+_STEP_COST = 180  # in whole sweeps, so that measuring takes little of the time
+_LEAST_HOLD, _LEAST_LEVELS = 4, 8
 
 
 @dataclass
 class BubbleTuner:
     """First scouts with the heat bath, for the scale and for how often that changes sector.
 
-    Then it reads the work of bubbles. The first are forced open and shut, with no accept step. Real
-    tries follow, since a field that has settled round an open bubble makes that harder to close.
+    Then it reads the slope of the action at each level, whose mean is that of the free energy. The
+    first bubbles are forced open and shut. Real tries follow, since a field that has settled round
+    an open bubble makes that harder to close.
     """
 
     radius: float | None = None
     """Unless it is given, scouting sets it."""
     flow_times: list[float] = field(default_factory=list)
     charges: list[list[float]] = field(default_factory=list)
-    scouting_sweeps: list[int] = field(default_factory=list)
-    ramp: int = 0
     trips: int = 0
-    openings: list[list[float]] = field(default_factory=list)
-    closings: list[list[float]] = field(default_factory=list)
-    """The work of each, and the length of its ramp."""
+    moves: float = 0.0
+    opened: float = 0.0
+    """The bubbles that real tries have opened, in so many `moves`."""
+    equations: list[list[float]] = field(default_factory=list)
+    """The normal equations of the fit of the free energy, with their right side at the end."""
 
     @property
     def planned(self) -> int:
@@ -80,45 +94,64 @@ class BubbleTuner:
         """`gather` joins the values of these replicas with those of the other ranks."""
         if len(self.charges) < _SCOUTING_STEPS:
             return self._scout(action, state, random, gather)
-        sampler = BubbleUpdates(action, **self.settings(action, extents(state.links)))
-        trip = sampler._round_trip if self.trips < _FORCED_TRIPS else sampler._try
-        found = trip(state, random)
-        for opening, *closings in gather(found[-1]).flatten(0, 1).tolist():
-            self.openings.append([opening, self.ramp])
-            self.closings += [[work, self.ramp] for work in closings if not math.isnan(work)]
-        self.trips += 1
-        if self.trips in _NEW_RAMP_AFTER:
-            needed = _ramp_for_waste(self.openings, self.closings)
-            self.ramp = max(round(np.clip(needed, self.ramp / 2, 8 * self.ramp)), _LEAST_RAMP)
-        return found[0]
+        settings = self.settings(action, extents(state.links))
+
+        def of_all(values: Tensor) -> Tensor:
+            return gather(values.unflatten(0, (len(state.links), -1))).flatten(0, 1).cpu()
+
+        if self.trips < _FORCED_TRIPS:
+            steps = max(round(_usual_moves(action, settings["radius"]) / 3), _LEAST_LEVELS)
+            settings |= {"levels": steps, "hold": settings["hold"] * _RETURNS}
+            state, walk = BubbleUpdates(action, **settings)._forced_trip(state, random)
+        else:
+            most = _LONGEST_TRY * settings["levels"] * _RETURNS
+            state, walk = BubbleUpdates(action, **settings)._try(state, random, most)
+            self.moves += float(of_all((~walk.shares.isnan()).sum(1)).sum())
+            self.opened += float(of_all(walk.holds > 0).sum())
+        found = of_all(normal_equations(walk).to(state.links.device)).numpy().sum(0)
+        self.equations, self.trips = (
+            (found + np.array(self.equations or 0)).tolist(),
+            self.trips + 1,
+        )
+        return state
 
     def settings(self, action: GaugeAction, lattice: tuple[int, ...]) -> dict[str, Any]:
         """The arguments of `BubbleUpdates`, as far as they are known."""
         assert self.radius is not None
-        ramp = Ramp(action, self.radius, self.ramp, lattice)
-        hold = max(round(_HOLD_COST * ramp.cost / ramp.hold_cost), _LEAST_HOLD)
-        blocks = len(Blocks(lattice, ramp.sides, ()).boxes)
-        a_try = blocks * _ACCEPTANCE * _bubble_cost(ramp, hold, lattice)
-        return {
+        sweeps = BubbleSweeps(action, self.radius, lattice)
+        guess = _GUESSED_TRIPS * _usual_moves(action, self.radius)
+        moves = (guess + _OPENED * self.moves) / (_GUESSED_TRIPS + self.opened)
+        levels = max(round(moves / _RETURNS), _LEAST_LEVELS)
+        walk, wait = (
+            levels * _RETURNS * sweeps.move_cost,
+            _wait(action, self.flow_time, self.radius),
+        )
+        # A longer hold would often undo its own change, and a shorter would waste the walk.
+        held = math.sqrt(wait * walk / sweeps.hold_cost)
+        found = {
             "radius": self.radius,
-            "ramp": self.ramp,
-            "hold": hold if self.trips >= _FORCED_TRIPS else math.ceil(hold / 2),
-            "free_energy": free_energy(self.openings, self.closings) if self.closings else 0.0,
-            "tries": max(round(_STEP_COST / a_try), 1),
+            "levels": levels,
+            "hold": max(round(held / _RETURNS), _LEAST_HOLD),
+            "free_energy": free_energy(self.equations) if self.equations else [0.0, 0.0],
+            "returns": _RETURNS,
         }
+        a_try = len(Blocks(lattice, sweeps.sides, ()).boxes) * _try_cost(action, found, lattice)
+        return found | {"tries": max(round(_STEP_COST / a_try), 1)}
+
+    @property
+    def flow_time(self) -> float:
+        return float(np.mean(self.flow_times[_UNSETTLED:]))
 
     def advice(self, action: GaugeAction, lattice: tuple[int, ...]) -> str | None:
         """A bubble changes the charge once at best, which the heat bath may do for less."""
         jumps = np.diff(np.round(self.charges[_UNSETTLED:]), axis=0)
-        sweeps = sum(self.scouting_sweeps[_UNSETTLED + 1 :]) * jumps.shape[1]
-        found, changes = self.settings(action, lattice), np.sum(jumps**2)
-        ramp = Ramp(action, found["radius"], self.ramp, lattice)
-        cost = _bubble_cost(ramp, found["hold"], lattice)
-        if np.count_nonzero(jumps) < _FEWEST_CHANGES or changes * cost < sweeps:
+        sweeps = 16 * sum(map(_scouting_rounds, self.flow_times[_UNSETTLED:-1])) * jumps.shape[1]
+        cost, changes = _try_cost(action, self.settings(action, lattice), lattice), np.sum(jumps**2)
+        if np.count_nonzero(jumps) < _FEWEST_CHANGES or changes * cost < sweeps / 2:
             return None
         return (
             f"the heat bath alone is the faster here: it changed sector about once in "
-            f"{math.ceil(sweeps / changes)} sweeps, and a bubble costs as much as {cost:.0f}"
+            f"{math.ceil(sweeps / changes)} sweeps, and bubbles would take about {2 * cost:.0f}"
         )
 
     def _scout(
@@ -128,61 +161,70 @@ class BubbleTuner:
         random: RandomStream,
         gather: Callable[[Tensor], Tensor],
     ) -> State:
-        repeats = math.ceil(_SWEEPS_A_FLOW_TIME * (self.flow_times or [0.5])[-1] / 16)
+        repeats = _scouting_rounds((self.flow_times or [0.5])[-1])
         state, _ = Chain(*[HeatBath(action, 1, 0, 15)] * repeats).step(state, random)
         time, smooth = _flowed_to_level(state.links, gather)
         self.flow_times.append(time)
         smooth = stout(smooth, _RHO, max(round(time / _RHO), _LEAST_SMOOTHING))
         self.charges.append(gather(improved_charge(smooth)).tolist())
-        self.scouting_sweeps.append(16 * repeats)
         if len(self.charges) == _SCOUTING_STEPS:
-            time = float(np.mean(self.flow_times[_UNSETTLED:]))
-            self.radius = self.radius or _radius(action, time, extents(state.links))
-            self.ramp = _usual_ramp(self.radius)
+            self.radius = self.radius or _radius(action, self.flow_time, extents(state.links))
         return state
 
 
-def free_energy(openings: ArrayLike, closings: ArrayLike) -> float:
-    """Bennett's estimate: the one under which openings and closings pass equally often."""
-    opening, closing = np.asarray(openings)[:, 0], np.asarray(closings)[:, 0]
-
-    def log_share(wastes: NDArray[np.float64]) -> float:
-        return float(special.logsumexp(special.log_expit(-wastes)) - math.log(len(wastes)))
-
-    def excess(energy: float) -> float:
-        return log_share(opening - energy) - log_share(closing + energy)
-
-    both = np.concatenate([opening, -closing])
-    return float(optimize.brentq(excess, both.min() - 1, both.max() + 1))
+def normal_equations(walk: Walk) -> Tensor:
+    """For each block, those of the spline whose derivative fits the slopes best."""
+    spline, found = CubicSpline(np.linspace(0, 1, _KNOTS), np.eye(_KNOTS)[:, 1:]), []
+    for shares, slopes in zip(walk.shares.cpu().numpy(), walk.slopes.cpu().numpy(), strict=True):
+        design = spline(shares[seen := ~np.isnan(shares)], 1)
+        found.append(np.einsum("ni,nj->ij", design, np.column_stack([design, slopes[seen]])))
+    return torch.tensor(np.array(found))
 
 
-def _ramp_for_waste(openings: ArrayLike, closings: ArrayLike) -> float:
-    """The waste falls as 1 / length. Longer ramps show best what is left of it."""
-    energy, needed = free_energy(openings, closings), []
-    for sign, found in ((-1, openings), (1, closings)):
-        works, lengths = np.asarray(found).T
-        needed.append(np.average((works + sign * energy) * lengths, weights=lengths) / _WASTE)
-    return float(np.mean(needed))
+def free_energy(equations: ArrayLike) -> list[float]:
+    both = np.asarray(equations)
+    return [0.0, *np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=None)[0].round(3).tolist()]
+
+
+def _scouting_rounds(flow_time: float) -> int:
+    """Of 16 sweeps each."""
+    return math.ceil(_SWEEPS_A_FLOW_TIME * flow_time / 16)
+
+
+def _usual_radius(action: GaugeAction, flow_time: float) -> float:
+    rectangles = math.sqrt(max(-couplings(action)[1], 0))
+    return _RADIUS * math.sqrt(flow_time) + _RECTANGLE_REACH * rectangles
+
+
+def _usual_moves(action: GaugeAction, radius: float) -> float:
+    return (_MOVES + _RECTANGLE_MOVES * max(-couplings(action)[1], 0)) * radius**4
+
+
+def _wait(action: GaugeAction, flow_time: float, radius: float) -> float:
+    """The sweeps after which the charge has forgotten where it was when the bubble opened."""
+    return _WAIT * flow_time * (_usual_radius(action, flow_time) / radius) ** _WAIT_POWER
 
 
 def _radius(action: GaugeAction, flow_time: float, lattice: tuple[int, ...]) -> float:
-    """Where sweeps are dear beside a ramp, a larger bubble pays, since it needs fewer of them."""
-    least = _RADIUS * math.sqrt(flow_time)
-    least += _RECTANGLE_REACH * math.sqrt(max(-couplings(action)[1], 0))
-    for radius in np.clip(least * _WIDENINGS, SMALLEST_RADIUS, largest_radius(lattice)):
-        ramp = Ramp(action, radius, _usual_ramp(radius), lattice)
-        if _HOLD_COST * ramp.cost >= _USUAL_HOLD * ramp.hold_cost:
-            break
-    return round(float(radius), 2)
+    """A larger bubble is dearer to open and needs fewer sweeps. This has the cheapest change."""
+    usual = _usual_radius(action, flow_time)
+    hold_cost = BubbleSweeps(action, usual, lattice).hold_cost
+
+    def root_of_cost(radius: float) -> float:
+        walk = _usual_moves(action, radius) * BubbleSweeps(action, radius, lattice).move_cost
+        return math.sqrt(walk / _OPENED) + math.sqrt(_wait(action, flow_time, radius) * hold_cost)
+
+    radii = usual * _WIDENINGS
+    return round(
+        float(min(radii.clip(SMALLEST_RADIUS, largest_radius(lattice)), key=root_of_cost)), 2
+    )
 
 
-def _usual_ramp(radius: float) -> int:
-    return round(9 * radius**4)
-
-
-def _bubble_cost(ramp: Ramp, hold: int, lattice: tuple[int, ...]) -> float:
-    """From opening to closing, with the tries that fail, in whole sweeps."""
-    return (2 * ramp.cost + hold * ramp.hold_cost) / _ACCEPTANCE / (4 * math.prod(lattice))
+def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int, ...]) -> float:
+    """In whole sweeps. A walk visits each level as often as it returns."""
+    sweeps = BubbleSweeps(action, settings["radius"], lattice)
+    links = settings["levels"] * sweeps.move_cost + settings["hold"] * sweeps.hold_cost
+    return float(settings["returns"] * links / (4 * math.prod(lattice)))
 
 
 def _flowed_to_level(links: Tensor, gather: Callable[[Tensor], Tensor]) -> tuple[float, Tensor]:
@@ -209,7 +251,7 @@ def tune_bubbles(
     check_links(state.links, 4)
     refuse_open(state.links, "bubbles")
     # Bad arguments are refused now, and not after the scouting.
-    untuned = BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 1, 1, 0.0)
+    untuned = BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 2, 1, [0, 0])
     check_fit(untuned.radius, extents(state.links))
     tuner = BubbleTuner(radius)
     while not tuner.done:

@@ -1,28 +1,36 @@
 """Changing sector through bubbles of strong coupling. docs/topology.md derives the method."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.gauge._bubble import WALL
-from torchlat.kernels._memory import copy_field
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, per_replica
 from torchlat.lattice._random import Draw, RandomStream, fine_uniform
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._ramp import Ramp
+from torchlat.samplers._bubble_walk import (
+    DRAWS_A_MOVE,
+    BubbleSweeps,
+    reflected_levels,
+    shares_of_levels,
+)
 from torchlat.samplers._state import Info, State, combine
 from torchlat.samplers._terms import Terms
 
 SMALLEST_RADIUS = 1.0
 _MOST_STEPS = 10**6
-_MOST_HOLDS = 24  # a block that is still open then goes back to where it began
+_MOVES_A_ROUND = 32  # between two waits for the device
+_LONGEST = 200  # a try that takes more moves than this for each level and each return is undone
 
 
 def largest_radius(lattice: tuple[int, ...]) -> float:
@@ -38,25 +46,39 @@ def check_fit(radius: float, lattice: tuple[int, ...]) -> None:
         )
 
 
+class Walk(NamedTuple):
+    """What the blocks of a try did. Each row is a block, and those of a replica are neighbours."""
+
+    shares: Tensor
+    """How far the bubble was open in each sweep of the walk, and NaN where it waited."""
+    slopes: Tensor
+    """After each of those sweeps."""
+    holds: Tensor
+    undone: Tensor
+
+
 @typed
 @dataclass(frozen=True)
 class BubbleUpdates:
     """Samples exp(-action), and lets the charge change. `tune_bubbles` finds all of its settings.
 
     A bubble is a ball of `radius` at a random place, in which the coupling is so strong that charge
-    can come and go. Each of a step's `tries` opens one in `ramp` small steps. If that is accepted,
-    the field gets `hold` sweeps and then a try at closing it, again and again until one passes. So
-    every field that comes out is physical. A large lattice is cut into blocks, with a bubble each.
+    can come and go. How far it is open is a random walk over so many `levels`, from closed to open.
+    Each time that it is fully open, the field gets `hold` sweeps. Each of a step's `tries` ends at
+    the last of so many `returns` to the closed level, so every field that comes out is physical.
+    A large lattice is cut into blocks, with a bubble each.
 
-    `free_energy` is the work that an endlessly slow ramp would take. Like the other settings, it
-    changes only the speed. The record has the share of bubbles that `opened`, and their `holds`.
+    `free_energy` has that of the bubble at equal steps from closed to open. Like the other
+    settings, it changes only the speed. The record has the share of bubbles that `opened`, their
+    `holds`, and the `moves` of their walks.
     """
 
     action: GaugeAction
     radius: float
-    ramp: int
+    levels: int
     hold: int
-    free_energy: float
+    free_energy: Sequence[float]
+    returns: int = 1
     tries: int = 1
 
     def __post_init__(self) -> None:
@@ -64,11 +86,11 @@ class BubbleUpdates:
             raise InputError("bubbles need a GaugeAction with no `__call__` of a subclass")
         if not SMALLEST_RADIUS <= self.radius < math.inf:
             raise InputError(f"a bubble needs a radius of at least 1, got {self.radius}")
-        for name in ("ramp", "hold", "tries"):
-            if not 1 <= (count := getattr(self, name)) <= _MOST_STEPS:
-                raise InputError(f"{name} must lie between 1 and {_MOST_STEPS}, got {count}")
-        if not math.isfinite(self.free_energy):
-            raise InputError(f"the free energy of a bubble must be finite, got {self.free_energy}")
+        for name, least in (("levels", 2), ("hold", 1), ("returns", 1), ("tries", 1)):
+            if not least <= (count := getattr(self, name)) <= _MOST_STEPS:
+                raise InputError(f"{name} must lie between {least} and {_MOST_STEPS}, got {count}")
+        if len(self.free_energy) < 2 or not np.isfinite(self.free_energy).all():
+            raise InputError("the free energy of a bubble must be two or more finite numbers")
 
     @property
     def target_terms(self) -> Terms:
@@ -80,59 +102,114 @@ class BubbleUpdates:
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         records = []
         for _ in range(self.tries):
-            state, opened, works = self._try(state, random)
-            holds = (~works[..., 1:].isnan()).sum(2)
-            records.append({"opened": opened.double().mean(1), "holds": holds.double().mean(1)})
+            state, walk = self._try(state, random)
+            moves = (~walk.shares.isnan()).sum(1)
+            found = {"opened": walk.holds > 0, "holds": walk.holds, "moves": moves}
+            records.append(
+                {name: x.double().view(len(state.links), -1).mean(1) for name, x in found.items()}
+            )
         return state, combine(records)
 
-    def _try(self, state: State, random: RandomStream) -> tuple[State, Tensor, Tensor]:
-        """Also which blocks (B, n) opened, and the works of that and of each closing, then NaN."""
-        ramp, blocks, backwards, draw = self._prepare(state, random)
-        start = blocks.cut(state.links)
-        fields = copy_field(start)
-        works = start.new_full((len(start), 1 + _MOST_HOLDS), math.nan, dtype=torch.float64)
-        opened, works[:, 0] = self._switch(ramp, fields, False, draw)
-        closed = torch.zeros_like(opened)
-        for count in range(1, 1 + _MOST_HOLDS):
-            # The one wait for the device, which many sweeps follow.
-            rows = (opened & ~closed).nonzero()[:, 0]
-            if not len(rows):
-                break
-            draw = draw.later(ramp.draws + 1 + self.hold)
-            ours, held = Draw(draw.key, draw.number, draw.replicas[rows]), fields[rows]
-            ramp.hold(held, self.hold, backwards, ours.later(ramp.draws + 1))
-            trial = copy_field(held)
-            closed[rows], works[rows, count] = self._switch(ramp, trial, True, ours)
-            fields[rows] = torch.where(per_replica(closed[rows], trial), trial, held)
-        links = blocks.pasted(torch.where(per_replica(closed, start), fields, start), state.links)
-        return State(links), opened.view(len(links), -1), works.unflatten(0, (len(links), -1))
-
-    def _round_trip(self, state: State, random: RandomStream) -> tuple[State, Tensor]:
-        """Open, hold and close with no accept step, which is not exact. The works are (B, n, 2)."""
-        ramp, blocks, backwards, draw = self._prepare(state, random)
+    def _try(self, state: State, random: RandomStream, most: int = 0) -> tuple[State, Walk]:
+        """`most` is a lower limit than the usual on the moves."""
+        most = most or _LONGEST * self.levels * self.returns
+        sweeps, blocks, choices, draw = self._prepare(state, random, most * self._draws_a_round)
         fields = blocks.cut(state.links)
-        opening = ramp.work(fields, False, draw)
-        ramp.hold(fields, self.hold, backwards, draw.later(ramp.draws))
-        closing = ramp.work(fields, True, draw.later(ramp.draws + self.hold))
-        works = torch.stack([opening, closing], 1).view(len(state.links), -1, 2)
-        return State(blocks.pasted(fields, state.links)), works
+        walk = self._walk(sweeps, fields, choices, draw, most)
+        if walk.undone.any():
+            fields = torch.where(per_replica(walk.undone, fields), blocks.cut(state.links), fields)
+        return State(blocks.pasted(fields, state.links)), walk
 
-    def _prepare(self, state: State, random: RandomStream) -> tuple[Ramp, Blocks, bool, Draw]:
+    def _walk(
+        self,
+        sweeps: BubbleSweeps,
+        fields: Tensor,
+        choices: np.random.Generator,
+        draw: Draw,
+        most: int,
+    ) -> Walk:
+        """A block that lands on the top level, or has ended, waits for the end of the round."""
+        energy = CubicSpline(np.linspace(0, 1, len(self.free_energy)), self.free_energy)
+        grid, top = shares_of_levels(self.levels), self.levels - 1
+        shares, weights = torch.tensor(np.stack([grid, energy(grid)]), device=fields.device)
+        level, returns, holds, moves = draw.replicas.new_zeros((4, len(fields)))
+        backwards, walking = bool(choices.integers(2)), level == 0
+        start, tally, seen = sweeps.slope(fields), sweeps.new_tally(fields), []
+        slope, is_free = start, fields.device.type == "cpu"
+        while True:
+            uniforms = fine_uniform(*draw.grid(_MOVES_A_ROUND)[:2])
+            kinds = choices.choice(len(sweeps.kinds), _MOVES_A_ROUND, p=sweeps.chances)
+            for count, kind in enumerate(kinds):
+                logs = weights - slope[:, None] * shares
+                level = reflected_levels(level, logs, uniforms[:, count]).where(walking, level)
+                moves = moves + walking
+                returns = returns + (walking & (level == 0))
+                walking = walking & (returns < self.returns) & (level < top)
+                if is_free and not walking.any():
+                    break
+                share = shares[level].where(walking, math.nan)
+                own = draw.later(1 + self.hold + count * DRAWS_A_MOVE)
+                sweeps.sweep(fields, kind, share, backwards, own, tally)
+                seen.append((share, slope := start + sweeps.slope_in(tally)))
+            going = (returns < self.returns) & (moves <= most)
+            is_going, is_open = torch.stack([going, going & (level == top)]).cpu()
+            if not is_going.any():
+                break
+            if is_open.any():
+                rows = is_open.nonzero()[:, 0].to(fields.device)
+                start = start.index_copy(0, rows, self._hold(sweeps, fields, rows, backwards, draw))
+                slope = start + sweeps.slope_in(tally.index_fill_(0, rows, 0))
+                holds = holds + (going & (level == top))
+                seen.append((shares[level].where(going & (level == top), math.nan), slope))
+            walking, draw = going, draw.later(self._draws_a_round)
+        seen.append((torch.full_like(slope, math.nan), slope))
+        at, slopes = (torch.stack(series, 1) for series in zip(*seen, strict=True))
+        return Walk(at, slopes, holds, moves > most)
+
+    def _hold(
+        self, sweeps: BubbleSweeps, fields: Tensor, rows: Tensor, backwards: bool, draw: Draw
+    ) -> Tensor:
+        """Of these rows. It gives their slopes."""
+        held = fields if len(rows) == len(fields) else fields[rows]
+        own = Draw(draw.key, draw.number + 1, draw.replicas[rows])
+        sweeps.hold(held, self.hold, backwards, own)
+        if held is not fields:
+            fields[rows] = held
+        return sweeps.slope(held)
+
+    def _forced_trip(self, state: State, random: RandomStream) -> tuple[State, Walk]:
+        """Through all levels and back with a hold between, whatever the field. It is not exact."""
+        sweeps, blocks, choices, draw = self._prepare(state, random, 2 * self.levels * DRAWS_A_MOVE)
+        held, draw = draw, draw.later(self.hold)
+        fields, seen = blocks.cut(state.links), []
+        shares = torch.tensor(shares_of_levels(self.levels), device=fields.device)
+        for way in (shares, shares.flip(0)):
+            start, tally = sweeps.slope(fields), sweeps.new_tally(fields)
+            kinds = choices.choice(len(sweeps.kinds), self.levels, p=sweeps.chances)
+            for share, kind in zip(way[:, None].repeat(1, len(fields)), kinds, strict=True):
+                before = sweeps.slope_in(tally)
+                sweeps.sweep(fields, kind, share, False, draw := draw.later(DRAWS_A_MOVE), tally)
+                seen.append((share, start + (before + sweeps.slope_in(tally)) / 2))
+            if way is shares:
+                sweeps.hold(fields, self.hold, False, held)
+        at, slopes = (torch.stack(series, 1) for series in zip(*seen, strict=True))
+        once = torch.ones_like(draw.replicas)
+        return State(blocks.pasted(fields, state.links)), Walk(at, slopes, once, once == 0)
+
+    @property
+    def _draws_a_round(self) -> int:
+        return 1 + self.hold + _MOVES_A_ROUND * DRAWS_A_MOVE
+
+    def _prepare(
+        self, state: State, random: RandomStream, draws: int
+    ) -> tuple[BubbleSweeps, Blocks, np.random.Generator, Draw]:
         check_links(state.links, 4)
         refuse_open(state.links, "bubbles")
         lattice = extents(state.links)
         check_fit(self.radius, lattice)
-        ramp = Ramp(self.action, self.radius, self.ramp, lattice)
-        draw = random._draw(state.links, (_MOST_HOLDS + 1) * (ramp.draws + 1 + self.hold))
+        sweeps = BubbleSweeps(self.action, self.radius, lattice)
+        draw = random._draw(state.links, draws + self._draws_a_round)
         # All replicas share these, so that they stay one batch.
         choices = np.random.default_rng([draw.key, draw.number])
-        blocks = Blocks(lattice, ramp.sides, choices.integers(lattice).tolist())
-        return ramp, blocks, bool(choices.integers(2)), blocks.draw(draw)
-
-    def _switch(
-        self, ramp: Ramp, fields: Tensor, closing: bool, draw: Draw
-    ) -> tuple[Tensor, Tensor]:
-        """Take the fields along the ramp. Gives whether that is accepted, and its work."""
-        work = ramp.work(fields, closing, draw)
-        waste = work + self.free_energy if closing else work - self.free_energy
-        return fine_uniform(*draw.later(ramp.draws).grid()[:2]).log() <= -waste, work
+        blocks = Blocks(lattice, sweeps.sides, choices.integers(lattice).tolist())
+        return sweeps, blocks, choices, blocks.draw(draw)

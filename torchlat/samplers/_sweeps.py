@@ -17,7 +17,7 @@ from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, lanes
 from torchlat.kernels._sites import links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
-from torchlat.lattice._geometry import extents, site_sum, volume
+from torchlat.lattice._geometry import extents, per_replica, site_sum, volume
 from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
 
@@ -72,8 +72,9 @@ def sweep_part(
 ) -> None:
     """Update in place the links of these turns. Going `backwards` is the reverse of going forwards.
 
-    So the two together obey detailed balance, which either alone does not. With a `bubble` or
-    weights, the change of the action is added to the numbers (B, *lattice) in `heat`.
+    So the two together obey detailed balance, which either alone does not. With weights, the
+    change of the action is added to the numbers (B, *lattice) in `heat`. With a `bubble` that is
+    partly open, those get the change of its slope.
     """
     if _has_kernel(links, action, bubble):
         _sweep_by_kernel(links, links, action, kinds, turns, backwards, draw, bubble, heat)
@@ -89,7 +90,7 @@ def action_of_links(
 ) -> Tensor:
     """The sum over these single links of the action of the loops through each, less its constant.
 
-    It takes a bubble or weights.
+    It takes weights. For a bubble that is partly open, it gives the slope in place of the action.
     """
     if _has_kernel(links, action, bubble):
         turns, family, weights = _kernels_for(links, action, turns, bubble)
@@ -99,7 +100,7 @@ def action_of_links(
         staples = staples_at(action, field, mu, sites.coordinates, bubble)
         here = site_index(sites.coordinates, extents(links), {})
         own = field.flatten(2, -3).select(1, mu).index_select(1, here)
-        sums.append(-staples.weight * site_sum(inner(staples.paths, own)))
+        sums.append(-staples.weight * site_sum(inner(_tallied(staples), own)))
     return site_sum(torch.stack(sums, 1))
 
 
@@ -123,7 +124,15 @@ def _kernels_for(
     if weights := weights_of(action):
         arguments = weights.arguments(links)
         return weights.depths.marked(turns, couplings(action)[1] != 0), "Weighted", arguments
-    return (turns, "", {}) if bubble is None else (turns, "Bubble", bubble._asdict())
+    if bubble is None:
+        return turns, "", {}
+    shape = bubble._asdict()
+    shape["drops"] = shape.pop("shares")
+    return turns, "Bubble" if bubble.shares is None else "PartlyOpen", shape
+
+
+def _tallied(staples: Staples) -> Tensor:
+    return staples.paths if staples.slopes is None else staples.slopes
 
 
 def _sweep_by_kernel(
@@ -166,10 +175,12 @@ def _plain_sweep(
             for number, rows in reversed(subgroups) if backwards else subgroups:
                 u = _update_subgroup(u, staples, number, rows, noise, elements)
             u = reunitarize(u)
+        if bubble is not None and bubble.shares is not None:
+            u = torch.where(per_replica(bubble.shares.isnan(), u), old, u)
         before = None if has_staples(action) else field.clone()
         along.index_copy_(1, here, u)
         if heat is not None:
-            heat.flatten(1).index_add_(1, here, staples.weight * inner(staples.paths, old - u))
+            heat.flatten(1).index_add_(1, here, staples.weight * inner(_tallied(staples), old - u))
         if before is not None:
             check_linear(action, before, field, staples, u - old)
     links.copy_(field)

@@ -23,9 +23,9 @@ struct Flank {
   TL_INLINE auto across(const At& at, typename Links::Room& room) const { return load(nu, Below ? at + out : at, room); }
 };
 
-template <bool Below, class Links, class Weights, class V = typename Links::V>
+template <bool Below, class Links, class Weights, class Sum>
 TL_CALLED void add_plaquette_staple(const Links& links, const Weights& weights, int mu, int nu, const typename Links::At& end,
-                                    Matrix<V>& __restrict sum) {
+                                    Sum& __restrict sum) {
   const Flank<Below, Links> f(links, mu, nu);
   typename Links::Room room[3];
   const auto a = f.across(links.here(), room[0]), b = f.beside(links.here(), room[1]), c = f.across(end, room[2]);
@@ -33,9 +33,9 @@ TL_CALLED void add_plaquette_staple(const Links& links, const Weights& weights, 
 }
 
 template <class Links, class Weights, class V = typename Links::V>
-TL_INLINE Matrix<V> plaquette_staples(const Links& links, const Weights& weights, int mu) {
+TL_INLINE auto plaquette_staples(const Links& links, const Weights& weights, int mu) {
   const auto end = links.here() + links.hop(mu, 1);
-  Matrix<V> sum = zero<V>();
+  auto sum = no_staples<V>(weights.plaquette(0, 0, 0));
   for (int nu = 0; nu < 4; ++nu)
     if (nu != mu) {
       add_plaquette_staple<false>(links, weights, mu, nu, end, sum);
@@ -46,14 +46,14 @@ TL_INLINE Matrix<V> plaquette_staples(const Links& links, const Weights& weights
 
 // The sums of the staples of U_mu, over c1. Rectangles that reach past an end of the link lack the
 // link that they all share.
-template <class V>
+template <class Sum>
 struct StapleSums {
-  Matrix<V> whole = zero<V>(), past_end = zero<V>(), before_start = zero<V>();
+  Sum whole, past_end, before_start;
 };
 
-template <bool Below, class Links, class Weights, class V = typename Links::V>
+template <bool Below, class Links, class Weights, class Sum, class V = typename Links::V>
 TL_CALLED void add_improved_staples(const Links& links, const Weights& weights, int mu, int nu, Element<V> c0_over_c1,
-                                    StapleSums<V>& __restrict sums) {
+                                    StapleSums<Sum>& __restrict sums) {
   const Flank<Below, Links> f(links, mu, nu);
   const auto here = links.here(), ahead = links.hop(mu, 1), end = here + ahead, behind = here + links.hop(mu, -1);
   const auto far = here + links.hop(nu, Below ? -2 : 2), rung = Below ? far : here + f.out;
@@ -76,8 +76,9 @@ TL_CALLED void add_improved_staples(const Links& links, const Weights& weights, 
 
 // The paths from x to x + mu that close a loop of the action, weighted by c0 and c1.
 template <class Links, class Weights, class V = typename Links::V>
-TL_INLINE Matrix<V> improved_staples(const Links& links, const Weights& weights, int mu, double c1) {
-  StapleSums<V> sums;
+TL_INLINE auto improved_staples(const Links& links, const Weights& weights, int mu, double c1) {
+  const auto weight = weights.plaquette(0, 0, 0);
+  StapleSums<decltype(no_staples<V>(weight))> sums{no_staples<V>(weight), no_staples<V>(weight), no_staples<V>(weight)};
   const Element<V> ratio = (1 - 8 * c1) / c1;
   for (int nu = 0; nu < 4; ++nu)
     if (nu != mu) {
@@ -85,10 +86,16 @@ TL_INLINE Matrix<V> improved_staples(const Links& links, const Weights& weights,
       add_improved_staples<true>(links, weights, mu, nu, ratio, sums);
     }
   typename Links::Room room;
-  add_mul<NA>(sums.whole, sums.past_end, as_matrix(links.load(mu, links.here() + links.hop(mu, 1), room)));
-  add_mul<AN>(sums.whole, as_matrix(links.load(mu, links.here() + links.hop(mu, -1), room)), sums.before_start);
-  scale(sums.whole, splat<V>(c1));
-  return copy_of(sums.whole);
+  const Matrix<V> next = as_matrix(links.load(mu, links.here() + links.hop(mu, 1), room));
+  const Matrix<V> last = as_matrix(links.load(mu, links.here() + links.hop(mu, -1), room));
+  auto total = no_staples<V>(weight);
+  const auto join = [&](Matrix<V>& joined, Matrix<V>& whole, Matrix<V>& past_end, Matrix<V>& before_start) {
+    add_mul<NA>(whole, past_end, next), add_mul<AN>(whole, last, before_start);
+    scale(whole, splat<V>(c1));
+    assign(joined, whole);
+  };
+  for_parts(join, total, sums.whole, sums.past_end, sums.before_start);
+  return total;
 }
 
 }  // namespace tl

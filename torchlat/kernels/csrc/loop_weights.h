@@ -12,6 +12,35 @@ struct One {
   friend TL_INLINE T operator*(T factor, One) { return factor; }
 };
 
+// A weight or a sum of staples, with its derivative by how far a bubble is open.
+template <class T>
+struct Sloped {
+  T value, slope;
+  template <class Factor>
+  friend TL_INLINE Sloped operator*(Factor factor, const Sloped& w) { return {factor * w.value, factor * w.slope}; }
+};
+
+// The sum of no staples, of the kind that loops with such a weight add to.
+template <class V, class Weight>
+TL_INLINE Matrix<V> no_staples(Weight) { return zero<V>(); }
+template <class V>
+TL_INLINE Sloped<Matrix<V>> no_staples(Sloped<V>) { return {zero<V>(), zero<V>()}; }
+
+template <class V>
+TL_INLINE const Matrix<V>& value_of(const Matrix<V>& sum) { return sum; }
+template <class V>
+TL_INLINE const Matrix<V>& value_of(const Sloped<Matrix<V>>& sum) { return sum.value; }
+template <class V>
+TL_INLINE const Matrix<V>& slope_or_value(const Matrix<V>& sum) { return sum; }
+template <class V>
+TL_INLINE const Matrix<V>& slope_or_value(const Sloped<Matrix<V>>& sum) { return sum.slope; }
+
+// Calls `work` on the values of these sums, and on their slopes if they have any.
+template <class Work, class... V>
+TL_INLINE void for_parts(const Work& work, Matrix<V>&... sums) { work(sums...); }
+template <class Work, class... V>
+TL_INLINE void for_parts(const Work& work, Sloped<Matrix<V>>&... sums) { work(sums.value...), work(sums.slope...); }
+
 struct EqualWeights {
   TL_INLINE One plaquette(float, int, float) const { return {}; }
   TL_INLINE One rectangle(float, int, float) const { return {}; }
@@ -19,12 +48,13 @@ struct EqualWeights {
 
 // As in `gauge/_bubble.py`. The bubble lies in the middle of the lattice. Squared distances are exact,
 // so a loop has the same weight to the last bit from each of its links.
-template <class V>
+// One that is only `PartlyOpen` has the `share` of its drops, and gives the slopes of its weights too.
+template <class V, bool PartlyOpen>
 class BubbleWeights {
   using T = Element<V>;
   V doubled[4], distance2{};  // of the link's middle from the bubble's
   const int mu;
-  const T outside2, slope, plaquette_drop, rectangle_drop;
+  const T outside2, slope, plaquette_drop, rectangle_drop, share;
 
   TL_INLINE V depth(T along, int nu, T across) const {
     const V there = distance2 + along * (doubled[mu] + along) + across * (doubled[nu] + across);
@@ -32,18 +62,23 @@ class BubbleWeights {
     return above_zero < 1 ? above_zero : splat<V>(1);
   }
 
+  TL_INLINE auto weight(V drop) const {
+    if constexpr (PartlyOpen) return Sloped<V>{1 - share * drop, -drop};
+    else return 1 - drop;
+  }
+
  public:
   template <class S>
-  TL_INLINE BubbleWeights(const S& site, int mu, double inside, double outside, double plaquette_drop, double rectangle_drop)
+  TL_INLINE BubbleWeights(const S& site, int mu, double inside, double outside, double plaquette_drop, double rectangle_drop, T share)
       : mu(mu), outside2(T(outside * outside)), slope(T(1 / (outside * outside - inside * inside))),
-        plaquette_drop(T(plaquette_drop)), rectangle_drop(T(rectangle_drop)) {
+        plaquette_drop(T(plaquette_drop)), rectangle_drop(T(rectangle_drop)), share(share) {
     TL_EACH(nu, 4) {
       doubled[nu] = convert<V>(2 * site.x[nu] + (1 - site.call.extent[nu] + (nu == mu)));
       distance2 += doubled[nu] * doubled[nu] / 4;
     }
   }
-  TL_INLINE V plaquette(T along, int nu, T across) const { return 1 - plaquette_drop * depth(along, nu, across); }
-  TL_INLINE V rectangle(T along, int nu, T across) const { return 1 - rectangle_drop * depth(along, nu, across); }
+  TL_INLINE auto plaquette(T along, int nu, T across) const { return weight(plaquette_drop * depth(along, nu, across)); }
+  TL_INLINE auto rectangle(T along, int nu, T across) const { return weight(rectangle_drop * depth(along, nu, across)); }
 };
 
 // As in `gauge/_weights.py`: a link has the weight 1 - drop * depth, and a loop the product of its links'.

@@ -59,6 +59,11 @@ class Path {
     }
   }
 
+  TL_INLINE void add_to(Sloped<Matrix<V>>& sum, const Sloped<V>& weight) const {
+    const Matrix<V> product = matrix();
+    add_scaled(sum.value, weight.value, product), add_scaled(sum.slope, weight.slope, product);
+  }
+
   TL_INLINE void add_to(Matrix<V>& sum, One = {}) const {
     TL_EACH(j, 3) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;

@@ -18,7 +18,8 @@
   EXPORT(InsertAtLinks) EXPORT(InsertAtCorners)                                                  \
   EXPORT(DrawMomenta) EXPORT(KineticEnergy) EXPORT(Derivative) EXPORT(Drift) EXPORT(Reunitarize) \
   EXPORT(HeatBath) EXPORT(Overrelax) EXPORT(Reflect)                                            \
-  EXPORT(BubbleHeatBath) EXPORT(BubbleReflect) EXPORT(BubbleAction)                              \
+  EXPORT(BubbleHeatBath) EXPORT(BubbleReflect)                                                   \
+  EXPORT(PartlyOpenHeatBath) EXPORT(PartlyOpenReflect) EXPORT(PartlyOpenAction)                  \
   EXPORT(WeightedHeatBath) EXPORT(WeightedOverrelax) EXPORT(WeightedReflect)                     \
   EXPORT(WeightedAction) EXPORT(WeighLoops) EXPORT(MaskedStout)                                  \
   EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)

@@ -127,19 +127,24 @@ struct Reflection {
 // Leaves a link as it is. `tally` then gets the action of its loops, and not the change of that.
 struct NoUpdate {};
 
-enum class Weights { equal, bubble, links };
+enum class Weights { equal, bubble, partly_open, links };
 
 // Updates in place the links U_mu of one colour, or with `lines` the whole lines that they begin.
-// `backwards` reverses the order of the subgroups, and that within a line. With weights, the change
-// of the action is added to the site's number in `tally`, if that is given.
+// `backwards` reverses the order of the subgroups, and that within a line. With weights on links, the
+// change of the action is added to the site's number in `tally`, if that is given.
+//
+// A bubble that is partly open takes single links. `drops` says how far it is open in each field, or is
+// NaN to leave that field alone. `tally` then follows the derivative of the action by that number.
 template <class Update, Weights weighted = Weights::equal>
 struct Sweep {
   TL_ARGUMENTS((links, tally, depths, drops), (beta, c1, inside, outside, plaquette_drop, rectangle_drop),
                (mu, backwards, lines, directions))
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
+    if constexpr (weighted == Weights::partly_open)
+      if (!(site.replica_weight(Data::drops) >= 0)) return;
 #ifndef __CUDACC__
-    if constexpr (S::lanes > 1)
+    if constexpr (S::lanes > 1 && weighted != Weights::partly_open)
       if (is_folded(call)) {
         const PackedSurroundings<S> links(site, Data::links);
         if (weighted == Weights::links && !call.integer[Integer::directions])
@@ -156,8 +161,9 @@ struct Sweep {
     else if constexpr (weighted == Weights::links)
       return LinkWeights<S>(site, call.integer[Integer::mu], Data::depths, Data::drops, call.integer[Integer::directions]);
     else
-      return BubbleWeights<typename S::V>(site, call.integer[Integer::mu], call.real[Real::inside], call.real[Real::outside],
-                                          call.real[Real::plaquette_drop], call.real[Real::rectangle_drop]);
+      return BubbleWeights<typename S::V, weighted == Weights::partly_open>(
+          site, call.integer[Integer::mu], call.real[Real::inside], call.real[Real::outside], call.real[Real::plaquette_drop],
+          call.real[Real::rectangle_drop], weighted == Weights::partly_open ? site.replica_weight(Data::drops) : 1);
   }
 
   // On a CPU, a folded lattice with rectangles is always swept by lines.
@@ -166,25 +172,27 @@ struct Sweep {
     const int mu = call.integer[Integer::mu];
     const bool backwards = call.integer[Integer::backwards];
     const double c1 = call.real[Real::c1];
-    const auto update = [&](const auto& site, const typename Links::At& at, const Matrix<V>& staples) {
+    const auto update = [&](const auto& site, const typename Links::At& at, const auto& sums) {
+      const Matrix<V>&staples = value_of(sums), &tallied = slope_or_value(sums);
       const auto beta_third = Element<V>(call.real[Real::beta] / 3);
       typename Links::Room room;
       const auto old = links.load(mu, at, room);
       Matrix<V> u = as_matrix(old);
       TL_EACH(k, 12) prefetch_number(old, k, u.real(k));
-      if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(staples, u).re);
+      if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(tallied, u).re);
       else {
         Update::apply(site, mu, beta_third, backwards, staples, u);
-        if (weighted != Weights::equal && call.data[Data::tally]) {
+        if (weighted >= Weights::partly_open && call.data[Data::tally]) {
           Matrix<V> back = as_matrix(old);
           add_scaled(back, -1, u);
-          site.add(Data::tally, beta_third * inner(staples, back).re);
+          site.add(Data::tally, beta_third * inner(tallied, back).re);
         }
         links.store(mu, at, u);
       }
     };
 #ifndef __CUDACC__
-    if (call.integer[Integer::lines]) return sweep_line(links, weights, mu, c1, backwards, update);
+    if constexpr (weighted != Weights::partly_open)
+      if (call.integer[Integer::lines]) return sweep_line(links, weights, mu, c1, backwards, update);
 #endif
     const bool rectangles = SingleLinks && 1 - 8 * c1 != 1;
     update(links.site, links.here(), rectangles ? improved_staples(links, weights, mu, c1) : plaquette_staples(links, weights, mu));
@@ -195,7 +203,9 @@ struct Overrelax : Sweep<SubgroupUpdate<false>> {};
 struct Reflect : Sweep<Reflection> {};
 struct BubbleHeatBath : Sweep<SubgroupUpdate<true>, Weights::bubble> {};
 struct BubbleReflect : Sweep<Reflection, Weights::bubble> {};
-struct BubbleAction : Sweep<NoUpdate, Weights::bubble> {};
+struct PartlyOpenHeatBath : Sweep<SubgroupUpdate<true>, Weights::partly_open> {};
+struct PartlyOpenReflect : Sweep<Reflection, Weights::partly_open> {};
+struct PartlyOpenAction : Sweep<NoUpdate, Weights::partly_open> {};
 struct WeightedHeatBath : Sweep<SubgroupUpdate<true>, Weights::links> {};
 struct WeightedOverrelax : Sweep<SubgroupUpdate<false>, Weights::links> {};
 struct WeightedReflect : Sweep<Reflection, Weights::links> {};

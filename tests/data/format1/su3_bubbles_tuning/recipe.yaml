@@ -3,6 +3,7 @@ algorithm: "plain"
 lattice: [4, 4, 4, 4]
 beta: 1.1
 action: "dbw2"
+boundary: "periodic"
 terms: []
 fermions:
   mass: []
@@ -50,12 +51,26 @@ local:
   blocks: 16
 bubbles:
   radius: null
+defect:
+  size: 2
+  couplings: []
+  swap_rate: 0.3
+  reaches: []
+path:
+  use: "weights"
+  steps: 200
+  reaches: [1.5]
+  sweeps: 1
+  reflections: 1
+  layers: false
+  hold: 20
 flow:
   file: null
   custom: null
   branch: null
   layers: 16
   hidden: 24
+  reach: 0.0
   knots: 6
   steps: 1500
   batch: 64
@@ -104,6 +119,7 @@ measure:
   charge_smearing: 3
   charge_factor: null
   rho: 0.12
+  margin: null
   precision: "single"
   custom: {}
   gradient_flow:
@@ -111,15 +127,18 @@ measure:
     interval: 0.25
     step: 0.025
     every: 1
+    slices: false
 out: "su3_bubbles_tuning"
 device: "cpu"
 backend: null
 ranks: 1
 threads: null
 wall_time: null
-checkpoint_seconds: 300.0
+checkpoint_seconds: 0.0
 log_every: 1
 save:
-  every: 50
+  every: 0
   format: "nersc"
+  first: 0
+  biased: false
 callbacks: []

@@ -1,0 +1,147 @@
+"""The sweeps round a bubble, and the random walk of how far it is open."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchlat.gauge._action import GaugeAction, couplings
+from torchlat.gauge._bubble import WALL, Bubble
+from torchlat.gauge._weights import Turns
+from torchlat.kernels._fields import site_numbers
+from torchlat.kernels._sites import ball_turns, link_distances
+from torchlat.lattice._geometry import extents, site_sum
+from torchlat.lattice._random import Draw
+from torchlat.samplers._sweeps import (
+    Sweep,
+    action_of_links,
+    all_turns,
+    shared_among_links,
+    sweep_part,
+)
+
+# The ball that is swept while the bubble is open, in radii of the bubble. A smaller one would
+# hardly hold an instanton. Even this one holds fewer than a periodic lattice, so it must save much.
+_REACH, _LEAST_SAVING = 3.4, 2
+# What a move may sweep: with which chance, how, and within so many radii plus so many links. The
+# rarer and larger ones let the surroundings follow. The first is doubled, to save overhead.
+_MOVES = (
+    (0.70, (Sweep.HEAT_BATH, Sweep.HEAT_BATH), 1.0, 0.4),
+    (0.27, (Sweep.HEAT_BATH,), 1.4, 0.0),
+    (0.03, (Sweep.REFLECTION,), 2.1, 0.0),
+)
+DRAWS_A_MOVE = 2
+_HEAT_BATH_EVERY = 16  # sweeps of a hold
+_BALL_COST = 2.5  # of a link, where one of a whole sweep costs 1
+_SITES_A_SUM = 1024  # torch may round a longer sum differently in another batch
+
+
+class BubbleSweeps:
+    """The sweeps round a bubble in the middle of a block. They change the links in place."""
+
+    def __init__(self, action: GaugeAction, radius: float, lattice: tuple[int, ...]) -> None:
+        beta, c1 = couplings(action)
+        self.action, self.radius = action, radius
+        self.bubble, self.rectangles = Bubble.of(radius, beta, c1), c1 != 0
+        self.reach, loop_length = _REACH * radius, 2 if self.rectangles else 1
+        self.felt = radius + (WALL + loop_length) / 2 + 0.25
+        """No link beyond this lies on a loop that the bubble changes."""
+        side = 2 * math.ceil(self.reach + loop_length + 0.5)
+        cut = tuple(min(side, extent) for extent in lattice)
+        ball = _BALL_COST * _links_within(cut, self.reach)
+        self.holds_all = _LEAST_SAVING * ball >= 4 * math.prod(lattice)
+        self.sides = lattice if self.holds_all else cut
+        """Of a block: the ball that is swept, and the links that it leans on."""
+        self.kinds = [(sweeps, radii * radius + links) for _, sweeps, radii, links in _MOVES]
+        self.chances = [chance for chance, *_ in _MOVES]
+        """Of each of the `kinds` of sweep that a move may make."""
+
+    @property
+    def move_cost(self) -> float:
+        """In links of a whole sweep."""
+        links = [len(kinds) * _links_within(self.sides, radius) for kinds, radius in self.kinds]
+        return _BALL_COST * float(np.dot(self.chances, links))
+
+    @property
+    def hold_cost(self) -> float:
+        """Of one sweep of a hold."""
+        whole = 4 * math.prod(self.sides)
+        return whole if self.holds_all else _BALL_COST * _links_within(self.sides, self.reach)
+
+    def sweep(
+        self,
+        links: Tensor,
+        kind: int,
+        shares: Tensor,
+        backwards: bool,
+        draw: Draw,
+        tally: Tensor | None,
+    ) -> None:
+        """The sweep of a move. `slope_in(tally)` follows what it does to the slope."""
+        sweeps, radius = self.kinds[kind]
+        turns, bubble = self._turns(links, radius), self.bubble.opened(shares)
+        sweep_part(links, self.action, sweeps, turns, backwards, draw, bubble, tally)
+
+    def hold(self, links: Tensor, sweeps: int, backwards: bool, draw: Draw) -> None:
+        """Sweep with the bubble open."""
+        kinds = [
+            Sweep.REFLECTION if count % _HEAT_BATH_EVERY else Sweep.HEAT_BATH
+            for count in range(1, sweeps + 1)
+        ][:: -1 if backwards else 1]
+        if self.holds_all:
+            turns = all_turns(links, self.action, self.bubble)
+        else:
+            turns = self._turns(links, self.reach)
+        sweep_part(links, self.action, kinds, turns, backwards, draw, self.bubble)
+
+    def slope(self, links: Tensor) -> Tensor:
+        """The action with the bubble open, less that with none."""
+        bubble = self.bubble.opened(links.new_zeros(len(links), dtype=torch.float64))
+        turns = self._turns(links, self.felt)
+        return action_of_links(links, shared_among_links(self.action), turns, bubble)
+
+    def new_tally(self, links: Tensor) -> Tensor:
+        return site_numbers(links).zero_()
+
+    def slope_in(self, tally: Tensor) -> Tensor:
+        sites, counted = _sites_within(self.sides, self.felt, tally.device)
+        near = tally.flatten(1).index_select(1, sites).view(len(tally), *counted.shape)
+        return site_sum(near * counted)
+
+    def _turns(self, links: Tensor, radius: float) -> Turns:
+        return ball_turns(extents(links), radius, self.rectangles, links.device)
+
+
+def shares_of_levels(levels: int) -> NDArray[np.float64]:
+    """How far each is open. They lie closer near the top, where the field is slowest to follow."""
+    return np.append(np.log1p((math.e - 1) * np.arange(levels - 1) / (levels - 1)), 1.0)
+
+
+def reflected_levels(levels: Tensor, log_weights: Tensor, uniforms: Tensor) -> Tensor:
+    """Each level goes from its quantile u of the weights (B, levels) to the quantile 1 - u.
+
+    That keeps their distribution, and takes the level twice as far as a fresh draw would.
+    """
+    chances, at = log_weights.softmax(1), levels[:, None]
+    up_to = chances.cumsum(1)
+    quantiles = up_to.gather(1, at) - uniforms[:, None] * chances.gather(1, at)
+    return (up_to[:, :-1] < 1 - quantiles).sum(1)
+
+
+def _links_within(lattice: tuple[int, ...], radius: float) -> float:
+    """About so many."""
+    return 4 * min(math.pi**2 / 2 * radius**4, math.prod(lattice))
+
+
+@lru_cache(maxsize=16)
+def _sites_within(
+    lattice: tuple[int, ...], radius: float, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Those with such a link, padded to whole rows, and a 1 for each that is no padding."""
+    sites = np.flatnonzero((link_distances(lattice) <= radius).any(0))
+    padding = (0, -len(sites) % _SITES_A_SUM)
+    counted = np.pad(np.ones(len(sites)), padding).reshape(-1, _SITES_A_SUM)
+    return torch.tensor(np.pad(sites, padding), device=device), torch.tensor(counted, device=device)
