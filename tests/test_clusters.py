@@ -1,5 +1,7 @@
-"""Ranks under SLURM's variables, which are set by hand here."""
+"""Ranks under the variables of SLURM and of other launchers, which are set by hand here."""
 
+import errno
+import fcntl
 import os
 import signal
 import socket
@@ -84,6 +86,53 @@ def test_an_interactive_shell_is_one_process(monkeypatch):
         assert _launchers.launch() is None
     monkeypatch.setenv("SLURM_TASK_PID", str(os.getpid()))  # after srun from within that shell
     assert _launchers.launch().size == 2
+
+
+OPEN_MPI = {f"OMPI_COMM_WORLD_{name}": "4" for name in ("SIZE", "LOCAL_SIZE")}
+OPEN_MPI |= {"OMPI_COMM_WORLD_RANK": "3", "OMPI_COMM_WORLD_LOCAL_RANK": "3"}
+MPICH = {"PMI_RANK": "3", "PMI_SIZE": "4", "MPI_LOCALRANKID": "1", "MPI_LOCALNRANKS": "2"}
+BARE = {"RANK": "3", "WORLD_SIZE": "4", "MASTER_ADDR": "node1"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "wanted"),
+    [
+        (OPEN_MPI, (3, 4, "127.0.0.1", True)),
+        (MPICH | {"MASTER_ADDR": "node1"}, (1, 2, "node1", False)),
+        # mpirun has started one helper on each node by srun.
+        (MPICH | slurm(1, 2, NNODES=2, NODELIST="node[1-2]"), (1, 2, "node1", False)),
+        (BARE, (3, 1, "node1", False)),
+        (BARE | {"LOCAL_RANK": "1"}, (1, 1, "node1", False)),
+        (BARE | slurm(3, 4, NNODES=2, LOCALID=1), (1, 2, "node1", False)),
+        (BARE | MPICH, (1, 2, "node1", False)),
+        (BARE | {"MASTER_ADDR": "localhost"}, (3, 4, "localhost", True)),
+    ],
+)
+def test_only_ranks_that_are_known_to_share_a_node_take_loopback(monkeypatch, variables, wanted):
+    pretend(monkeypatch, variables)
+    found = _launchers.launch()
+    assert (found.rank, found.size) == (3, 4)
+    assert (found.local_rank, found.local_size, found.address, found.on_one_node) == wanted
+
+
+def test_mpirun_on_several_nodes_needs_a_place_to_meet(monkeypatch, tmp_path):
+    pretend(monkeypatch, MPICH)
+    with pytest.raises(tl.InputError, match="set MASTER_ADDR"):
+        tl.run_recipe(WORDS[0], ["replicas=4", f"out={tmp_path / 'run'}"])
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("number", [524, errno.ENOLCK, errno.EINVAL, errno.EWOULDBLOCK])
+def test_only_a_held_lock_means_that_a_run_is_in_use(monkeypatch, tmp_path, number):
+    def refuse(*_):
+        raise OSError(number, "refused")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    if number == errno.EWOULDBLOCK:
+        with pytest.raises(tl.InputError, match="in use"):
+            tl.run_recipe(WORDS[0], [*WORDS[1:], f"out={tmp_path}"])
+    else:
+        assert tl.run_recipe(WORDS[0], [*WORDS[1:], f"out={tmp_path}"]).summary["complete"]
 
 
 def test_uneven_nodes(monkeypatch):

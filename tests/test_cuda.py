@@ -19,6 +19,7 @@ from torchlat.run import _machine
 
 FOLDER = Path(__file__).with_name("cuda_on_cpu")
 KERNELS = re.findall(r"EXPORT\((\w+)\)", (_build.SOURCES / "su3_kernels.h").read_text())
+KERNELS += ["U1Metropolis"]
 NEWEST = max(nvrtc.nvrtcGetSupportedArchs()[1])
 
 
@@ -57,6 +58,23 @@ def test_a_build_made_ahead_needs_no_compiler(monkeypatch, tmp_path, capsys):
     assert _backend.library(cpu).path == tmp_path / ahead.name
 
 
+def test_the_cache_tells_versions_of_nvrtc_apart_and_serves_a_node_with_none(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
+    monkeypatch.setattr(_gpu, "_compile", lambda _: (b"code", b""))
+    first = tl.kernels.build_for_gpu(80)
+    monkeypatch.setattr(nvrtc, "nvrtcVersion", lambda: (0, 99, 1))
+    assert (newest := tl.kernels.build_for_gpu(80)) != first
+    monkeypatch.setitem(sys.modules, "cuda.bindings.nvrtc", None)
+    assert tl.kernels.build_for_gpu(80) == newest
+
+
+def test_a_torch_for_rocm_is_told_the_truth(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
+    monkeypatch.setattr(torch.version, "hip", "6.2")
+    with pytest.raises(RuntimeError, match="NVIDIA's GPUs only"):
+        tl.kernels.build_for_gpu(90)
+
+
 def test_the_kernels_thread_by_thread_through_the_driver():
     found = json.loads(printed_by("emulate.py"))
     assert set(found["checked"]) == set(KERNELS)
@@ -71,6 +89,7 @@ def test_the_kernels_thread_by_thread_through_the_driver():
 def test_whole_runs_on_a_pretended_gpu(tmp_path):
     waits = json.loads(printed_by("pretended_runs.py", tmp_path))
     assert waits["pretence"] == {"refuses": 3, "waits": 3}
+    assert waits["faults"] == {}
     assert set(waits) > {
         "local",
         "bubbles",

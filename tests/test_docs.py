@@ -40,7 +40,7 @@ def run_shrunk(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torchlat.run._estimate._LEAST_SECONDS", 0.1)
+    monkeypatch.setattr("torchlat.run._trial._LEAST_SECONDS", 0.1)
     text, namespace = page.read_text(), {}
     for language, example in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":

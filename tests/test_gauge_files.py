@@ -11,7 +11,7 @@ from hypothesis import given, strategies
 
 import torchlat as tl
 from torchlat.cli import main
-from torchlat.io import _layout
+from torchlat.io import _bmw, _layout
 
 # Other codes' files are not ours to ship. The folder's index.json lists their plaquettes.
 FOREIGN = Path(os.environ.get("TORCHLAT_GAUGE_FILES", ROOT.parent / "shared" / "gauge_files"))
@@ -140,3 +140,10 @@ def test_convert_and_measure(samples, tmp_path, monkeypatch, capsys):
     assert row["energy_flow0.1"] == tl.energy_density(tl.wilson_flow(FIELD, 0.1)).item()
     assert main(["measure", "=1+1.lime", "--csv", "--observables", "plaquette"]) == 0
     assert capsys.readouterr().out == f"file,plaquette\n./=1+1.lime,{tl.plaquette(FIELD).item()}\n"
+
+
+def test_the_checksum_of_bmw_is_adlers_in_any_number_of_pieces(monkeypatch):
+    words = np.random.default_rng(0).integers(2**32, size=1000).astype(">u4")
+    running = np.cumsum(words.astype(object)) + 1
+    monkeypatch.setattr(_bmw, "_WORDS_AT_ONCE", 64)
+    assert _bmw._checksum(words) == sum(running) % (2**32 - 5) << 32 | running[-1] % (2**32 - 5)

@@ -1,5 +1,6 @@
 """However a run is stopped or spread over ranks, it gives the numbers of the unbroken run."""
 
+import contextlib
 import errno
 import json
 import os
@@ -10,6 +11,7 @@ import sys
 import time
 import types
 
+import psutil
 import pytest
 import torch
 from helpers import same_measurements
@@ -135,11 +137,30 @@ def test_a_build_can_be_told_to_finish_now(tmp_path, name):
     assert summary["build"]["steps"] == 3
 
 
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+
+
 def test_torchrun(unbroken, tmp_path):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    subprocess.run([*launcher, *command("u1", tmp_path)], check=True, timeout=300)
+    subprocess.run([*TORCHRUN, *command("u1", tmp_path)], check=True, timeout=300)
     assert_same(tl.load_run(tmp_path), unbroken["u1"])
+
+
+def test_ranks_whose_torchrun_is_killed_stop_with_a_checkpoint(tmp_path):
+    words = ["-m", "torchlat", "run", "u1_metropolis", "lattice=4x4", "steps=1e9"]
+    with subprocess.Popen([*TORCHRUN, *words, f"out={tmp_path}"]) as launcher:
+        while not (tmp_path / "checkpoints" / "000001" / "state.pt").exists():
+            assert launcher.poll() is None
+            time.sleep(0.1)
+        ranks = psutil.Process(launcher.pid).children()
+        launcher.send_signal(signal.SIGUSR1)
+    deadline = time.monotonic() + 120
+    while not (stopped := (tmp_path / "summary.json").exists()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    for rank in ranks:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            rank.kill()
+    assert stopped
 
 
 @pytest.mark.parametrize("file", ["state.pt", "fields0.pt"])

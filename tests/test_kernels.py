@@ -165,15 +165,30 @@ def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
 @pytest.mark.parametrize(
     ("compiler", "cause"), [("no-such-compiler", "no C.. compiler"), ("false", "failed")]
 )
-def test_without_a_compiler_plain_torch_serves(monkeypatch, compiler, cause):
+def test_without_a_compiler_plain_torch_serves(monkeypatch, tmp_path, compiler, cause):
     monkeypatch.setattr(_backend, "_libraries", {})
     monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
     links = tl.cold_start([3] * 4)
     with pytest.warns(tl.TorchlatWarning, match=cause) as caught:
         assert tl.plaquette(tl.stout(links)) == 1
     assert len(caught) == 1
     with tl.backend("native"), pytest.raises(RuntimeError, match=cause):
         tl.plaquette(links)
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_with_a_broken_compiler_what_was_built_ahead_serves(monkeypatch, compiler):
+    _backend.library(CPU)
+    monkeypatch.setattr(_backend, "_libraries", {})
+    monkeypatch.setenv("CXX", compiler)
+    assert _backend.library(CPU).path in _build.checked_builds()
+
+
+def test_a_backward_pass_stays_in_the_thread_that_chose_the_back_end():
+    with tl.backend("torch"):
+        assert not torch.autograd.is_multithreading_enabled()
+    assert torch.autograd.is_multithreading_enabled()
 
 
 def test_the_next_compiler_is_tried_if_one_fails(monkeypatch):
@@ -186,6 +201,7 @@ def test_the_next_compiler_is_tried_if_one_fails(monkeypatch):
 def test_only_the_kernel_that_disagrees_is_turned_off(monkeypatch, tmp_path):
     library = shutil.copy(_backend.library(CPU).path, tmp_path)
     monkeypatch.setattr(_backend, "build", lambda _: tmp_path / library)
+    monkeypatch.setattr(_backend, "checked_builds", list)
     monkeypatch.setattr(_backend, "cpu_compilers", lambda: _build.cpu_compilers()[:1])
     monkeypatch.setattr(_backend, "_libraries", {})
     launch = Library.launch

@@ -1,6 +1,8 @@
 """From a run to its numbers and figures: derived results, scans, starts and estimates."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -152,7 +154,7 @@ def test_time_slices_add_up():
 
 def test_an_estimate_counts_every_phase_and_leaves_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(tl.run._estimate, "_LEAST_SECONDS", 0.05)
+    monkeypatch.setattr("torchlat.run._trial._LEAST_SECONDS", 0.05)
     words = ["u1_ptmetad", "lattice=4x4", "beta=1", "steps=1e6", "equilibration=1e3"]
     assert main(["estimate", *words, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
@@ -161,6 +163,28 @@ def test_an_estimate_counts_every_phase_and_leaves_nothing(tmp_path, monkeypatch
     assert found["bytes"] > 8 * 32e6 * 10
     assert "build.budget" in found["unknown"][0]
     assert not any(tmp_path.iterdir())
+
+
+def test_an_estimate_scales_up_from_a_smaller_lattice_and_states_enough_memory(tmp_path):
+    words = ["su3_heatbath", "lattice=48x12x12x12", "steps=2", "thermalisation=1", "save.every=1"]
+    words += ["measure.smearing=[0]", "measure.charge_smearing=2", "threads=1"]
+    code = "import sys, torch; from torchlat.cli import main; from torchlat.run import _trial; "
+    code += "_trial._LEAST_SECONDS = 0; main(); print(_trial.peak_bytes(torch.device('cpu')))"
+    estimate, run = (
+        subprocess.run([sys.executable, "-c", code, *more], capture_output=True, text=True)
+        for more in (["estimate", *words, "--json"], ["run", *words, f"out={tmp_path}"])
+    )
+    *lines, own_peak = estimate.stdout.splitlines()
+    found, peak = json.loads("".join(lines)), int(run.stdout.splitlines()[-1])
+    assert int(own_peak) < peak < found["bytes"] < 1.6 * peak
+    assert "scaled up from 12x12x12x12" in found["unknown"][0]
+    assert "timing the phase measure" in estimate.stderr
+
+
+def test_the_check_of_memory_counts_the_walkers(tmp_path):
+    keys = {"lattice": "24^4", "beta": 1.2, "build.walkers": 10**5, "out": tmp_path / "run"}
+    with pytest.raises(tl.InputError, match=r"build\.walkers=100000 needs at least"):
+        tl.run_recipe("su3_topology", keys)
 
 
 def test_the_runs_of_a_scan_keep_their_warnings(tmp_path):

@@ -10,8 +10,7 @@ from scipy import stats
 
 import torchlat as tl
 from torchlat.analysis import exact_u1
-from torchlat.lattice._random import coarse_uniform
-from torchlat.samplers._metropolis import _whole_order
+from torchlat.samplers._metropolis import link_by_link
 
 LATTICE, BETA = (6, 5), 1.5
 ACTION = tl.GaugeAction(BETA)
@@ -53,15 +52,8 @@ def test_the_kernel_equals_a_link_by_link_loop(interpolation, count, width):
     found = (
         tl.Metropolis(ACTION, bias, width).step(tl.State(links), tl.RandomStream(4, count))[0].links
     )
-    order = _whole_order(LATTICE, links.device).joined[:, 0]
-    words = tl.RandomStream(4, count)._draw().grid(30)
-    numbers = coarse_uniform(torch.stack(words, -1).view(count, 60, 2))
     with tl.backend("torch"):
-        for link, (angle, chance) in zip(order, numbers.permute(1, 2, 0), strict=True):
-            new = links.clone()
-            new.view(count, -1)[:, link] *= torch.exp(1j * width * (2 * angle - 1))
-            accept = chance.log() <= ACTION(links) + bias(links) - ACTION(new) - bias(new)
-            links = torch.where(accept.view(count, 1, 1, 1, 1, 1), new, links)
+        links = link_by_link(tl.Metropolis(ACTION, bias, width), links, tl.RandomStream(4, count))
     assert_close(found, links, 1e-13)
 
 

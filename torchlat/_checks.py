@@ -7,6 +7,8 @@ has failed is off by then, and so cannot put the blame on another.
 import torch
 from torch import Tensor
 
+from torchlat.bias._grid import GridBias
+from torchlat.bias._term import BiasAction
 from torchlat.fermions._staggered import Staggered
 from torchlat.flows._defect_layers import DefectLayers
 from torchlat.gauge._action import GaugeAction
@@ -35,7 +37,7 @@ from torchlat.lattice._starts import hot_start
 from torchlat.samplers._bubble_walk import BubbleSweeps
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._heatbath import HeatBath
-from torchlat.samplers._metropolis import Metropolis
+from torchlat.samplers._metropolis import Metropolis, fusable, link_by_link
 from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._state import State
 from torchlat.samplers._window import Window, no_heat
@@ -177,6 +179,16 @@ def _u1(like: Tensor) -> list[Tensor]:
         geometric_charge(links),
         *_value_and_derivative(lambda u: plaquette_charge(u) * GaugeAction(1.0)(u), links),
     ]
+
+
+@checked_at_first_use(Kernel.U1_BIASED)
+def _biased_u1(like: Tensor) -> list[Tensor]:
+    random = RandomStream(0, 3, device=like.device)
+    links, grid = hot_start((3, 2), random), GridBias(-0.3, 0.2, 4, wall=9, values=[0, 2, -1, 3, 1])
+    sampler = Metropolis(GaugeAction(0.5), BiasAction(plaquette_charge, grid.to(like.device)), 2.0)
+    if not fusable([sampler], links):
+        return [link_by_link(sampler, links, random)]
+    return [sampler.step(State(links), random)[0].links]
 
 
 @checked_at_first_use(Kernel.STAGGERED)

@@ -36,10 +36,20 @@ class Counted(GpuLibrary):
         fetched[name] += counter("fetched_bytes").value
 
 
-cpu = torch.device("cpu")
+def tempered_u1():
+    action, random = tl.GaugeAction(2.0), tl.RandomStream(1, 40)
+    grids = [tl.GridBias(-2, 2, 4, interpolation="cubic", values=[0, k, 0, -k, 1]) for k in (1, 2)]
+    biases = [None, *(tl.BiasAction(tl.plaquette_charge, grid) for grid in grids)]
+    streams = [tl.Stream(tl.Metropolis(action, bias, sweeps=2)) for bias in biases]
+    states = [tl.State(tl.hot_start([6, 5], random).to(torch.complex64)) for _ in streams]
+    states, info = tl.ParallelTempering(streams, 3).step(states, random)
+    return torch.stack([state.links for state in states]), info.origin
+
+
+cpu, on_a_cpu = torch.device("cpu"), tempered_u1()
 _backend._libraries[cpu] = Counted(path, 0)
-del _backend.all_checks()["U(1)"]
 assert not _backend.compare_with_torch(cpu)
+torch.testing.assert_close(tempered_u1(), on_a_cpu)
 found = {"checked": sorted(launches)}
 
 action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)

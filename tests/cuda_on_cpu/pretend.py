@@ -121,3 +121,8 @@ def pretend():
     for name, answer in answers.items():
         setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
     return PretendedGpu()
+
+
+def with_a_held_tensor(links):
+    """A user's measurement that works only on the GPU."""
+    return links.real.flatten(1).sum(1) + torch.ones(1, device=GPU)

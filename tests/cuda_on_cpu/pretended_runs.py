@@ -12,6 +12,7 @@ from pretend import pretend
 
 import torchlat as tl
 from torchlat.flows import _stochastic
+from torchlat.kernels import _backend
 from torchlat.run._loop import Schedule
 from torchlat.samplers import _bubble_tuning, _bubbles, _ladder_spacing
 
@@ -35,6 +36,7 @@ QUARKS |= {
 }
 RUNS = {
     "u1": (U1, U1_KEYS | BUILD),
+    "own": ("u1_metropolis", ONCE | {"lattice": [4, 4]}),
     "growing": (GROWING[0], GROWING[1] | BRIEF),
     "su3": (SU3, SU3_KEYS | BUILD | {"lattice": [4, 4, 4, 8], "hmc.target_acceptance": None}),
     "local": (LOCAL, LOCAL_KEYS | BRIEF | {"build": {"extent": 8, "round": 2, "budget": 2}}),
@@ -79,6 +81,9 @@ with pretend() as gpu:
     mistakes = [lambda: there + here, there.sin().numpy, lambda: torch.cat([here, there])]
     _ = there.sum().item(), there.cpu(), there[there > 0], there * 2
     found = {"pretence": {"refuses": sum(map(refused, mistakes)), "waits": gpu.waits.total()}}
+    vars(_backend).update(_LATTICES=[(4, 4, 4, 4)])
+    found["faults"] = _backend.compare_with_torch(there.device)
+    RUNS["own"][1]["measure.custom.held"] = "pretend:with_a_held_tensor"
     for name in sys.argv[2:] or RUNS:
         (recipe, keys), out = RUNS[name], Path(sys.argv[1], name)
         keys, found[name] = keys | {"device": "cuda", "out": out, "steps": 2}, {}

@@ -19,9 +19,9 @@ from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import load_recipe
 from torchlat.recipe._validate import validate
 from torchlat.report._display import print_table
-from torchlat.run._estimate import peak_bytes
 from torchlat.run._machine import check_machine
 from torchlat.run._measuring import Measurer
+from torchlat.run._trial import peak_bytes
 
 Work = Callable[[], object]
 _SECONDS_EACH, _MOST_REPEATS = 2.0, 20

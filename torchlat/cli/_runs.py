@@ -65,7 +65,7 @@ def _export(found: Run | Table, pyerrors: Any) -> None:
 
 
 def estimate(recipe: str, overrides: list[str], as_json: bool) -> None:
-    print("torchlat: taking trial steps", file=sys.stderr)
+    print("torchlat: taking trial steps", file=sys.stderr, flush=True)
     points = [_estimate.estimate(point) for point in load_scan(recipe, overrides).values()]
     phases = dict.fromkeys(phase for point in points for phase in point["phases"])
     found: dict[str, Any] = {

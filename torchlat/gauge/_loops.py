@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
 from torchlat.kernels import _families, _su3, _u1
-from torchlat.kernels._backend import Kernel, fused, kernels_accept
+from torchlat.kernels._backend import Kernel, fused, is_gpu, kernels_accept
 from torchlat.kernels._operators import register_backward, tracked
 from torchlat.lattice._boundary import open_rows, refuse_open
 from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
@@ -24,7 +24,7 @@ def fused_u1(links: Tensor) -> bool:
 
 
 def has_u1_kernels(links: Tensor) -> bool:
-    return links.device.type == "cpu" and kernels_accept(links, kernel=Kernel.U1)
+    return not is_gpu(links.device) and kernels_accept(links, kernel=Kernel.U1)
 
 
 def line(links: Tensor, mu: int, length: int) -> Tensor:

@@ -15,6 +15,7 @@ from torchlat.io._layout import Label, Lattice, Numbers
 
 _HEADER_SIZE = 4096
 _PRIME = 2**32 - 5
+_WORDS_AT_ONCE = 2**22  # 2^32 of them would overflow a sum
 _ROWS = {"BMW": 2, "18BMW": 3}
 
 
@@ -46,6 +47,10 @@ def write(file: BinaryIO, links: Tensor, label: Label, kind: str = "BMW") -> Non
 
 def _checksum(numbers: Numbers) -> int:
     """Adler's, on 32-bit words: their sum plus one, and the sum of all the running sums."""
-    words = numbers.ravel().view(">u4").astype(np.uint64)
-    running = (np.cumsum(words) + 1) % _PRIME
-    return int(running.sum()) % _PRIME << 32 | int(running[-1])
+    words, total, of_sums = numbers.ravel().view(">u4"), 1, 0
+    for start in range(0, len(words), _WORDS_AT_ONCE):
+        running = (
+            np.cumsum(words[start : start + _WORDS_AT_ONCE], dtype=np.uint64) + total
+        ) % _PRIME
+        total, of_sums = int(running[-1]), (of_sums + int(running.sum())) % _PRIME
+    return of_sums << 32 | total

@@ -47,6 +47,7 @@ class Kernel(StrEnum):
     MASKED_STOUT = "masked stout"
     DYNAMICS = "molecular dynamics"
     U1 = "U(1)"
+    U1_BIASED = "biased U(1)"
     STAGGERED = "staggered"
 
 
@@ -59,7 +60,9 @@ def backend(name: str) -> Iterator[None]:
     """
     token = _chosen.set(_valid(name))
     try:
-        yield
+        # On a GPU a backward pass would run in other threads, which do not see the choice.
+        with torch.autograd.set_multithreading_enabled(False):
+            yield
     finally:
         _chosen.reset(token)
 
@@ -209,17 +212,21 @@ def _listed(faults: dict[str, str]) -> str:
 
 
 def _cpu_ways() -> list[Callable[[], Library]]:
-    """The next compiler is tried if one fails, as clang does without a C++ library of its own."""
+    """The next compiler is tried if one fails, as clang does without a C++ library of its own.
+
+    If all fail or there is none, what was built ahead for this kind of CPU serves.
+    """
 
     def compiled(compiler: str) -> Library:
         return CpuLibrary(build(cpu_command(compiler)))
 
+    ahead: list[Callable[[], Library]] = [partial(CpuLibrary, path) for path in checked_builds()]
     try:
-        return [partial(compiled, compiler) for compiler in cpu_compilers()]
+        return [*(partial(compiled, compiler) for compiler in cpu_compilers()), *ahead]
     except BuildError:
-        if "CXX" in os.environ or not checked_builds():
+        if not ahead:
             raise
-    return [partial(CpuLibrary, path) for path in checked_builds()]
+    return ahead
 
 
 def _is_ordinary(tensor: Tensor) -> bool:

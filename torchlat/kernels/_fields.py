@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._launch import Packed, unwrap
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch
@@ -51,7 +52,7 @@ def pack_two_rows(links: Tensor | Packed, sites: Sites) -> Packed:
 def pack_and_check(links: Tensor, sites: Sites | None = None) -> tuple[Packed, bool]:
     """Also whether the links are known to be on the group. On a GPU, asking would mean waiting."""
     sites = sites or stencil(links)
-    if links.device.type != "cpu" or type(links) is not Tensor:
+    if is_gpu(links.device) or type(links) is not Tensor:
         return pack(links, sites), False
     packed = scratch(links) if sites.folded else None
     off_group = torch.zeros(1, dtype=torch.float64)

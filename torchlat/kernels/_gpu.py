@@ -56,9 +56,16 @@ def build_for_gpu(architecture: int) -> Path:
 
 
 def _cached(architecture: int) -> Path:
-    """The name leaves out the compiler, so that a node without one finds the file."""
-    digest = fingerprint(_OPTIONS, torch.version.cuda)
-    return cache_directory() / f"sm{architecture}-{digest}.bin"
+    """The file of this machine's NVRTC. A node that has none takes what any other has built."""
+    stem = f"sm{architecture}-{fingerprint(_OPTIONS, torch.version.cuda)}"
+    try:
+        status, *version = _bindings("nvrtc").nvrtcVersion()
+        _result((status,))
+    except RuntimeError:  # also that of the bindings, if the library itself is missing
+        return max(
+            cache_directory().glob(f"{stem}-*.bin"), default=cache_directory() / f"{stem}.bin"
+        )
+    return cache_directory() / f"{stem}-nvrtc{'_'.join(map(str, version))}.bin"
 
 
 def _compile(architecture: int) -> tuple[bytes, bytes]:
@@ -144,10 +151,13 @@ class GpuLibrary(Library):
 
 
 def _bindings(name: str) -> Any:
+    if torch.version.hip:
+        raise BuildError("torchlat has kernels for NVIDIA's GPUs only, and this torch is for ROCm")
     try:
         return importlib.import_module(f"cuda.bindings.{name}")
     except ImportError as error:
-        raise BuildError("cuda-bindings is missing: pip install the extra `cuda`") from error
+        extra = "cuda12" if (torch.version.cuda or "").startswith("12.") else "cuda"
+        raise BuildError(f"cuda-bindings is missing: pip install the extra `{extra}`") from error
 
 
 def _result(returned: tuple[Any, ...]) -> Any:

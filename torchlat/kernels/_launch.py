@@ -20,6 +20,7 @@ from torchlat.kernels._sites import Sites
 from torchlat.lattice._geometry import extents
 
 _timings: ContextVar[dict[str, list[float]] | None] = ContextVar("timings", default=None)
+_on_whole: ContextVar[tuple[list[int], list[float]] | None] = ContextVar("whole", default=None)
 
 
 class Call(ctypes.Structure):
@@ -157,6 +158,8 @@ class CpuLibrary(Library):
         yield start
         if (found := _timings.get()) is not None:
             found.setdefault(name, []).append(time.perf_counter() - begun)
+        if (whole := _on_whole.get()) and any(call.fold) and list(call.extent) == whole[0]:
+            whole[1].append(time.perf_counter() - begun)
 
 
 @contextmanager
@@ -168,3 +171,14 @@ def timings() -> Iterator[dict[str, list[float]]]:
         yield found
     finally:
         _timings.reset(token)
+
+
+@contextmanager
+def seconds_on_whole(lattice: list[int]) -> Iterator[list[float]]:
+    """Collect the seconds of the CPU kernels that cover all of a packed lattice of this size."""
+    found: list[float] = []
+    token = _on_whole.set((lattice, found))
+    try:
+        yield found
+    finally:
+        _on_whole.reset(token)

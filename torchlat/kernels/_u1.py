@@ -5,10 +5,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._operators import launch, operator
 from torchlat.kernels._sites import sites_in_order
 from torchlat.lattice._colouring import site_index
 from torchlat.lattice._random import Draw
+
+MOST_STREAMS_ON_GPU = 4
 
 
 def moves_of(turns: Iterable[tuple[int, Tensor]], lattice: tuple[int, ...]) -> list[Tensor]:
@@ -59,6 +62,7 @@ def u1_metropolis(
     """The links (B, streams, ...), and (4, B, streams) accepted updates, swaps, origins, heats."""
     links = torch.stack(fields, 1).contiguous()
     counts = settings.new_empty(4, len(links), len(fields))
+    room = settings.new_empty(3 * links.numel()) if is_gpu(links.device) else None
     launch(
         "U1Metropolis",
         sites_in_order((1, 1, 1, 1), links.device),
@@ -69,6 +73,7 @@ def u1_metropolis(
         counts=counts,
         depths=depths,
         drops=drops,
+        room=room,
         count=len(moves),
         beta=beta,
         rounds=rounds,

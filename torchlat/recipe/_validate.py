@@ -48,8 +48,8 @@ def doubts(recipe: Recipe) -> Iterator[str]:
         and not (recipe.uses_flow or recipe.fermions.mass)
     ):
         yield (
-            f"device: {recipe.theory.name} runs in plain torch on a GPU, at an estimated 5 ms a "
-            "sweep, in which a CPU core updates a million links: take device=cpu for fewer links"
+            f"device: a sweep of {recipe.theory.name} takes an estimated 5 ms or more on a GPU, in "
+            "which a CPU core updates a million links: take device=cpu for fewer links"
         )
     for name, rho in (
         ("measure.rho", keys.rho),

@@ -97,7 +97,9 @@ def without_nan(value: Any) -> Any:
 def core_seconds(recipe: Recipe, status: dict[str, Any]) -> float:
     """Of measuring. Where only the time on the clock is stored, each thread counts as busy."""
     if "core_seconds" in status:
-        return float(status["core_seconds"].get("measure", math.nan))
+        return (
+            math.nan if (found := status["core_seconds"].get("measure")) is None else float(found)
+        )
     on_the_clock = status.get("seconds", {}).get("measure", math.nan)
     return float(on_the_clock * recipe.ranks * (recipe.threads or math.nan))
 

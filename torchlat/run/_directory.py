@@ -80,7 +80,8 @@ class RunDirectory:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                # Any other error is from a file system that has no locks, such as Cray's DVS.
+                if error.errno in (errno.EWOULDBLOCK, errno.EACCES):
                     raise InputError(f"{self.path} is in use by another process") from None
             for folder in (self.path, self.inputs, self.fields, self.biased_fields):
                 for partial in folder.glob(".*.partial"):

@@ -33,9 +33,10 @@ from torchlat.recipe._reading import STARTS
 from torchlat.recipe._schema import Recipe, is_reweighted, uses_local_update
 from torchlat.recipe._validate import doubts
 from torchlat.run._directory import FORMAT, RunDirectory
+from torchlat.run._machine import own_device
 
 _CLEARLY = 5  # errors
-_CPU, _OWN_CODE = torch.device("cpu"), "own_code.pt"
+_OWN_CODE = "own_code.pt"
 
 
 @dataclass
@@ -114,16 +115,20 @@ class Inputs:
 
     @torch.no_grad()
     def _probe(self) -> dict[str, Tensor]:
-        recipe, parts, found = self.recipe, self.parts(_CPU), dict[str, Tensor]()
+        """On the run's device, since a function may hold tensors that are there."""
+        device = own_device(self.recipe.device)
+        recipe, parts, found = self.recipe, self.parts(device), dict[str, Tensor]()
         own = {f"terms[{k}]": term for k, term in enumerate(parts.terms)}
         own |= {f"measure.custom.{name}": f for name, f in parts.measurements.items()}
         own |= {"cv.custom": parts.cv} if recipe.cv.custom else {}
         term = parts.term(bias := parts.first_settings().bias)
         if not (own or recipe.bias.custom or isinstance(bias, GridBiasND)):
             return {}
-        links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision])
+        links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision]).to(
+            device
+        )
         for name, function in own.items():
-            with about(name), seeded(0, _CPU):
+            with about(name), seeded(0, device):
                 if not callable(function):
                     raise InputError(f"{function!r:.60} is not a function of the links")
                 found[name] = (evaluate if name.startswith("terms") else components)(
@@ -142,10 +147,10 @@ class Inputs:
         if local and recipe.bias.custom and not (term and term.is_local):
             raise InputError("bias.custom: the sampler `local` needs a LocalBias")
         if term and (recipe.bias.custom or isinstance(bias, GridBiasND)):
-            with about("bias.custom" if recipe.bias.custom else "bias"), seeded(0, _CPU):
+            with about("bias.custom" if recipe.bias.custom else "bias"), seeded(0, device):
                 value = evaluate(term, links)
             found |= {"bias.custom": value} if recipe.bias.custom else {}
-        return {name: value.detach().double() for name, value in found.items()}
+        return {name: value.detach().double().cpu() for name, value in found.items()}
 
 
 def _tensor(data: bytes) -> Tensor:

@@ -1,21 +1,36 @@
-"""Who started this process among others: torchrun, srun, or the run itself."""
+"""Who started this process among others: torchrun, srun, mpirun, or the run itself."""
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+import zlib
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
 import torch
 
+from torchlat._errors import InputError
+
 LOOPBACK = "127.0.0.1"
-_PARENT = "TORCHLAT_PARENT"
+_PARENT, _FIRST_PARENT = "TORCHLAT_PARENT", os.getppid()
 _SHELLS = ("sh", "bash", "zsh", "csh", "tcsh", "ksh", "fish")
+
+
+# The variables of a rank, of their count, and of both on a node.
+_MPI_LAUNCHERS = (
+    [f"OMPI_COMM_WORLD_{name}" for name in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE")],
+    [f"MV2_COMM_WORLD_{name}" for name in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE")],
+    ["PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS"],  # MPICH and Intel MPI
+    ["PALS_RANKID", "PMI_SIZE", "PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"],  # Cray
+)
+_MPI_JOB = ("PMIX_NAMESPACE", "OMPI_MCA_ess_base_jobid", "PALS_APID", "SLURM_JOB_ID", "PBS_JOBID")
 
 
 @dataclass(frozen=True)
@@ -24,33 +39,90 @@ class Launch:
     size: int
     local_rank: int
     local_size: int
+    """As far as the launcher tells, and otherwise the least that it can be."""
     address: str
     port: int
+    on_one_node: bool
     by_slurm: bool = False
+    by_mpi: bool = False
 
 
 def launch() -> Launch | None:
-    """This process's place, if a launcher started several."""
+    """This process's place, if a launcher started several.
+
+    mpirun goes before SLURM, since within a job it starts its own helpers by srun.
+    """
+    return _by_torch_variables() or _by_mpi() or _by_slurm()
+
+
+def _by_torch_variables() -> Launch | None:
+    """torchrun sets them all. Containers and job scripts often leave out those of the node."""
     env = os.environ
-    if "LOCAL_RANK" in env and (size := int(env.get("WORLD_SIZE", 1))) > 1:
-        local = int(env["LOCAL_RANK"]), int(env.get("LOCAL_WORLD_SIZE", size))
-        meeting = env.get("MASTER_ADDR", LOOPBACK), int(env.get("MASTER_PORT", 29500))
-        return Launch(int(env.get("RANK", local[0])), size, *local, *meeting)
+    if not {"RANK", "LOCAL_RANK"} & env.keys() or (size := int(env.get("WORLD_SIZE", 1))) < 2:
+        return None
+    rank = int(env.get("RANK") or env["LOCAL_RANK"])
+    address, other = env.get("MASTER_ADDR", LOOPBACK), _by_mpi(False) or _by_slurm()
+    if "LOCAL_WORLD_SIZE" in env:
+        local_size = int(env["LOCAL_WORLD_SIZE"])
+        local_rank = rank % local_size
+    elif address in (LOOPBACK, "localhost"):
+        local_rank, local_size = rank, size
+    elif other and other.size == size:
+        local_rank, local_size = other.local_rank, other.local_size
+    else:
+        local_rank, local_size = rank, 1
+    place = rank, size, int(env.get("LOCAL_RANK", local_rank)), local_size
+    return Launch(*place, address, int(env.get("MASTER_PORT", 29500)), local_size == size)
+
+
+def _by_mpi(needs_address: bool = True) -> Launch | None:
+    env = os.environ
+    names = next((names for names in _MPI_LAUNCHERS if env.keys() >= set(names)), None)
+    if names is None or int(env[names[1]]) < 2:
+        return None
+    rank, size, local_rank, local_size = (int(env[name]) for name in names)
+    job, is_local = [env.get(name) for name in _MPI_JOB], size == local_size
+    address = env.get("MASTER_ADDR") or (LOOPBACK if is_local else _first_host_of_job())
+    if not address and needs_address:
+        raise InputError(
+            "the ranks of mpirun are on several nodes, and do not know where to meet: "
+            "set MASTER_ADDR to the name of the node of rank 0, for all of them"
+        )
+    if is_local:  # not every MPI names its jobs, and two on one node must not meet
+        starters = (p for p in psutil.Process().parents() if re.search("mpi|hydra", p.name()))
+        job.append(str(getattr(next(starters, None), "pid", "")))
+    port = int(env.get("MASTER_PORT", 15000 + zlib.crc32(repr(job).encode()) % 10000))
+    return Launch(rank, size, local_rank, local_size, address or "", port, is_local, by_mpi=True)
+
+
+def _first_host_of_job() -> str | None:
+    env = os.environ
+    if "PBS_NODEFILE" in env and os.path.exists(env["PBS_NODEFILE"]):
+        return next(iter(Path(env["PBS_NODEFILE"]).read_text().split()), None)
+    hosts = env.get("SLURM_NODELIST") or env.get("LSB_HOSTS", "").replace(" ", ",")
+    return _first_host(hosts) or None
+
+
+def _first_host(hosts: str) -> str:
+    """Of a list such as gpu[07-09,12],big1"""
+    return re.sub(r"\[(\d+)[^]]*\]", r"\1", hosts).split(",")[0]
+
+
+def _by_slurm() -> Launch | None:
+    env = os.environ
     if (size := int(env.get("SLURM_STEP_NUM_TASKS", 1))) < 2 or _in_interactive_shell():
         return None
     nodes = int(env.get("SLURM_STEP_NUM_NODES", env.get("SLURM_NNODES", 1)))
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", env.get("SLURM_STEP_TASKS_PER_NODE", ""))
     by_node = [int(tasks) for tasks, times in runs for _ in range(int(times or 1))]
     local_size = by_node[int(env.get("SLURM_NODEID", 0))] if by_node else -(-size // nodes)
-    # The first of a list such as gpu[07-09,12],big1
-    hosts = env.get("SLURM_STEP_NODELIST", env.get("SLURM_NODELIST", LOOPBACK))
-    first = re.sub(r"\[(\d+)[^]]*\]", r"\1", hosts).split(",")[0]
+    first = _first_host(env.get("SLURM_STEP_NODELIST", env.get("SLURM_NODELIST", LOOPBACK)))
     job, step = (int(env.get(f"SLURM_{kind}_ID", 0)) for kind in ("JOB", "STEP"))
     address = env.get("MASTER_ADDR", first if nodes > 1 else LOOPBACK)
     port = int(env.get("MASTER_PORT", 15000 + (job + 997 * step) % 10000))
     rank = int(env["SLURM_PROCID"])
     local_rank = int(env.get("SLURM_LOCALID", rank % local_size))
-    return Launch(rank, size, local_rank, local_size, address, port, by_slurm=True)
+    return Launch(rank, size, local_rank, local_size, address, port, nodes == 1, by_slurm=True)
 
 
 def _in_interactive_shell() -> bool:
@@ -122,14 +194,22 @@ def is_first_rank() -> bool:
     return (found := launch()) is None or found.rank == 0
 
 
+@cache
 def follow_parent() -> None:
-    """In a worker, end with rank 0 however that ends."""
-    if _PARENT not in os.environ:
+    """A worker of ours ends with rank 0, however that ends.
+
+    One that torchrun has left behind, as it does on SIGUSR1, stops with a checkpoint.
+    """
+    is_ours = _PARENT in os.environ
+    if not (is_ours or "TORCHELASTIC_RUN_ID" in os.environ):
         return
+    parent = int(os.environ[_PARENT]) if is_ours else _FIRST_PARENT
 
     def watch() -> None:
-        while os.getppid() == int(os.environ[_PARENT]):
+        while os.getppid() == parent:
             time.sleep(0.1)
-        os._exit(1)
+        if is_ours:
+            os._exit(1)
+        os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -17,6 +17,7 @@ from torchlat.io._checkpoint import field_reader, read_state
 from torchlat.report._results import Run
 from torchlat.run._checkpoints import write_checkpoint
 from torchlat.run._directory import RunDirectory
+from torchlat.run._launchers import follow_parent
 from torchlat.run._phases import PHASES, Phase
 from torchlat.run._simulation import Simulation
 
@@ -45,6 +46,7 @@ class StopRequest:
 def stop_requests() -> Iterator[StopRequest]:
     """Turn SIGTERM, SIGUSR1 and Ctrl-C into a request to stop after the step in hand."""
     request = StopRequest()
+    follow_parent()
 
     def note(number: int, frame: Any) -> None:
         if number == request.signal_number == signal.SIGINT:

@@ -37,9 +37,7 @@ def check_machine(recipe: Recipe) -> None:
     for name, count in ((label, fields), ("build.walkers", walkers)):
         if count < ranks:
             raise InputError(f"{name}: must be at least the {ranks} ranks")
-    device = device_of_rank(
-        recipe.device, found.local_rank if (found := launch()) else 0, local_ranks
-    )
+    device = own_device(recipe.device, local_ranks)
     if device.type == "cpu":
         available, source = min(_memory_limits(local_ranks))
     else:
@@ -47,13 +45,25 @@ def check_machine(recipe: Recipe) -> None:
     needed = bytes_per_site(recipe, _has_kernels(recipe, device))
     needed *= math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
     if recipe.algorithm == "ptbc":  # the ladder is held before and after a step
-        each = recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
-        needed = max(needed, 2 * each * math.prod(recipe.lattice) * (fields // ranks))
+        needed = max(needed, 2 * bytes_of_field(recipe) * (fields // ranks))
+    held = f"{recipe.replicas} replicas"
+    if recipe.builds_bias:  # each walker is held, and copied for a checkpoint
+        of_walkers = 2 * bytes_of_field(recipe) * walker_sites(recipe, ranks)
+        needed = max(needed, of_walkers // math.prod(recipe.lattice))
+        held += f" and build.walkers={recipe.build.walkers}"
     if needed > available:
         raise InputError(
-            f"lattice: {recipe.lattice} with {recipe.replicas} replicas needs at least "
+            f"lattice: {recipe.lattice} with {held} needs at least "
             f"{needed / 1e9:.3g} GB a rank, and there are {max(available, 0) / 1e9:.3g} GB {source}"
         )
+
+
+def own_device(device: str, local_ranks: int = 1) -> torch.device:
+    """That of this process. A launcher's count of the ranks on a node goes before `local_ranks`."""
+    found = launch()
+    return device_of_rank(
+        device, *((found.local_rank, found.local_size) if found else (0, local_ranks))
+    )
 
 
 def device_of_rank(device: str, local_rank: int = 0, local_ranks: int = 1) -> torch.device:
@@ -78,6 +88,8 @@ def cores_for_each(processes: int) -> int:
     of_task = int(env.get("SLURM_CPUS_PER_TASK", 0))
     if found and found.by_slurm:  # each rank is a task, which may be bound to its cores or not
         fair = min(cores, of_task or int(env.get("SLURM_CPUS_ON_NODE", cores)) // processes)
+    elif found and found.by_mpi:  # likewise
+        fair = min(cores, int(env.get("SLURM_CPUS_ON_NODE", os.cpu_count() or 1)) // processes)
     else:
         fair = min(cores, of_task or cores) // processes
     return min(torch.get_num_threads(), max(fair, 1))
@@ -93,6 +105,19 @@ def resources(recipe: Recipe, processes: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
+
+
+def bytes_of_field(recipe: Recipe) -> int:
+    each = recipe.theory.bytes_per_site // (2 if recipe.precision == "single" else 1)
+    return each * math.prod(recipe.lattice)
+
+
+def walker_sites(recipe: Recipe, ranks: int) -> int:
+    """Of all the walkers that one rank has while a bias is built."""
+    build, is_plain = recipe.build, recipe.is_pure_gauge and not (recipe.cv.custom or recipe.is_u1)
+    is_cut = build.method == "umbrella" and build.detrend != "none" and not recipe.cv.local_steps
+    side = build.extent if is_plain and is_cut and build.extent else max(recipe.lattice)
+    return math.ceil(build.walkers / ranks) * math.prod(min(n, side) for n in recipe.lattice)
 
 
 def bytes_per_site(recipe: Recipe, kernels: bool = True) -> int:

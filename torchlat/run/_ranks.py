@@ -16,7 +16,7 @@ from torch import Tensor, distributed
 
 from torchlat.recipe._schema import Recipe
 from torchlat.run._launchers import LOOPBACK, Launch, Workers, launch
-from torchlat.run._machine import device_of_rank, rank_counts, resources
+from torchlat.run._machine import own_device, rank_counts, resources
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -36,8 +36,7 @@ class Ranks:
         from lightning.fabric import Fabric  # slow to import
         from lightning.fabric.plugins.environments import LightningEnvironment
 
-        found = launch()
-        own = device_of_rank(device, *((found.local_rank, found.local_size) if found else ()))
+        found, own = launch(), own_device(device)
         options: dict[str, Any] = {"accelerator": own.type, "callbacks": callbacks}
         options["devices"] = 1 if own.index is None else [own.index]
         if found is None:
@@ -109,13 +108,14 @@ def start_ranks(
 
     With no launcher, the first rank starts them, and they resume from the `directory`.
     """
-    (size, local_size), workers = rank_counts(recipe), None
+    size, workers = rank_counts(recipe)[0], None
     if directory and size > 1 and launch() is None:
         workers = stack.enter_context(closing(Workers(directory, size)))
     threads = torch.get_num_threads()  # Fabric changes it
     ranks = Ranks.join(recipe.device, callbacks)
     torch.set_num_threads(threads)
-    stack.enter_context(resources(recipe, local_size))
+    hosts = ranks.gather_objects(socket.gethostname())  # not every launcher counts a node's ranks
+    stack.enter_context(resources(recipe, hosts.count(hosts[ranks.rank])))
     if workers:
         workers.joined.set()
     return ranks
@@ -133,7 +133,7 @@ def _meet(found: Launch) -> None:
     """By gloo, also on GPUs: the messages are tiny, and NCCL fails if a task sees only its own."""
     if distributed.is_initialized():
         return
-    if found.size == found.local_size:
+    if found.on_one_node:
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     serves = found.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
     try:

@@ -36,7 +36,7 @@ from torchlat.run._cores import CoreWatch
 from torchlat.run._directory import RunDirectory, runs_in, write_json
 from torchlat.run._inputs import Inputs, check_start, start_fields, stored_flow
 from torchlat.run._ladder_simulation import LadderSimulation
-from torchlat.run._launchers import follow_parent, is_first_rank, launch
+from torchlat.run._launchers import is_first_rank, launch
 from torchlat.run._loop import Interrupted, OwnCodeFailed, StopRequest, run_loop, stop_requests
 from torchlat.run._machine import check_machine, resources
 from torchlat.run._ranks import Ranks, start_ranks
@@ -115,7 +115,9 @@ def checked(recipe: Recipe) -> Inputs:
     validate(recipe)
     check_machine(recipe)
     _refuse_training_on_many_ranks(recipe.trains_flow)
-    return Inputs.gather(recipe)
+    inputs = Inputs.gather(recipe)
+    check_machine(recipe)  # again, since a shipped bias that does not match is now to be built
+    return inputs
 
 
 def _directory(out: str | None, source: Source) -> RunDirectory:
@@ -170,7 +172,6 @@ def _resume(
     callbacks: Sequence[Any],
     warnings: Sequence[str] = (),
 ) -> Run | None:
-    follow_parent()
     directory = RunDirectory(path)
     stored = from_tree(directory.read_recipe())
     recipe = from_tree(with_overrides(directory.read_recipe(), overrides))

@@ -172,6 +172,27 @@ class BubbleTuner:
         return state
 
 
+def expected_sweeps(
+    action: GaugeAction,
+    state: State,
+    random: RandomStream,
+    radius: float | None,
+    lattice: tuple[int, ...],
+) -> tuple[float, float]:
+    """What tuning and a step would cost on `lattice`, in whole sweeps. `state` may be smaller."""
+    tuner = BubbleTuner()
+    for _ in range(_UNSETTLED + 2):
+        state = tuner.step(action, state, random)
+    tuner.radius = radius or _radius(action, tuner.flow_time, lattice)
+    found, sides = (
+        tuner.settings(action, lattice),
+        BubbleSweeps(action, tuner.radius, lattice).sides,
+    )
+    a_try = len(Blocks(lattice, sides, ()).boxes) * _try_cost(action, found, lattice)
+    scouting = _SCOUTING_STEPS * 16 * _scouting_rounds(tuner.flow_time)
+    return scouting + _TRIPS * a_try, found["tries"] * a_try
+
+
 def normal_equations(walk: Walk) -> Tensor:
     """For each block, those of the spline whose derivative fits the slopes best."""
     spline, found = CubicSpline(np.linspace(0, 1, _KNOTS), np.eye(_KNOTS)[:, 1:]), []

@@ -20,8 +20,9 @@ from torchlat.gauge._staples import check_linear, staples_at
 from torchlat.gauge._topology import plaquette_charge
 from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.kernels import _u1
+from torchlat.kernels._backend import Kernel, is_gpu, kernels_accept
 from torchlat.lattice._colouring import colour_classes
-from torchlat.lattice._geometry import check_links, extents, site_sum
+from torchlat.lattice._geometry import check_links, extents, per_replica, site_sum
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, coarse_uniform
 from torchlat.samplers._state import Info, State, combine, metropolis_test
@@ -52,7 +53,7 @@ def _whole_order(lattice: tuple[int, ...], device: torch.device) -> Order:
 class Metropolis:
     """Turns each link by an angle uniform in +-`width`, `sweeps` times a step.
 
-    On a CPU, a `GridBias` on `plaquette_charge` enters each link's accept step, in a fused kernel.
+    A `GridBias` on `plaquette_charge` enters each link's accept step, in a fused kernel.
     Otherwise one colour at a time is updated without the bias, which is a reversible proposal, and
     then accepted as a whole on the change of V. Both are exact; the second moves more slowly where
     the bias is steep. The record of a step has `accepted`, the fraction of links that moved.
@@ -156,16 +157,40 @@ class Metropolis:
         return turned, site_sum(accept)
 
 
+def link_by_link(sampler: Metropolis, links: Tensor, random: RandomStream) -> Tensor:
+    """The twin of one fused sweep with a bias. It is far too slow for more than a check."""
+    order = _whole_order(extents(links), links.device).joined[:, 0].long()
+    words = torch.stack(random._draw(links).grid(math.ceil(len(order) / 2)), -1)
+    numbers = coarse_uniform(words.view(len(links), -1, 2)[:, : len(order)])
+
+    def action(field: Tensor) -> Tensor:
+        return torch.stack([term(field) for term in sampler.target_terms]).sum(0)
+
+    for link, (angle, chance) in zip(order[:, None], numbers.permute(1, 2, 0), strict=True):
+        flat, turn = links.flatten(1), torch.exp(1j * sampler.width * (2 * angle - 1))
+        new = flat.index_copy(1, link, flat.index_select(1, link) * turn[:, None]).view(links.shape)
+        links = torch.where(
+            per_replica(chance.log() <= action(links) - action(new), new), new, links
+        )
+    return links
+
+
 def fusable(samplers: Sequence[Metropolis], links: Tensor) -> bool:
     """Whether one call of the kernel can run all of these."""
     biases = [sampler.bias for sampler in samplers if sampler.bias is not None]
     lone = len(samplers) == 1 and not biases
+    # With no bias a GPU does better to update a whole colour at once, in plain torch.
+    fits = not is_gpu(links.device) or len(samplers) <= _u1.MOST_STREAMS_ON_GPU
     return (
         all((has_staples if lone else is_standard)(sampler.action) for sampler in samplers)
         and all(same_term(sampler.action, samplers[0].action) for sampler in samplers)
         and all(map(in_two_parts, biases))
         and all(bias.cv is plaquette_charge and type(bias.potential) is GridBias for bias in biases)
-        and has_u1_kernels(links)
+        and (
+            fits and kernels_accept(links, kernel=Kernel.U1_BIASED)
+            if biases
+            else has_u1_kernels(links)
+        )
     )
 
 
@@ -177,14 +202,15 @@ def fused_rounds(
     order: Order | None = None,
 ) -> tuple[list[State], Tensor]:
     """Sweeps and swaps. Also returns (4, B, streams): acceptances, swap rates, origins, heats."""
-    settings, tables = [], [torch.zeros(1, 4, dtype=torch.float64)]
+    links, settings = states[0].links, []
+    tables = [links.new_zeros((1, 4), dtype=torch.float64)]
     for sampler in samplers:
         row = [sampler.width, sampler.sweeps, 0, 0, 0, 0, sum(map(len, tables))]
         if sampler.bias is not None and isinstance(grid := sampler.bias.potential, GridBias):
             row[2:6] = grid.cv_min, grid.cv_max, grid.bins, grid.wall
-            tables.append(grid._coefficients())
+            tables.append(grid._coefficients().to(links.device))
         settings.append(row)
-    table, links = torch.tensor(settings, dtype=torch.float64), states[0].links
+    table = torch.tensor(settings, dtype=torch.float64, device=links.device)
     draws = rounds * (sum(sampler.sweeps for sampler in samplers) + len(samplers) - 1)
     draw, weights = random._draw(links, draws), weights_of(samplers[0].action)
     order = order or _whole_order(extents(links), links.device)

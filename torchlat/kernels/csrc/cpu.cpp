@@ -31,6 +31,7 @@ void launch(const Call& call) {
     return nullptr;                                                   \
   }
 TL_SU3_KERNELS(TL_EXPORT)
+TL_EXPORT(KeepTwoRows)
 TL_EXPORT(CompleteRows)
 
 TL_ENTRY_POINT(Iterate) {

@@ -1,6 +1,7 @@
-// The entry points on a GPU: one thread a site. `_gpu.py` compiles them with NVRTC and launches them.
+// The entry points on a GPU: one thread a site, or for U(1) a replica. `_gpu.py` compiles them with NVRTC and launches them.
 #define TL_THREAD_LANES 16
 #include "su3_kernels.h"
+#include "u1_metropolis.h"
 
 namespace tl {
 
@@ -19,3 +20,10 @@ TL_INLINE void on_device(const Call& call) {
   }
 #define TL_EXPORT(Kernel) TL_EXPORT_AS(Kernel, float) TL_EXPORT_AS(Kernel, double)
 TL_SU3_KERNELS(TL_EXPORT)
+
+#define TL_EXPORT_U1(Stored)                                                                                 \
+  extern "C" __global__ void __launch_bounds__(128) U1Metropolis_##Stored(const __grid_constant__ Call call) { \
+    const int64_t replica = int64_t(blockIdx.x) * blockDim.x + threadIdx.x;                                  \
+    if (replica < call.batch) tl::u1::metropolis<Stored, 1>(call, replica);                                  \
+  }
+TL_EXPORT_U1(float) TL_EXPORT_U1(double)

@@ -22,7 +22,7 @@
   EXPORT(PartlyOpenHeatBath) EXPORT(PartlyOpenReflect) EXPORT(PartlyOpenAction)                  \
   EXPORT(WeightedHeatBath) EXPORT(WeightedOverrelax) EXPORT(WeightedReflect)                     \
   EXPORT(WeightedAction) EXPORT(WeighLoops) EXPORT(MaskedStout)                                  \
-  EXPORT(KeepTwoRows) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
+  EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
 
 namespace tl {
 

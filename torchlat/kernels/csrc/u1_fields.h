@@ -1,10 +1,13 @@
-// U(1) fields with the replicas as SIMD lanes.
+// U(1) fields with the replicas as SIMD lanes, or on a GPU as threads.
 #pragma once
+#include "call.h"
+#include "matrix.h"
+#if TL_THREAD_LANES == 1
 #include <new>
 #include <vector>
 
-#include "matrix.h"
 #include "threads.h"
+#endif
 
 namespace tl::u1 {
 
@@ -12,9 +15,25 @@ constexpr int W = native_width<double>;
 using V = Vector<double, W>;
 constexpr double two_pi = 6.283185307179586;
 
+#if TL_THREAD_LANES == 1
+using Store = std::vector<Complex<V>>;
+TL_INLINE Complex<V>* view(Store& numbers) { return numbers.data(); }
+#else
+// A thread's part of memory that the caller has set aside. Neighbouring threads have neighbouring numbers.
+struct Store {
+  Complex<V>* first;
+  int64_t threads;
+  int count;
+  TL_INLINE Complex<V>& operator[](int64_t i) const { return first[i * threads]; }
+  TL_INLINE int size() const { return count; }
+  TL_INLINE void resize(int size) { count = size; }
+};
+TL_INLINE Store view(const Store& numbers) { return numbers; }
+#endif
+
 // W replicas of one stream.
 struct Fields {
-  std::vector<Complex<V>> links, plaquettes;
+  Store links, plaquettes;
   V cv{}, origin{}, accepted{}, swaps{};
 
   void find_plaquettes(int rows, int columns) {
@@ -36,11 +55,10 @@ struct Fields {
       const V kept = a;
       a = mask ? b : a, b = mask ? kept : b;
     };
-    for (auto member : {&Fields::links, &Fields::plaquettes})
-      for (size_t i = 0; i < (this->*member).size(); ++i) {
-        Complex<V>&a = (this->*member)[i], &b = (other.*member)[i];
-        swap(a.re, b.re), swap(a.im, b.im);
-      }
+    const auto swap_all = [&](Store& a, Store& b) {
+      for (int i = 0; i < int(a.size()); ++i) swap(a[i].re, b[i].re), swap(a[i].im, b[i].im);
+    };
+    swap_all(links, other.links), swap_all(plaquettes, other.plaquettes);
     swap(cv, other.cv), swap(origin, other.origin);
     swaps += mask ? splat<V>(1) : V{};
   }
@@ -53,7 +71,7 @@ struct Replicas {
   int64_t row[W];
 
   Replicas(const Call& call, int slot, int64_t first) : call(call), fields(call.data[slot]) {
-    TL_EACH(l, W) row[l] = std::min(first + l, call.batch - 1);
+    TL_EACH(l, W) row[l] = first + l < call.batch ? first + l : call.batch - 1;
   }
 
   template <class Stored>
@@ -66,7 +84,7 @@ struct Replicas {
     const Stored* from[W];
     TL_EACH(l, W) from[l] = links<Stored>(l, stream, streams);
     f.links.resize(2 * call.extent[0] * call.extent[1]);
-    for (size_t i = 0; i < f.links.size(); ++i) {
+    for (int64_t i = 0; i < int64_t(f.links.size()); ++i) {
       V re{}, im{};
       TL_EACH(l, W) set_lane(re, l, from[l][2 * i]), set_lane(im, l, from[l][2 * i + 1]);
       f.links[i] = {re, im};
@@ -78,13 +96,14 @@ struct Replicas {
   void store(const Fields& f, int stream, int streams) const {
     Stored* to[W];
     TL_EACH(l, W) to[l] = links<Stored>(l, stream, streams);
-    for (size_t i = 0; i < f.links.size(); ++i) {
+    for (int64_t i = 0; i < int64_t(f.links.size()); ++i) {
       const Complex<V> link = (1.5 - 0.5 * norm(f.links[i])) * f.links[i];  // back to |U| = 1
       TL_EACH(l, W) to[l][2 * i] = lane(link.re, l), to[l][2 * i + 1] = lane(link.im, l);
     }
   }
 };
 
+#if TL_THREAD_LANES == 1
 // Calls work(call, first replica) for `each` replicas at a time. Returns null, or why it failed.
 inline const char* for_replicas(const Call& call, void (*work)(const Call&, int64_t), int each = W) {
   std::atomic<bool> failed{false};  // an exception must not leave a thread of the team
@@ -97,5 +116,6 @@ inline const char* for_replicas(const Call& call, void (*work)(const Call&, int6
   });
   return failed ? "out of memory" : nullptr;
 }
+#endif
 
 }  // namespace tl::u1

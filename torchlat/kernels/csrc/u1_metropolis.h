@@ -1,19 +1,22 @@
 // Metropolis sweeps of 2D U(1) with a bias on Q_meta, and swaps between the streams.
 //
 // The bias ties all links of a field together, so its links are updated one after another, each
-// against the CV that the last one left. The SIMD lanes are therefore replicas.
+// against the CV that the last one left. The SIMD lanes, and the threads of a GPU, are therefore replicas.
 #pragma once
 #include "random.h"
-#include "transpose.h"
 #include "u1_fields.h"
+#ifndef __CUDACC__
+#include "transpose.h"
+#endif
 
 namespace tl {
 // `links` (batch, streams, 2, T, X) are updated in place. A sweep has `count` `moves`, and each stream a
 // `Stream` of `settings`. `counts` (4, batch, streams) gets the accepted updates, the accepted swaps,
 // where each field came from, and the heat. Only a lone stream with no bias can have weights, which are
-// as in loop_weights.h, and only it has a heat: what the sweeps have added to the action.
+// as in loop_weights.h, and only it has a heat: what the sweeps have added to the action. A GPU needs
+// `room` for the links and plaquettes of all fields, in double precision.
 struct U1Metropolis {
-  TL_ARGUMENTS((links, moves, settings, tables, counts, depths, drops), (beta), (rounds, streams, count))
+  TL_ARGUMENTS((links, moves, settings, tables, counts, depths, drops, room), (beta), (rounds, streams, count))
 };
 }  // namespace tl
 
@@ -79,7 +82,19 @@ struct Proposals {
 // W replicas with all their streams.
 struct Group {
   Bits<V> replica{};
+#if TL_THREAD_LANES == 1
   std::vector<Fields> streams;
+  void make_room(const Call& call, int64_t) { streams.resize(call.integer[Integer::streams]); }
+#else
+  Fields streams[4];  // as in `_u1.py`
+  void make_room(const Call& call, int64_t replica) {
+    const int64_t volume = call.extent[0] * call.extent[1];
+    for (int s = 0; s < call.integer[Integer::streams]; ++s) {
+      Complex<V>* const first = static_cast<Complex<V>*>(call.data[Data::room]) + 3 * s * volume * call.batch + replica;
+      streams[s].links = {first, call.batch, 0}, streams[s].plaquettes = {first + 2 * volume * call.batch, call.batch, 0};
+    }
+  }
+#endif
 };
 
 // Each link waits for the bias of the one before, so G groups take turns to fill that time.
@@ -90,17 +105,17 @@ TL_CALLED void sweep(const Call& call, int s, const Draw& source, Group (&groups
   const double beta = call.real[U1Metropolis::Real::beta];
   const Stream stream = static_cast<const Stream*>(call.data[Data::settings])[s];
   const int count = call.integer[Integer::count];
-  Complex<V>*links[G], *plaquettes[G];
+  decltype(view(groups[0].streams[s].links)) links[G], plaquettes[G];
   V cv[G], accepted[G], value[G];
   TL_EACH(g, G) {
     Fields& f = groups[g].streams[s];
-    links[g] = f.links.data(), plaquettes[g] = f.plaquettes.data(), cv[g] = f.cv, accepted[g] = f.accepted;
+    links[g] = view(f.links), plaquettes[g] = view(f.plaquettes), cv[g] = f.cv, accepted[g] = f.accepted;
     value[g] = Biased ? potential(stream, tables, f.cv) : V{};
   }
   Proposals proposals[G];
   for (int first = 0; first < count; first += Proposals::size) {
     TL_EACH(g, G) proposals[g].draw(source, groups[g].replica, first, stream.step);
-    for (int i = 0; i < std::min(Proposals::size, count - first); ++i) {
+    for (int i = 0; i < Proposals::size && first + i < count; ++i) {
       const Move move = moves[first + i];
       Complex<V> new_p[G], new_q[G];
       V new_cv[G], new_value[G], highest[G];
@@ -149,13 +164,13 @@ inline void weigh(const Call& call, const Replicas& replicas, Fields& f) {
     if (depths[link] == 0) continue;
     const int here = link % volume, x = here % columns;
     const int behind = link < volume ? here - x + (x + columns - 1) % columns : (here + volume - columns) % volume;
-    for (const int p : {here, behind}) f.plaquettes[p] = (1 - drop * depths[link]) * f.plaquettes[p];
+    TL_EACH(side, 2) f.plaquettes[side ? behind : here] = (1 - drop * depths[link]) * f.plaquettes[side ? behind : here];
   }
 }
 
 inline V plaquette_sum(const Fields& f) {
   V sum{};
-  for (const Complex<V>& p : f.plaquettes) sum += p.re;
+  for (int i = 0; i < int(f.plaquettes.size()); ++i) sum += f.plaquettes[i].re;
   return sum;
 }
 
@@ -169,7 +184,7 @@ void metropolis(const Call& call, int64_t first_replica) {
   for (int g = 0; g < G; ++g) {
     const Replicas replicas(call, Data::links, first_replica + g * W);
     TL_EACH(l, W) set_lane(groups[g].replica, l, call.replicas[replicas.row[l]]);
-    groups[g].streams.resize(streams);
+    groups[g].make_room(call, first_replica + g * W);
     for (int s = 0; s < streams; ++s)
       replicas.load<Stored>(groups[g].streams[s], s, streams), groups[g].streams[s].origin = splat<V>(s);
     if (weighted) weigh(call, replicas, groups[g].streams[0]), before[g] = plaquette_sum(groups[g].streams[0]);
@@ -179,7 +194,7 @@ void metropolis(const Call& call, int64_t first_replica) {
   for (int64_t round = 0; round < call.integer[Integer::rounds]; ++round) {
     for (int s = 0; s < streams; ++s)
       for (int n = 0; n < settings[s].sweeps; ++n, ++source.number)
-        (settings[s].bins ? sweep<true, G> : sweep<false, G>)(call, s, source, groups);
+        settings[s].bins ? sweep<true>(call, s, source, groups) : sweep<false>(call, s, source, groups);
     for (int s = 0; s + 1 < streams; ++s, ++source.number)
       for (Group& group : groups) offer_swap(call, s, source, group);
   }
