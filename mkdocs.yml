@@ -23,6 +23,7 @@ nav:
       - which-method.md
       - unfreeze.md
       - susceptibility.md
+      - thermal.md
       - analyze.md
       - fermions.md
       - cluster.md

@@ -6,11 +6,12 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import psutil
 import torch
 from torch import Tensor, distributed
 
@@ -135,6 +136,8 @@ def _meet(found: Launch) -> None:
         return
     if found.on_one_node:
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    elif interface := _interface_towards(found.address):
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
     serves = found.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
     try:
         with _default_signals():
@@ -151,6 +154,16 @@ def _meet(found: Launch) -> None:
     except RuntimeError as error:
         where = f"{found.address}:{found.port}"
         raise ConnectionError(f"the {found.size} ranks could not all meet at {where}") from error
+
+
+def _interface_towards(address: str) -> str | None:
+    """gloo would take the one of this node's name, which in a container is often loopback."""
+    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((address, 9))  # which only looks up the route, and sends nothing
+        if not (own := probe.getsockname()[0]).startswith("127."):
+            interfaces = psutil.net_if_addrs().items()
+            return next((n for n, has in interfaces if own in (a.address for a in has)), None)
+    return None
 
 
 @contextmanager
