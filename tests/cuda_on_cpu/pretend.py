@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from torchlat.kernels import _backend, _launch
 
@@ -28,7 +27,14 @@ def is_on_gpu(tensor):
 
 
 def tensors(*things):
-    return [leaf for leaf in tree_leaves(things) if isinstance(leaf, Tensor)]
+    """Every torch call asks this, and torch's own tree_leaves would double their time."""
+    found = []
+    for thing in things:
+        if isinstance(thing, Tensor):
+            found.append(thing)
+        elif isinstance(thing, list | tuple | dict) and thing:
+            found += tensors(*(thing.values() if isinstance(thing, dict) else thing))
+    return found
 
 
 def put_on_gpu(result):
@@ -102,6 +108,9 @@ class PretendedGpu(TorchFunctionMode):
 
 class CpuKernels(_launch.CpuLibrary):
     """They stand in for those of the GPU, which emulate.py tests."""
+
+    def lanes(self, dtype):
+        return 32  # too many to fold a lattice into, whose sweeps a CPU lays out in another way
 
     def launch(self, name, passes, arguments):
         fields = [_launch.unwrap(value) for value in arguments.values()]

@@ -1,7 +1,8 @@
 """Which method is the cheapest: python tools/studies/contest.py [WORK_DIRECTORY ENTRY ...]
 
 An ENTRY is `u1`, or a key of SU3_RUNS. Each takes one thread, and leaves its result in docs/data.
-The table and the figure of which-method.md are then made from whatever results are there.
+The table and the figure of which-method.md are then made from whatever results are there. A series
+that is there already is kept, and only timed on this machine.
 """
 
 import json
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
-from su3_topology import DATA, doubtful, export, summary_of
+from su3_topology import DATA, doubtful, export, retime, summary_of
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -169,7 +170,10 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         if chosen == "u1":
             u1(Path(sys.argv[1], "u1_contest"))
+            continue
+        settings = {"threads": 1, "seed": 1} | SU3_RUNS[chosen][2]
+        if (DATA / f"{chosen}.csv").exists():
+            retime(chosen, Path(sys.argv[1]), settings)
         else:
-            settings = {"threads": 1, "seed": 1} | SU3_RUNS[chosen][2]
             export(chosen, finished_run(Path(sys.argv[1], chosen), **settings))
     write()

@@ -1,7 +1,8 @@
 """Changes of sector in SU(3): python tools/studies/su3_ensemble.py [WORK_DIRECTORY RUN ...]
 
 Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The tables and the
-figures are then made from whatever series are there, with those of su3_topology.py.
+figures are then made from whatever series are there, with those of su3_topology.py. A series that
+is there already is kept, and only timed on this machine.
 """
 
 import json
@@ -13,7 +14,7 @@ import numpy as np
 import su3_topology
 from _common import finished_run, new_figure, save_figure, write_table
 from matplotlib.patches import Circle
-from su3_topology import DATA, HEADER, export, row, stored
+from su3_topology import DATA, HEADER, export, retime, row, stored
 
 BUBBLES, HEAT_BATH = "`su3_ensemble`", "Heat bath"
 PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15}
@@ -34,17 +35,20 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         WILSON_66 | PLAIN | {"heatbath.repeat": 16, "steps": 160},
     ),
     "bubbles_wilson66_24": ("Wilson 6.6, 24⁴", BUBBLES, WILSON_66 | {"steps": 150}),
-    "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 640}),
-    "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 600}),
-    "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 240}),
+    "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 560}),
+    "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
+    "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 180}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 80}),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 140}),
 }
 
 
 def record(name: str, folder: Path) -> None:
-    keys = {"threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
-    run = finished_run(folder / name, "su3_ensemble", **keys)
+    keys = {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
+    if (DATA / f"{name}.csv").exists():
+        retime(name, folder, keys)
+        return
+    run = finished_run(folder / name, **keys)
     export(name, run)
     if run.summary["bubbles"]:
         kept = {key: run.summary[key] for key in ("bubbles", "warnings")}

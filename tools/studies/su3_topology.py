@@ -68,6 +68,15 @@ def export(name: str, run: tl.run.Run) -> None:
     np.savetxt(DATA / f"{name}.csv", table, "%.6g", ",", header=header, comments="")
 
 
+def retime(name: str, folder: Path, keys: dict[str, Any]) -> None:
+    """Give a stored series the time that it would take here, from a run of a twentieth of it."""
+    _, *lines = (DATA / f"{name}.csv").read_text().splitlines()
+    short = finished_run(folder / f"{name}_timed", **keys | {"steps": keys["steps"] // 20}).summary
+    seconds = round(short["core_seconds"]["measure"] / short["steps"] * (len(lines) - 1))
+    header = f"# seconds: {json.dumps({'measure': seconds})}"
+    (DATA / f"{name}.csv").write_text("\n".join([header, *lines, ""]))
+
+
 def stored(name: str) -> tuple[np.ndarray, float]:
     """The series, and the minutes that measuring took."""
     first, *lines = (DATA / f"{name}.csv").read_text().splitlines()

@@ -40,7 +40,7 @@ _FEWEST_CHANGES = 3
 # A model of the costs, fitted to runs of Wilson's action and DBW2. The usual radius is 1.9 times
 # the root of that flow time. Rectangles stiffen a field on the scale of a link, and add to it.
 _RADIUS, _RECTANGLE_REACH = 1.9, 0.8
-_WAIT = 60  # sweeps for each unit of that flow time, in which a bubble of that radius changes Q
+_WAIT = 120  # sweeps for each unit of that flow time, in which a bubble of that radius changes Q
 _WAIT_POWER = 6  # of the radius, as which the wait falls
 _MOVES = 13  # moves of a try, over the fourth power of the radius
 _RECTANGLE_MOVES = 5  # more, times -c1
@@ -48,7 +48,7 @@ _WIDENINGS = np.linspace(0.7, 1.5, 81)
 
 _KNOTS = 9  # of the free energy
 _FORCED_TRIPS, _TRIPS = 4, 40
-_RETURNS = 6  # so that few walks come near an end and turn back without landing there
+_RETURNS = 4  # so that few walks come near an end and turn back without landing there
 _OPENED = 0.5  # the share of the tries that are to reach the top
 _GUESSED_TRIPS = 3  # that the usual moves count for, beside those that are seen
 _LONGEST_TRY = 4  # times the mean. Under a rough free energy a walk may stick.
