@@ -61,8 +61,8 @@ SCHWINGER = (
 )
 BUBBLES = (
     "su3_ensemble",
-    {"lattice": [4, 4, 4, 4], "beta": 1.1, "replicas": 2, "steps": 4, "thermalisation": 2}
-    | {"equilibration": 1, "measure.charge_smearing": 3},
+    {"lattice": [4, 4, 4, 4], "action": "wilson", "beta": 5.6, "replicas": 2, "steps": 4}
+    | {"thermalisation": 2, "equilibration": 1, "measure.charge_smearing": 3},
 )
 _SHORT = {"steps": 4, "thermalisation": 3, "equilibration": 2, "replicas": 3}
 _U1 = _SHORT | {"lattice": [8, 8], "beta": 5.0, "metropolis.sweeps": 3}

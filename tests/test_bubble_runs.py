@@ -22,7 +22,7 @@ def unbroken(tmp_path_factory):
 
 def test_a_run_tunes_itself_opens_bubbles_and_saves_its_fields(unbroken):
     settings = unbroken.summary["bubbles"]
-    assert tl.BubbleUpdates(tl.GaugeAction(1.1, "dbw2"), **settings).radius == 1
+    assert tl.BubbleUpdates(tl.GaugeAction(5.6), **settings).radius == 1
     assert 0 < unbroken.series("opened").mean() < unbroken.series("holds").mean()
     last = tl.load(max((unbroken.path / "fields").iterdir()))
     assert float(tl.plaquette(last)) == pytest.approx(unbroken.series("plaquette")[-1, -1], 1e-6)

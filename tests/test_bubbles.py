@@ -54,7 +54,7 @@ def shares_of(*values, device="cpu"):
 @pytest.mark.parametrize("action", [WILSON, DBW2])
 def test_the_slope_is_what_the_bubble_adds_to_the_action(action, backend, device):
     """Sweeps keep count of it, and leave a field that waits alone."""
-    lattice = (5, 6, 10, 5)
+    lattice = (5, 6, 10, 5) if backend == "native" else (6, 6, 6, 6)  # which has fewer colours
     start = warm_field(lattice, 3, device)
     sweeps, end = BubbleSweeps(action, 1.4, lattice), start.clone()
     none, tally = Bubble(*sweeps.bubble[:2], 0, 0), sweeps.new_tally(end)
@@ -211,11 +211,13 @@ def test_that_test_fails_if_the_level_does_not_feel_the_field(ensemble, monkeypa
 def test_the_top_level_is_visited_as_often_as_the_mean_slope_says(ensemble):
     """Both give the free energy of an open bubble, by sampling and by integrating."""
     state, sampler = ensemble
-    _, walk = replace(tilted(sampler, -1), returns=12)._try(state, tl.RandomStream(3, 400))
+    levels = 10  # the fit of the slope has eight parameters
+    finer = replace(tilted(sampler, -1), levels=levels, returns=8)
+    _, walk = finer._try(state, tl.RandomStream(3, 400))
     equations, holds = normal_equations(walk).view(20, 20, 8, 9).sum(1), walk.holds.view(20, 20)
 
     def excess(groups):
-        sampled = sampler.free_energy[-1] - 1 - (holds[groups].double().mean() / 12).log()
+        sampled = sampler.free_energy[-1] - 1 - (holds[groups].double().mean() / 8).log()
         return float(sampled) - free_energy(equations[groups].sum(0))[-1]
 
     error = np.std([excess(np.delete(np.arange(20), k)) for k in range(20)]) * 19**0.5
@@ -231,10 +233,11 @@ def test_tuning_says_where_the_heat_bath_is_the_faster():
 
 
 def test_tuning_finds_settings_under_which_bubbles_open_and_close():
-    action, random = tl.GaugeAction(1.1, "dbw2"), tl.RandomStream(1)
+    action, random = WILSON, tl.RandomStream(1)
     state = tl.State(tl.cold_start([6] * 4).to(torch.complex64))
     state, _ = tl.HeatBath(action, 20).step(state, random)
-    sampler, state = tl.tune_bubbles(action, state, random, radius=1.5)
+    sampler, state = tl.tune_bubbles(action, state, random, radius=1.9)
+    assert sampler.levels > 8  # the fewest, with which a smaller bubble opens more often
     _, record = tl.Chain(*[sampler] * (60 // sampler.tries + 1)).step(state, random)
     assert 0.3 < record["opened"].mean() < 0.8
     assert 0.6 < record["holds"].mean() / sampler.returns < 1.6

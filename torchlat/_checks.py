@@ -40,6 +40,7 @@ from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._metropolis import Metropolis, fusable, link_by_link
 from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._state import State
+from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part
 from torchlat.samplers._window import Window, no_heat
 
 
@@ -124,6 +125,9 @@ def _bubble(links: Tensor) -> list[Tensor]:
         for kind in (0, -1):
             sweeps.sweep(field, kind, shares, False, draw, tally)
         sweeps.hold(field, 1, True, draw)
+        if not sweeps.rectangles:  # a hold has one only among many reflections
+            turns = all_turns(field, action, sweeps.bubble)
+            sweep_part(field, action, [Sweep.HEAT_BATH], turns, False, draw, sweeps.bubble)
         found += [sweeps.slope(field).to(links.dtype), tally.to(links.dtype), field]
     return found
 
@@ -138,7 +142,8 @@ def _weights(links: Tensor) -> list[Tensor]:
         random = RandomStream(0, len(links), device=links.device)
         found += [HeatBath(action, 1, 1, 1).step(State(smooth), random)[0].links]
         window = Window(GaugeAction(9.0, c1), 2, max(extents(links)), extents(links))
-        found += [link_derivative(action, links), window.slopes(links).to(links.dtype)]
+        (motion := begin_motion(links, torch.zeros_like(links), links.dtype)).kick(action, 0.1)
+        found += [motion.end()[1], window.slopes(links).to(links.dtype)]
     return found
 
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchlat.kernels import _backend, _launch
+from torchlat.kernels import _backend, _launch, _su3
+from torchlat.samplers import _sweeps
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__", "equal"}
@@ -109,9 +110,6 @@ class PretendedGpu(TorchFunctionMode):
 class CpuKernels(_launch.CpuLibrary):
     """They stand in for those of the GPU, which emulate.py tests."""
 
-    def lanes(self, dtype):
-        return 32  # too many to fold a lattice into, whose sweeps a CPU lays out in another way
-
     def launch(self, name, passes, arguments):
         fields = [_launch.unwrap(value) for value in arguments.values()]
         fields += [arguments["draw"].replicas] if "draw" in arguments else []
@@ -121,6 +119,7 @@ class CpuKernels(_launch.CpuLibrary):
 
 def pretend():
     _backend._libraries[GPU] = CpuKernels(_backend.library(CPU).path)
+    _su3.is_gpu = _sweeps.is_gpu = lambda _: False  # those kernels sweep in the order of a CPU
     properties = SimpleNamespace(total_memory=40e9, major=8, minor=0, name="Pretended")
     answers = {"is_available": True, "device_count": 1, "current_device": 0}
     answers |= {"get_device_properties": properties, "get_rng_state": torch.zeros(1)}

@@ -82,7 +82,8 @@ with pretend() as gpu:
     _ = there.sum().item(), there.cpu(), there[there > 0], there * 2
     found = {"pretence": {"refuses": sum(map(refused, mistakes)), "waits": gpu.waits.total()}}
     vars(_backend).update(_LATTICES=[(4, 4, 4, 4)])
-    found["faults"] = _backend.compare_with_torch(there.device)
+    # Else the runs would go on in plain torch, for hours.
+    assert not (faults := _backend.compare_with_torch(there.device)), faults
     RUNS["own"][1]["measure.custom.held"] = "pretend:with_a_held_tensor"
     for name in sys.argv[2:] or RUNS:
         (recipe, keys), out = RUNS[name], Path(sys.argv[1], name)

@@ -106,7 +106,7 @@ def links_in_turn(mu: int, sites: Sites, lattice: tuple[int, ...]) -> list[Tenso
         return [sites.coordinates]
     places, sets = places_in_line(lattice[mu]), []
     for place in np.unique(places):
-        along = torch.tensor(np.flatnonzero(places == place))
+        along = torch.tensor(np.flatnonzero(places == place), device=sites.table.device)
         links = sites.coordinates.repeat(1, len(along))
         links[mu] = along.repeat_interleave(sites.count)
         sets.append(links)

@@ -1,8 +1,8 @@
 description: ""
 algorithm: "plain"
 lattice: [4, 4, 4, 4]
-beta: 1.1
-action: "dbw2"
+beta: 5.6
+action: "wilson"
 boundary: "periodic"
 terms: []
 fermions:
