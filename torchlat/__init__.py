@@ -59,6 +59,7 @@ if TYPE_CHECKING:
     from torchlat.kernels import backend
     from torchlat.lattice import (
         RandomStream,
+        Split,
         cold_start,
         from_angles,
         hot_start,
@@ -113,6 +114,7 @@ __all__ = [
     "PathUpdates",
     "RandomStream",
     "SmearedCharge",
+    "Split",
     "Staggered",
     "State",
     "Stream",

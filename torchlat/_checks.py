@@ -122,6 +122,7 @@ def _bubble(links: Tensor) -> list[Tensor]:
         sweeps = BubbleSweeps(action, (min(extents(links)) - 2) / 2, extents(links))
         field, tally = smooth.clone(), sweeps.new_tally(links)
         shares = torch.linspace(0.7, 0.2, len(links), dtype=torch.float64, device=links.device)
+        sweeps.frozen = (links[:, 0, ..., 0, 0].real > 0.5).double()
         for kind in (0, -1):
             sweeps.sweep(field, kind, shares, False, draw, tally)
         sweeps.hold(field, 1, True, draw)

@@ -27,6 +27,18 @@ def about(subject: object) -> Iterator[None]:
         raise InputError(f"{subject}: {error}") from error.__cause__
 
 
+@contextmanager
+def in_contact() -> Iterator[None]:
+    """For calls of torch.distributed."""
+    try:
+        yield
+    except RuntimeError as error:
+        cause = "gave no answer in time" if "timed out" in str(error).lower() else "has ended"
+        raise ConnectionError(
+            f"lost contact with another rank, which {cause}; resume the run"
+        ) from error
+
+
 def warn(message: str) -> None:
     warnings.warn(message, TorchlatWarning, stacklevel=3)
 

@@ -17,6 +17,7 @@ from torchlat.bias._detrend import Array
 from torchlat.bias._grid import GridBias, Potential
 from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum
+from torchlat.lattice._split import refuse_split
 
 LEAST_DENSITY = 1e-6  # below which rounding could make it negative
 _MOST_STEPS = 10**4
@@ -42,6 +43,7 @@ class LogDensities:
     steps: tuple[int, ...]
 
     def __call__(self, links: Tensor) -> Tensor:
+        refuse_split("a local bias")
         densities = [by_hypercube(d) for d in smeared_deficits(links, self.rho, self.steps)]
         return torch.stack(densities, 1).clamp(min=LEAST_DENSITY).log()
 

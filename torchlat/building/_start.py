@@ -16,6 +16,7 @@ from torchlat.building._global import GlobalBuild
 from torchlat.building._local import DEFAULTS, LocalBuild
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
+from torchlat.lattice._split import refuse_split
 
 FEWEST_SETTLING_STEPS = 16
 
@@ -85,6 +86,7 @@ def start_build(
 
 
 def _check(plan: Plan) -> None:
+    refuse_split("the building of a bias")
     windows, steps = plan.method == "umbrella" and not plan.local_steps, list(plan.local_steps)
     least = {"walkers": 3 if windows else 1, "round": 1, "budget": 1, "blocks": 1}
     for name, limit in (least | {"settling": FEWEST_SETTLING_STEPS}).items():

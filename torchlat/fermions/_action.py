@@ -18,9 +18,10 @@ from torchlat.fermions._solver import solve_even
 from torchlat.fermions._staggered import MOST_ITERATIONS, TOLERANCE, check_masses
 from torchlat.gauge._derivative import tracked
 from torchlat.gauge._smearing import stout
-from torchlat.lattice._geometry import extents, site_sum, volume
+from torchlat.lattice._geometry import entry_numbers, extents, site_sum
 from torchlat.lattice._groups import dagger, identity, inner, product
 from torchlat.lattice._random import RandomStream, complex_normal
+from torchlat.lattice._split import active_split, refuse_split
 
 _LARGEST_MATRIX = 4096
 _MARGIN = 1.01  # of the range of a rational function, beyond the spectrum on the group
@@ -78,6 +79,7 @@ class FermionAction:
             raise InputError(f"these flavours need more than {_MOST_FIELDS} pseudofermion fields")
 
     def __call__(self, links: Tensor) -> Tensor:
+        refuse_split("the whole determinant")
         hopping, even = Hopping(self.smeared(links)), even_sites(links)
         chosen = even.expand(*extents(links), links.shape[-1]).flatten() == 1
         if len(chosen) > 2 * _LARGEST_MATRIX:
@@ -123,7 +125,7 @@ class FermionAction:
                 "HMC the FermionAction, and the change as another term"
             )
         draw, shape = random._draw(links), (len(links), *extents(links), links.shape[-1])
-        elements = torch.arange(volume(links) * links.shape[-1], device=links.device)
+        elements = entry_numbers(1, extents(links), links.shape[-1], links.device).flatten()
         blocks = range(len(self._factors(links.shape[1])))
         noise = [complex_normal(draw.words(elements, n)).view(shape) / math.sqrt(2) for n in blocks]
         return Pseudofermions(self, links, noise)
@@ -263,7 +265,8 @@ def _check_spectrum(links: Tensor) -> None:
 
 def _overlaps(a: Tensor, b: Tensor) -> Tensor:
     """Re a^dagger b for each of the fields (B, count, *lattice, N). (B, count)"""
-    products = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(-3).sum(-1)
+    first = -2 if active_split() else -3  # with the last axis of the lattice, which is faster
+    products = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(first).sum(-1)
     return site_sum(products.flatten(0, 1)).view(a.shape[:2])
 
 

@@ -10,7 +10,8 @@ from torchlat.kernels._backend import Kernel, kernels_accept
 from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import is_batched
 from torchlat.kernels._quarks import PackedHopping, hop_backward
-from torchlat.lattice._geometry import check_links, extents, is_u1, shift
+from torchlat.lattice._geometry import check_links, extents, is_u1, shift, whole_extents
+from torchlat.lattice._split import active_split
 
 
 def check_lattice(links: Tensor) -> None:
@@ -26,7 +27,11 @@ def has_kernels(links: Tensor, *others: Tensor) -> bool:
 
 
 def coordinates(links: Tensor) -> tuple[Tensor, ...]:
-    ranges = [torch.arange(extent, device=links.device) for extent in extents(links)]
+    """Of each site in the whole lattice."""
+    if split := active_split():
+        ranges = [split._coordinates(mu, links.device) for mu in range(4)]
+    else:
+        ranges = [torch.arange(extent, device=links.device) for extent in extents(links)]
     return torch.meshgrid(*ranges, indexing="ij")
 
 
@@ -40,12 +45,16 @@ def plain_hop(links: Tensor, fields: Tensor) -> Tensor:
 
     `fields` are (B, count, *lattice, N), and antiperiodic in time.
     """
-    x, terms = coordinates(links), []
+    x, terms, last = coordinates(links), [], whole_extents(links)[0] - 1
+
+    def moved(several: Tensor, mu: int, steps: int) -> Tensor:
+        return shift(several.flatten(0, 1), mu, steps).view(several.shape)
+
     for mu, link in enumerate(links[:, None].unbind(2)):
-        flips = torch.stack(x[:mu]).sum(0) if mu else (x[0] == len(x[0]) - 1).long()
+        flips = torch.stack(x[:mu]).sum(0) if mu else (x[0] == last).long()
         link = link * (0.5 - flips % 2)[..., None, None]
-        ahead = (link * shift(fields, 1 + mu)[..., None, :]).sum(-1)
-        terms.append(ahead - shift((link.conj() * fields[..., None]).sum(-2), 1 + mu, -1))
+        ahead = (link * moved(fields, mu, 1)[..., None, :]).sum(-1)
+        terms.append(ahead - moved((link.conj() * fields[..., None]).sum(-2), mu, -1))
     return sum(terms[1:], terms[0])
 
 

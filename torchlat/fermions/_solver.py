@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchlat.fermions._hopping import Hopping, even_sites, has_kernels, plain_hop
 from torchlat.kernels._backend import is_gpu
+from torchlat.kernels._halos import clear_halo
 from torchlat.kernels._quarks import PackedHopping, u1_solve
 from torchlat.lattice._geometry import is_u1, per_replica
+from torchlat.lattice._split import active_split
 
 FINEST_IN_SINGLE = 1e-6
 _MOST_COUNTED = 2**31 - 1  # iterations, by the kernels
@@ -56,17 +58,22 @@ class _PlainHopping:
         directions.mul_(keep).addcmul_(add, residual)
         return directions[0].square()
 
+    def clear_halo(self, numbers: Tensor) -> None:
+        clear_halo(numbers, None)
+
     def _numbers(self, field: Tensor) -> Tensor:
         return torch.view_as_real(field.contiguous()).view(*self.shape[:2], -1)
 
 
-def _total(norms: Tensor) -> Tensor:
+def _total(hopping: PackedHopping | _PlainHopping, norms: Tensor) -> Tensor:
     """Row by row, so that the rounding depends on neither the threads nor the batch."""
-    return norms.sum(-1).sum(-1, dtype=torch.float64)
+    hopping.clear_halo(norms)
+    total = norms.sum(-1).sum(-1, dtype=torch.float64)
+    return split._total(total) if (split := active_split()) else total
 
 
-def _squared(half: Tensor) -> Tensor:
-    return _total(half.square())
+def _squared(hopping: PackedHopping | _PlainHopping, half: Tensor) -> Tensor:
+    return _total(hopping, half.square())
 
 
 class _Iteration:
@@ -79,7 +86,7 @@ class _Iteration:
         self, hopping: PackedHopping | _PlainHopping, source: Tensor, shifts: Sequence[float]
     ) -> None:
         self.hopping, self.shifts, self.residual = hopping, shifts, hopping.even_half(source)
-        self.rr = self.pp = _squared(self.residual)
+        self.rr = self.pp = _squared(hopping, self.residual)
         self.directions = self.residual.expand(len(shifts), -1, -1, -1).clone()
         self.solutions = torch.zeros_like(self.directions)
         self.excess = self.rr.new_tensor(shifts)[:, None] - shifts[0]
@@ -107,21 +114,24 @@ class _Iteration:
         change = (residual - self.residual) * per_replica(chosen, residual)
         self.directions += change
         self.residual += change
-        self.rr = _squared(self.residual).where(chosen, self.rr)
-        self.pp = _squared(self.directions[0]).where(chosen, self.pp)
+        self.rr = _squared(self.hopping, self.residual).where(chosen, self.rr)
+        self.pp = _squared(self.hopping, self.directions[0]).where(chosen, self.pp)
 
     def _step(self, active: Tensor, alive: int) -> None:
         hopping, direction, going = self.hopping, self.directions[0], active[0]
         odd, norms = hopping.to_odd(direction)
-        alpha = (self.rr / _total(norms).add_(self.pp, alpha=self.shifts[0])).where(going, 0)
-        rr = _total(hopping.add_normal(self.residual, -alpha, direction, odd, self.shifts[0]))
+        curvature = _total(hopping, norms).add_(self.pp, alpha=self.shifts[0])
+        alpha = (self.rr / curvature).where(going, 0)
+        norms = hopping.add_normal(self.residual, -alpha, direction, odd, self.shifts[0])
+        rr = _total(hopping, norms)
         step, keep = alpha[None], (rr / self.rr)[None]
         if len(self.zeta) > 1:
             self.ratio = 1 / (1 + alpha * (self.excess + self.carry * (1 - self.ratio)))
             self.zeta, self.carry = self.zeta * self.ratio, (keep[0] / alpha).where(going, 0)
             step, keep = step * self.ratio * active, keep * self.ratio.square()
         factors = torch.stack([step.T, keep.where(active, 1).T, (self.zeta * active).T], 2)
-        pp = _total(hopping.advance(self.residual, self.solutions, self.directions, factors, alive))
+        norms = hopping.advance(self.residual, self.solutions, self.directions, factors, alive)
+        pp = _total(hopping, norms)
         self.rr, self.pp = rr.where(going, self.rr), pp.where(going, self.pp)
         self.count += going
 
@@ -181,7 +191,7 @@ def _mixed(
 ) -> Solution:
     """Iterations in single precision, with reliable updates (Clark et al., arXiv:0911.3191)."""
     wanted = exact.even_half(source)
-    size = _squared(wanted).sqrt().clamp(min=1e-150)  # single precision has a narrow range
+    size = _squared(exact, wanted).sqrt().clamp(min=1e-150)  # single precision has a narrow range
     wanted /= per_replica(size, wanted)
     iteration = _Iteration(rough, exact.whole(wanted), shifts)
     solution, open_ = torch.zeros_like(wanted), iteration.rr > 0
@@ -192,7 +202,7 @@ def _mixed(
         iteration.solutions.zero_()
         residual, odd = wanted.clone(), exact.to_odd(solution)[0]
         norms = exact.add_normal(residual, -torch.ones_like(size), solution, odd, shifts[0])
-        open_ = _total(norms) > tolerance**2
+        open_ = _total(exact, norms) > tolerance**2
         iteration.correct(rough.even_half(exact.whole(residual)), open_)
     fields = exact.whole(solution * per_replica(size + 0 * iteration.rr, solution))
     return Solution(fields[:, None], iteration.count, open_.double())

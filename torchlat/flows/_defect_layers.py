@@ -20,6 +20,7 @@ from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import chosen_turns
 from torchlat.lattice._colouring import site_index
 from torchlat.lattice._geometry import check_links, extents, site_sum
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._ladder_spacing import usual_share
 from torchlat.samplers._paths import LayerStep
 from torchlat.samplers._window import no_heat
@@ -56,6 +57,7 @@ class DefectLayers(nn.Module):
         self, links: Tensor, before: float, after: float, inverse: bool
     ) -> tuple[Tensor, Tensor]:
         check_links(links, self.dimensions)
+        refuse_split("a flow")
         tally = no_heat(links)
         links = self._along(links, [before, after], inverse, tally)(links.contiguous(), 0)
         return links, site_sum(tally)

@@ -23,6 +23,7 @@ from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._random import RandomStream, seeded
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._state import Info, State, metropolis_test
 from torchlat.samplers._terms import Terms
 
@@ -57,6 +58,7 @@ class IndependenceMetropolis:
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         refuse_open(state.links, "independence Metropolis")
+        refuse_split("independence Metropolis")
         links, log_q = self._propose(state.links, random)
         score, offered = self._scorer(), State(links)
         offered._remember(score, log_q)

@@ -16,6 +16,7 @@ from torchlat.flows._proposal import Density, StreamProposal, global_stream
 from torchlat.flows._stored import FORMAT
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.lattice._starts import hot_start
 
 
@@ -105,6 +106,7 @@ class TrainableFlow(LightningModule, StreamProposal):
     def _transform(self, links: Tensor, inverse: bool) -> tuple[Tensor, Tensor]: ...
 
     def _through_layers(self, field: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
+        refuse_split("a flow")
         total = field.new_zeros(len(field), dtype=torch.float64)
         for layer in list(self.layers)[:: -1 if inverse else 1]:
             field, log_det = layer(field, inverse)

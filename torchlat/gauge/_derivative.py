@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat._subclasses import is_ours
 from torchlat.gauge._action import couplings
 from torchlat.gauge._weights import has_staples, weights_of
 from torchlat.kernels import _group, _su3
@@ -18,6 +19,7 @@ from torchlat.kernels._launch import Packed
 from torchlat.kernels._operators import dense, tracked
 from torchlat.lattice._geometry import check_links
 from torchlat.lattice._groups import dagger, product, project_algebra
+from torchlat.lattice._split import active_split, refuse_split
 
 Functional = Callable[[Tensor], Tensor]
 """An action or a collective variable: links -> (B,), one real number for each field."""
@@ -42,7 +44,21 @@ def _checked(function: Functional, fields: Tensor, most_axes: int, wanted: str) 
     if not fits or value.ndim > most_axes or value.is_complex():
         got = f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
         raise InputError(f"{function} must return {wanted} for each field, got {got}")
+    if active_split() and fields.is_complex() and not is_ours(function):
+        _check_whole(function, value.detach().double().nan_to_num(0, 0, 0))
     return value
+
+
+def _check_whole(function: Functional, value: Tensor) -> None:
+    """A function that has summed over its slab alone has another value on each rank."""
+    split = active_split()
+    assert split is not None
+    mean, square = split._total(torch.stack([value, value**2])) / split.size
+    if (square - mean**2 > 1e-13 * square).any():
+        raise InputError(
+            f"{getattr(function, '__qualname__', function)} differs between the ranks of a split "
+            "lattice; write it with shift and site_sum of torchlat.lattice"
+        )
 
 
 def _in_its_precision(function: Functional, fields: Tensor) -> Tensor:
@@ -89,6 +105,7 @@ def link_derivative(function: Functional, links: Tensor, *, create_graph: bool =
     """
     check_links(links)
     if create_graph:
+        refuse_split("a second derivative")
         return as_derivative(links, gradient(function, links, create_graph))
     links = links.detach()
     if fused(links, kernel=Kernel.DERIVATIVE) and not torch.compiler.is_compiling():

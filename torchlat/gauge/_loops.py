@@ -14,8 +14,9 @@ from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused, is_gpu, kernels_accept
 from torchlat.kernels._operators import register_backward, tracked
 from torchlat.lattice._boundary import open_rows, refuse_open
-from torchlat.lattice._geometry import check_links, extents, is_u1, shift, site_sum, volume
+from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume, whole_extents
 from torchlat.lattice._groups import dagger, inner, product, trace
+from torchlat.lattice._split import HALO, active_split
 
 
 def fused_u1(links: Tensor) -> bool:
@@ -107,9 +108,9 @@ def wilson_loop(links: Tensor, n: int, m: int | None = None) -> Tensor:
     m = n if m is None else m
     if min(n, m) < 1:
         raise InputError(f"the sides of a Wilson loop must be at least 1, got {n} x {m}")
-    if max(n, m) > min(extents(links)):
-        warn(wrapping_loop(n, m, extents(links)))
-    planes, times = _planes(links.shape[1], n, m), extents(links)[0]
+    if max(n, m) > min(lattice := whole_extents(links)):
+        warn(wrapping_loop(n, m, lattice))
+    planes, times = _planes(links.shape[1], n, m), lattice[0]
     crossing = sum(min((mu == 0) * n + (nu == 0) * m, times) for mu, nu in planes)
     mean, present = _mean_loop(links, n, m), 1 - crossing / (times * len(planes))
     return torch.where(open_rows(links), mean / present if present else math.nan, mean)
@@ -119,9 +120,10 @@ def _mean_loop(links: Tensor, n: int, m: int) -> Tensor:
     if fused_u1(links):
         sums = [_u1.u1_loops(links, *sides)[:, 0] for sides in dict.fromkeys([(n, m), (m, n)])]
         return (sums[0] + sums[-1]) / (2 * volume(links))
+    in_reach = max(n, m) <= HALO or not active_split()
     if n == m == 1:
         deficit = action_deficits(links, rectangles=False)[:, 0]
-    elif fused(links, kernel=Kernel.WILSON_LOOP) and not tracked(links):
+    elif in_reach and fused(links, kernel=Kernel.WILSON_LOOP) and not tracked(links):
         deficit = _su3.loop_deficit(links, n, m)
     else:
         deficit = _loop_deficit(links, n, m)
@@ -137,6 +139,10 @@ def polyakov_loop(links: Tensor) -> Tensor:
     """The mean of tr / N over the loops that wind around time. (B,), complex."""
     check_links(links)
     refuse_open(links, "the Polyakov loop")
-    loops = trace(product(*links[:, 0].unbind(1)))
-    count = links.shape[-1] * math.prod(loops.shape[1:])
+    if split := active_split():  # from every site, since only whole slabs can be shifted
+        loops, starts = trace(line(links, 0, split.lattice[0])), volume(links)
+    else:
+        loops = trace(product(*links[:, 0].unbind(1)))
+        starts = math.prod(loops.shape[1:])
+    count = links.shape[-1] * starts
     return torch.complex(site_sum(loops.real) / count, site_sum(loops.imag) / count)

@@ -15,6 +15,7 @@ from torchlat.kernels._backend import Kernel, fused
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import check_links, shift
 from torchlat.lattice._groups import dagger, product, project_algebra
+from torchlat.lattice._split import refuse_split
 
 
 def staples(links: Tensor) -> Tensor:
@@ -69,6 +70,8 @@ def stout(links: Tensor, rho: float | Tensor = 0.12, steps: int = 1) -> Tensor:
     """The links after `steps` stout steps. A `rho` that needs a gradient takes plain torch."""
     check_links(links)
     check_smearing(rho, steps)
+    if isinstance(rho, Tensor) and tracked(rho):
+        refuse_split("the gradient by rho")
     if isinstance(rho, Tensor) and (tracked(rho) or not fused(links, rho, kernel=Kernel.STOUT)):
         return plain_stages(links, [rho] * steps)
     return stages(links, [rho.item() if isinstance(rho, Tensor) else rho] * steps, [0.0] * steps)

@@ -17,7 +17,7 @@ from torchlat.kernels import _families, _su3, _u1
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._boundary import bulk, bulk_slices, is_open, open_rows, pair_weights
-from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, volume
+from torchlat.lattice._geometry import check_links, is_u1, shift, site_sum, slice_sums, volume
 from torchlat.lattice._groups import anti_hermitian, dagger, inner, product, project_algebra
 
 
@@ -188,16 +188,15 @@ def energy_density(links: Tensor, kind: str = "clover", margin: int | None = Non
 
 def charge_slices(links: Tensor) -> Tensor:
     """The charge of each time slice. (B, T)"""
-    if is_u1(links):
-        return geometric_density(links).sum(2)
-    return charge_density(links).sum(4).sum(3).sum(2)
+    return slice_sums(geometric_density(links) if is_u1(links) else charge_density(links))
 
 
 def energy_slices(links: Tensor) -> Tensor:
     """The mean energy of each time slice, which for U(1) is 1 - Re P. (B, T)"""
     if is_u1(links):
         return 1 - plaquette_field(links, 0, 1)[..., 0, 0].real.double().mean(2)
-    return clover_energy_density(links).mean(4).mean(3).mean(2)
+    sums = slice_sums(clover_energy_density(links))
+    return sums * sums.shape[1] / volume(links)
 
 
 def bulk_charge_squared(links: Tensor, margin: int | None) -> Tensor:

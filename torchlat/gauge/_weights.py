@@ -19,6 +19,7 @@ from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import Sites, split_by_mask
 from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links, extents, site_sum
+from torchlat.lattice._split import refuse_split
 
 T = TypeVar("T")
 Turns = Sequence[tuple[int, Sites]]
@@ -169,6 +170,7 @@ class WeightedAction(GaugeAction):
 
     def __call__(self, links: Tensor) -> Tensor:
         check_links(links)
+        refuse_split("WeightedAction")
         powers = self._weights.drops[:, None] ** torch.arange(7, device=self._weights.drops.device)
         lost = self._weights.depths.lost_loops.to(powers.device)
         plaquettes, rectangles = (site_sum(powers * each).to(links.device) for each in lost)

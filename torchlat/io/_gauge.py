@@ -11,20 +11,24 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError, about, suggestion, warn
-from torchlat._files import PathLike, atomic_write, check_ending, read_bytes
+from torchlat._files import PathLike, check_ending, read_bytes
 from torchlat.io import _bmw, _bridge, _hirep, _lime, _milc, _nersc, _numpy, _openqcd
-from torchlat.io._checkpoint import measured_fields
+from torchlat.io._checkpoint import measured_fields, stored_lattice
 from torchlat.io._layout import Label
+from torchlat.io._slabs import mapped, of_all_ranks, write_together
 from torchlat.lattice._boundary import is_open
-from torchlat.lattice._geometry import check_links, extents, is_u1
+from torchlat.lattice._geometry import check_links, is_u1, whole_extents
 from torchlat.lattice._groups import dagger, identity
+from torchlat.lattice._split import active_split, refuse_split, unsplit
 
 WRITERS: dict[str, Callable[[BinaryIO, Tensor, Label], None]]
 WRITERS = {"nersc": _nersc.write, "ildg": _lime.write, "openqcd": _openqcd.write}
 WRITERS |= {"bmw": _bmw.write, "bmw18": partial(_bmw.write, kind="18BMW"), "milc": _milc.write}
+SPLIT_FORMATS = ("nersc", "ildg")
 _BY_ENDING = {f".{name}": name for name in WRITERS} | {".lime": "ildg", ".scidac": "ildg"}
 _BY_ENDING[".oqcd"] = "openqcd"
 _READERS = (_bmw, _nersc, _lime, _milc, _hirep, _openqcd, _numpy, _bridge)
+_UNSPLIT_FORMAT = "a split lattice reads only NERSC, ILDG and SciDAC files; use `torchlat convert`"
 _LABEL_WITHIN = 1 << 13  # bytes from the start
 _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 
@@ -38,18 +42,19 @@ def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
     `lattice` is [T, X, Y, Z], for files that do not state theirs.
     It also reads one field of either group from NumPy's .npy, and from a run's directory the last
     field of the first replica's measured stream. A field with open boundaries comes as
-    `open_boundary` makes it.
+    `open_boundary` makes it. Inside a `Split` each rank reads its own slab, of a run or of a NERSC,
+    ILDG or SciDAC file.
     """
     with about(path):
         expected = None if lattice is None else tuple(lattice)
         if Path(path).is_dir():
             links = measured_fields(Path(path))[0].to(torch.complex128, copy=True)
         else:
-            links = _read(memoryview(read_bytes(path)), expected)
-        if expected not in (None, extents(links)):
-            raise InputError(
-                f"holds a lattice of {list(extents(links))}, not {list(expected or ())}"
+            links = _read(
+                mapped(path) if active_split() else memoryview(read_bytes(path)), expected
             )
+        if expected not in (None, found := whole_extents(links)):
+            raise InputError(f"holds a lattice of {list(found)}, not {list(expected or ())}")
         _check_group(links)
         return links
 
@@ -69,7 +74,7 @@ def save(
     state `beta`, and the field's number in its `sequence`.
 
     By default the ending of the name decides, and one that tells nothing gives NERSC. Only
-    openQCD's format holds open boundaries.
+    openQCD's format holds open boundaries. Inside a `Split` the ranks write NERSC or ILDG together.
     """
     with about(path):
         check_links(links, 4)
@@ -81,14 +86,31 @@ def save(
         format = format or promised or "nersc"
         if format.lower() not in WRITERS:
             raise InputError(f"cannot write {format!r}{suggestion(format, WRITERS)}")
+        if format.lower() not in SPLIT_FORMATS:
+            refuse_split(f"the format {format}")
         if len(links) != 1:
             raise InputError(f"a file holds one field, not {len(links)}; save links[i : i + 1]")
         links = links.detach().to("cpu", torch.complex128).resolve_conj()
         _check_group(links)
         if format.lower() != "openqcd" and is_open(links):
             raise InputError(f"{format} cannot hold open boundaries; save the field as openqcd")
-        with atomic_write(path) as file:
-            WRITERS[format.lower()](file, links, Label(Path(path).name, beta, sequence))
+        write, label = WRITERS[format.lower()], Label(Path(path).name, beta, sequence)
+        write_together(path, lambda file: write(file, links, label))
+
+
+def lattice_of(path: PathLike, is_split: bool = False) -> tuple[int, ...] | None:
+    """From a header where that is enough. With `is_split`, formats that need more are refused."""
+    with about(path):
+        if Path(path).is_dir():
+            return stored_lattice(Path(path))
+        data = mapped(path)
+        if (reader := _reader_of(data)) in (_nersc, _lime):
+            found: tuple[int, ...] | None = reader.stated_lattice(data)
+            return found
+        if is_split:
+            raise InputError(_UNSPLIT_FORMAT)
+    with unsplit():
+        return whole_extents(load(path))
 
 
 def format_and_sequence(path: PathLike) -> tuple[str | None, int]:
@@ -120,6 +142,8 @@ def _read(data: memoryview, lattice: tuple[int, ...] | None) -> Tensor:
     if (reader := _reader_of(data)) is None:
         kinds = "NERSC, ILDG, SciDAC, MILC, BMW, openQCD, HiRep, NumPy or Bridge++"
         raise InputError(f"not a {kinds} file")
+    if active_split() and reader not in (_nersc, _lime):
+        raise InputError(_UNSPLIT_FORMAT)
     if not (lattice is None or reader is _numpy or (len(lattice) == 4 and min(lattice) > 0)):
         raise InputError(f"lattice must be four positive extents, got {list(lattice)}")
     links: Tensor = reader.read(data, lattice)
@@ -139,5 +163,6 @@ def _check_group(links: Tensor) -> None:
         off = torch.maximum(
             (u @ dagger(u) - identity(u)).abs().max(), (determinant - 1).abs().max()
         )
-        if not off < _UNITARITY:
-            raise InputError(f"the links are not in SU(3): they are off by {off:.2g}")
+        for each in of_all_ranks(float(off)):
+            if not each < _UNITARITY:
+                raise InputError(f"the links are not in SU(3): they are off by {each:.2g}")

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchlat._errors import InputError, warn
 from torchlat.gauge._loops import plaquette
+from torchlat.io._slabs import own_numbers
+from torchlat.lattice._geometry import site_sum, volume, whole_extents
+from torchlat.lattice._split import active_split
 
 Lattice = tuple[int, ...]
 Numbers = NDArray[Any]
@@ -35,7 +38,7 @@ def lattice_from_xyzt(extents: Sequence[Any]) -> Lattice:
 
 
 def xyzt(links: Tensor) -> Lattice:
-    t, x, y, z = links.shape[2:6]
+    t, x, y, z = whole_extents(links)
     return x, y, z, t
 
 
@@ -59,7 +62,7 @@ def refuse_other_groups(numbers: float, lattice: Lattice) -> None:
 
 
 def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int = 18) -> Numbers:
-    """All of `data` as numbers, if that is what the lattice needs."""
+    """All of `data` as numbers, if that is what the lattice needs. A slab gets only its own."""
     needed = 4 * math.prod(lattice) * reals_per_link * np.dtype(dtype).itemsize
     if len(data) != needed:
         refuse_other_groups(len(data) / np.dtype(dtype).itemsize, lattice)
@@ -67,7 +70,7 @@ def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int 
         raise InputError(
             f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}"
         )
-    return np.frombuffer(data, dtype)
+    return own_numbers(np.frombuffer(data, dtype), lattice)
 
 
 def as_complex(numbers: Numbers) -> Tensor:
@@ -77,27 +80,30 @@ def as_complex(numbers: Numbers) -> Tensor:
 
 def from_standard_order(numbers: Numbers, lattice: Lattice) -> Tensor:
     """Links from reals ordered t, z, y, x, mu (x, y, z, t), row, column, with two or three rows."""
-    t, x, y, z = lattice
+    t, x, y, z = split._sides if (split := active_split()) else lattice
     rows = as_complex(numbers).view(t, z, y, x, 4, -1, 3)
     if rows.shape[-2] == 2:
         third = torch.linalg.cross(rows[..., 0, :], rows[..., 1, :]).conj()
         rows = torch.cat([rows, third[..., None, :]], -2)
-    return rows.permute(4, 0, 3, 2, 1, 5, 6).roll(1, 0)[None].contiguous()
+    links = rows.permute(4, 0, 3, 2, 1, 5, 6).roll(1, 0)[None]
+    return split._padded(links) if split else links.contiguous()
 
 
 def to_standard_order(links: Tensor) -> Numbers:
     """The big-endian doubles of one field, with a row for each site."""
+    links = split._own(links, 2) if (split := active_split()) else links
     ordered = links[0].roll(-1, 0).permute(1, 4, 3, 2, 0, 5, 6).contiguous()
     return torch.view_as_real(ordered).numpy().astype(">f8").reshape(-1, 72)
 
 
-def rotated_sums(words: Numbers) -> tuple[int, int]:
-    """The XOR of word k rotated left by k mod 29, and by k mod 31."""
+def rotated_sums(words: Numbers, places: Numbers | None = None) -> tuple[int, int]:
+    """The XOR of word k rotated left by k mod 29, and by k mod 31. `places` are those k."""
 
     def total(period: int) -> int:
-        result = 0
+        result, turns = 0, None if places is None else places % period
         for turn in range(period):
-            word = int(np.bitwise_xor.reduce(words[turn::period]))
+            chosen = words[turn::period] if turns is None else words[turns == turn]
+            word = int(np.bitwise_xor.reduce(chosen))
             result ^= (word << turn | word >> 32 - turn) & 0xFFFFFFFF
         return result
 
@@ -145,4 +151,4 @@ def mean_plaquette(links: Tensor) -> float:
 
 
 def link_trace(links: Tensor) -> float:
-    return float(links.diagonal(dim1=-2, dim2=-1).real.mean())
+    return float(site_sum(links.diagonal(dim1=-2, dim2=-1).real.sum(-1))) / (12 * volume(links))

@@ -4,6 +4,7 @@ import math
 import re
 import struct
 import zlib
+from functools import partial
 from typing import BinaryIO
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.io import _layout
 from torchlat.io._layout import Label, Lattice, Numbers
+from torchlat.io._slabs import of_all_ranks, site_places, write_sites
+from torchlat.lattice._geometry import volume
 
 _MAGIC = 0x456789AB
 _HEADER = struct.Struct(">IHHQ128s")
@@ -23,24 +26,29 @@ def recognise(data: memoryview) -> bool:
     return bytes(data[:4]) == _MAGIC.to_bytes(4, "big")
 
 
+def stated_lattice(data: memoryview) -> Lattice | None:
+    records = _records(data)
+    if "ildg-format" in records:
+        return _layout.lattice_from_xyzt([_tag(records, "ildg-format", f"l{x}") for x in "xyzt"])
+    dims = _tag(records, "scidac-private-file-xml", "dims")
+    return _layout.lattice_from_xyzt(dims.split()) if dims else None
+
+
+def _tag(records: dict[str, memoryview], record: str, name: str) -> str | None:
+    """Real files carry XML that no parser accepts, so tags are searched for."""
+    found = re.search(f"<{name}>([^<]*)</".encode(), records.get(record, b""))
+    return found[1].decode("latin-1").strip() if found else None
+
+
 def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     records = _records(data)
     binary = records.get("ildg-binary-data", records.get("scidac-binary-data"))
     if binary is None:
         raise InputError("truncated or not a gauge field: no LIME record holds binary data")
-
-    # Real files carry XML that no parser accepts, so tags are searched for.
-    def tag(record: str, name: str) -> str | None:
-        found = re.search(f"<{name}>([^<]*)</".encode(), records.get(record, b""))
-        return found[1].decode("latin-1").strip() if found else None
-
+    tag = partial(_tag, records)
     if tag("ildg-format", "field") not in (None, "su3gauge"):
         raise InputError(f"holds a field {tag('ildg-format', 'field')!r:.40}, not su3gauge")
-    if "ildg-format" in records:
-        lattice = _layout.lattice_from_xyzt([tag("ildg-format", f"l{axis}") for axis in "xyzt"])
-    elif dims := tag("scidac-private-file-xml", "dims"):
-        lattice = _layout.lattice_from_xyzt(dims.split())
-    lattice = _layout.require_lattice(lattice, len(binary) / 576)
+    lattice = _layout.require_lattice(stated_lattice(data) or lattice, len(binary) / 576)
 
     if (colours := tag("scidac-private-record-xml", "colors")) not in (None, "3"):
         raise InputError(f"holds SU({colours:.10}), not SU(3)")
@@ -52,7 +60,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice, 6 * int(rows))
     if vouched := "scidac-checksum" in records:
         sums = [_layout.hexadecimal(tag("scidac-checksum", n), n) for n in ("suma", "sumb")]
-        vouched = _layout.check_sums(sums, _checksums(numbers.reshape(sites, -1)))
+        vouched = _layout.check_sums(sums, _checksums(numbers.reshape(-1, 24 * int(rows))))
     links = _layout.from_standard_order(numbers, lattice)
     if note := re.search(rb"plaquette\s*=\s*([-+.\deE]+)", records.get("xlf-info", b"")):
         found = _layout.mean_plaquette(links)
@@ -82,7 +90,7 @@ def write(file: BinaryIO, links: Tensor, label: Label) -> None:
         ("xlf-info", 0, "".join(f"{name} = {value}\n" for name, value in info.items()).encode()),
         ("ildg-format", 0, _xml('ildgFormat xmlns="http://www.lqcd.org/ildg"', "1.0", **ildg)),
         ("ildg-data-lfn", 0, label.name.encode()),
-        ("ildg-binary-data", 0, numbers.tobytes()),
+        ("ildg-binary-data", 0, None),
         (
             "scidac-checksum",
             _CLOSES,
@@ -90,9 +98,12 @@ def write(file: BinaryIO, links: Tensor, label: Label) -> None:
         ),
     ]
     for kind, flags, content in records:
-        file.write(_HEADER.pack(_MAGIC, 1, flags, len(content), kind.encode()))
-        file.write(content)
-        file.write(bytes(-len(content) % 8))
+        length = volume(links) * numbers[0].nbytes if content is None else len(content)
+        file.write(_HEADER.pack(_MAGIC, 1, flags, length, kind.encode()))
+        if content is None:
+            write_sites(file, numbers)
+        else:
+            file.write(content + bytes(-length % 8))
 
 
 def _xml(root: str, version: str, **tags: object) -> bytes:
@@ -122,5 +133,7 @@ def _records(data: memoryview) -> dict[str, memoryview]:
 
 
 def _checksums(numbers: Numbers) -> tuple[int, int]:
-    sites = numbers.view(np.uint8)
-    return _layout.rotated_sums(np.array([zlib.crc32(site.data) for site in sites], np.uint32))
+    words = np.array([zlib.crc32(site.data) for site in numbers.view(np.uint8)], np.uint32)
+    own = _layout.rotated_sums(words, site_places(len(words)))
+    suma, sumb = np.bitwise_xor.reduce(of_all_ranks(own)).tolist()
+    return suma, sumb

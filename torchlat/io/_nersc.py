@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.io import _layout
 from torchlat.io._layout import Label, Lattice, Numbers
+from torchlat.io._slabs import of_all_ranks, write_sites
 
 _LONGEST_HEADER = 1 << 20
 _REALS = {"4D_SU3_GAUGE_3X3": 18, "4D_SU3_GAUGE": 12}
@@ -24,23 +25,32 @@ def recognise(data: memoryview) -> bool:
     return bytes(data[:64]).lstrip().startswith(b"BEGIN_HEADER")
 
 
-def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+def stated_lattice(data: memoryview) -> Lattice:
+    header = _header(data)[0]
+    return _layout.lattice_from_xyzt([header.get(f"DIMENSION_{i}") for i in range(1, 5)])
+
+
+def _header(data: memoryview) -> tuple[dict[str, str], int]:
+    """Also its length."""
     end = re.search(rb"^END_HEADER[ \t\r]*\n", data[:_LONGEST_HEADER], re.MULTILINE)
     if end is None:
         raise InputError("truncated: the NERSC header has no END_HEADER")
     pairs = (
         line.partition("=") for line in bytes(data[: end.start()]).decode("latin-1").split("\n")
     )
-    header = {key.strip().upper(): value.strip() for key, _, value in pairs}
+    return {key.strip().upper(): value.strip() for key, _, value in pairs}, end.end()
 
+
+def read(data: memoryview, lattice: Lattice | None) -> Tensor:
+    header, start = _header(data)
     kind, numbers = header.get("DATATYPE", ""), header.get("FLOATING_POINT", "IEEE32BIG")
     if kind.upper() not in _REALS:
         raise InputError(f"DATATYPE {kind!r:.40} is not an SU(3) gauge field")
     if numbers.upper() not in _NUMBER_TYPES:
         raise InputError(f"unknown FLOATING_POINT {numbers!r:.40}")
-    lattice = _layout.lattice_from_xyzt([header.get(f"DIMENSION_{i}") for i in range(1, 5)])
+    lattice = stated_lattice(data)
     readings = [
-        _layout.payload(data[end.end() :], dtype, lattice, _REALS[kind.upper()])
+        _layout.payload(data[start:], dtype, lattice, _REALS[kind.upper()])
         for dtype in _NUMBER_TYPES[numbers.upper()]
     ]
     readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
@@ -77,8 +87,9 @@ def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     }
     lines = ["BEGIN_HEADER", *(f"{key} = {value}" for key, value in header.items()), "END_HEADER"]
     file.write("".join(f"{line}\n" for line in lines).encode())
-    file.write(numbers.tobytes())
+    write_sites(file, numbers)
 
 
 def _checksum(numbers: Numbers) -> int:
-    return int(numbers.view(f"{numbers.dtype.str[0]}u4").sum(dtype=np.uint32))
+    own = int(numbers.view(f"{numbers.dtype.str[0]}u4").sum(dtype=np.uint32))
+    return int(sum(of_all_ranks(own))) % 2**32

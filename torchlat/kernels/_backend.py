@@ -18,6 +18,7 @@ from torchlat.kernels._gpu import GpuLibrary
 from torchlat.kernels._launch import CpuLibrary, Library
 from torchlat.lattice._geometry import extents, is_u1
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import unsplit
 from torchlat.lattice._starts import hot_start
 
 Check = Callable[[Tensor], Sequence[Tensor]]
@@ -154,7 +155,7 @@ def all_checks() -> dict[str, Check]:
 def compare_with_torch(device: torch.device) -> dict[str, str]:
     """Turn off each kernel that fails its check, and return what is wrong with them."""
     faults = library(device).faults
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), unsplit():
         fields = [hot_start(lattice, RandomStream(0, 2, device=device)) for lattice in _LATTICES]
         for name, check in all_checks().items():
             for links in fields:

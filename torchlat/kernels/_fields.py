@@ -9,6 +9,7 @@ from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch
 from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites
 from torchlat.lattice._geometry import extents
+from torchlat.lattice._split import active_split
 
 
 def stencil(links: Tensor) -> Sites:
@@ -57,4 +58,6 @@ def pack_and_check(links: Tensor, sites: Sites | None = None) -> tuple[Packed, b
     packed = scratch(links) if sites.folded else None
     off_group = torch.zeros(1, dtype=torch.float64)
     launch("Copy", sites, source=links, target=packed, off_group=off_group)
+    if split := active_split():  # all ranks must take the same kernels
+        off_group = split._total(off_group)
     return packed or Packed(links), not off_group.item()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlat.kernels._fields import algebra, scratch, site_numbers, stencil
+from torchlat.kernels._halos import refresh
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch, operator
@@ -57,6 +58,11 @@ def smear(
             rho=rho,
             keep=keep,
         )
+        if last and unpacked is not None:
+            refresh(unpacked, sites)
+            refresh(None if kept is None else smeared, sites)
+        else:
+            refresh(smeared, sites, 1)
         if kept is not None and generators:
             kept += [generators.tensor, smeared.tensor]
         links, before = smeared, generators
@@ -74,6 +80,7 @@ def clover_densities(links: Packed, kind: int, by_leaves: Packed | None = None) 
         by_leaves=by_leaves,
         kind=kind,
     )
+    refresh(by_leaves, stencil(links.tensor), 1)
     return found
 
 
@@ -132,6 +139,7 @@ def force_to_matrix(force: Force, links: Packed, factor: float, times_links: boo
         factor=factor,
         **force._asdict(),
     )
+    refresh(matrices, stencil(matrices))
     return matrices
 
 
@@ -178,6 +186,7 @@ def _unsmeared(force: Force, packed: Tensor, kept: list[Tensor], rhos: Sequence[
             factor=-rho,
             **force._asdict(),
         )
+        refresh(by_generators, sites, 1)
         launch(
             "InsertAtLinks",
             sites,

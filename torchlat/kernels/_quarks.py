@@ -8,17 +8,29 @@ from torch import Tensor
 
 from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._fields import in_order, pack_and_check, pack_two_rows
+from torchlat.kernels._halos import clear_halo, refresh, refresh_half
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, lanes, launch, operator
 from torchlat.kernels._sites import Sites, parity_sites, sites_in_order
 from torchlat.lattice._geometry import extents, is_u1
+from torchlat.lattice._split import active_split
 
 _HALVES = {"count": 1, "half_in": True, "half_out": True}
 
 
 def _in_four_dimensions(links: Tensor) -> Tensor:
     return links[..., None, None] if is_u1(links) else links
+
+
+def _antiperiodic(links: Tensor) -> Tensor:
+    """The kernels change the sign where a tensor's time ends, which in a slab is in the halo."""
+    if (split := active_split()) is None or split.parts[0] == 1:
+        return links
+    is_last = split._coordinates(0, links.device) == split.lattice[0] - 1
+    signed = links.clone()
+    signed[:, 0] *= (1 - 2 * is_last).view(-1, 1, 1, 1, 1, 1)
+    return signed
 
 
 class PackedHopping:
@@ -29,7 +41,8 @@ class PackedHopping:
 
     def __init__(self, links: Tensor) -> None:
         self.shape, self.dtype = (len(links), *extents(links), links.shape[-1]), links.dtype
-        links, self.entries = _in_four_dimensions(dense(links.detach())), links.shape[-1] ** 2
+        links = _antiperiodic(dense(links.detach()))
+        links, self.entries = _in_four_dimensions(links), links.shape[-1] ** 2
         width = 1 if is_u1(links) else lanes(links)
         self.even, self.odd, self.all = parity_sites(extents(links), width, links.device)
         self.links, on_group = (
@@ -47,6 +60,7 @@ class PackedHopping:
             self._hop(self.all, diagonal=given, target=source, a=1.0, count=count)
         terms = {"source": source, "b": 1.0, "diagonal": source if mass else None, "a": mass}
         self._hop(self.all, target=result, count=count, **terms)
+        refresh(result, self.all)
         return result
 
     def even_half(self, field: Tensor) -> Tensor:
@@ -57,11 +71,13 @@ class PackedHopping:
     def whole(self, half: Tensor) -> Tensor:
         field = empty_field(half, self.shape, self.dtype).zero_()
         self._hop(self.even, diagonal=Packed(half), target=field, a=1.0, count=1, half_in=True)
+        refresh(field[:, None], self.all)
         return field
 
     def to_odd(self, half: Tensor) -> tuple[Tensor, Tensor]:
         """K on an even half field, and numbers that add up to the square of that."""
         odd, norms = self._empty(), self._norms()
+        refresh_half(half, self.all)  # deep enough for the hop back too
         self._hop(self.odd, source=Packed(half), target=odd, norms=norms, b=1.0, **_HALVES)
         return odd.tensor, norms.tensor
 
@@ -94,9 +110,12 @@ class PackedHopping:
         )
         return norms.tensor
 
+    def clear_halo(self, numbers: Tensor) -> None:
+        clear_halo(numbers, self.all)
+
     @property
     def can_iterate(self) -> bool:
-        return self.all.folded and not is_gpu(self.links.tensor.device)
+        return self.all.folded and not (is_gpu(self.links.tensor.device) or active_split())
 
     def iterate(
         self, fields: Sequence[Tensor], shifts: Sequence[float], record: Tensor, most: int
@@ -143,7 +162,8 @@ def hop_backward(links: Tensor, fields: Tensor, by_result: Tensor) -> Tensor:
         entries=links.shape[-1] ** 2,
         count=fields.shape[1],
     )
-    return gradient
+    refresh(gradient, in_order(_in_four_dimensions(links)))
+    return _antiperiodic(gradient)
 
 
 @operator()

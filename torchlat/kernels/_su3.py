@@ -5,6 +5,7 @@ Inputs and results have torch's layout. Fields in between are packed where the l
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,12 +21,14 @@ from torchlat.kernels._fields import (
     site_numbers,
     stencil,
 )
+from torchlat.kernels._halos import refresh
 from torchlat.kernels._launch import Packed, Passes
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch, launch_passes, operator
 from torchlat.kernels._sites import Sites, sites_in_order, sweep_sites
-from torchlat.lattice._geometry import extents, site_sum
+from torchlat.lattice._geometry import extents, site_sum, volume
 from torchlat.lattice._random import Draw
+from torchlat.lattice._split import active_split
 
 CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
 SWEEPS = ("HeatBath", "Overrelax", "Reflect")
@@ -46,6 +49,7 @@ def _join(first: Packed, length: int, second: Packed) -> Packed:
         joined=joined,
         length=length,
     )
+    refresh(joined, stencil(first.tensor))
     return joined
 
 
@@ -53,6 +57,7 @@ def _sum_with_doubled(
     sites: Sites, links: Packed, by_doubled: Packed, direct: Packed, gradient: Tensor
 ) -> None:
     """Fill `gradient` with the direct part plus the one through the lines of two links."""
+    refresh(by_doubled, sites)
     launch(
         "DoubleLinkBackward",
         sites,
@@ -61,6 +66,7 @@ def _sum_with_doubled(
         direct=direct,
         gradient=gradient,
     )
+    refresh(gradient, sites)
 
 
 def _lines(links: Packed, length: int) -> Packed:
@@ -89,6 +95,7 @@ def _deficit(links: Packed, n: int, m: int) -> Tensor:
 def _plane_deficits(links: Packed) -> Tensor:
     deficits = site_numbers(links.tensor, 6)
     launch("PlaneDeficits", stencil(links.tensor), links=links, deficits=deficits)
+    refresh(deficits, stencil(links.tensor))
     return deficits
 
 
@@ -112,6 +119,7 @@ def _clover(
         by_leaves=by_leaves,
         kind=kind,
     )
+    refresh(by_leaves, sites)
     return densities, kept
 
 
@@ -140,6 +148,7 @@ def stout(
             rho=rhos[stage],
             keep=keeps[stage],
         )
+        refresh(smeared, sites)
         if for_backward:
             kept += [field.tensor for field in (level, staples, before) if field is not None]
         if isinstance(smeared, Packed):
@@ -182,6 +191,7 @@ def stout_backward(
             direct=direct,
             gradient=by_smeared,
         )
+        refresh(by_smeared, sites)
     return result
 
 
@@ -208,6 +218,7 @@ def action_gradient(links: Tensor, weights: Tensor, rectangles: bool) -> Tensor:
     packed = pack(links, sites)
     if not rectangles:
         launch("LoopGradient", sites, links=packed, weights=weights, by_links=gradient)
+        refresh(gradient, sites)
         return gradient
     direct, by_doubled = scratch(links), scratch(links)
     launch(
@@ -240,6 +251,7 @@ def clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) -> Tenso
         weights=weights,
         gradient=gradient,
     )
+    refresh(gradient, stencil(packed))
     return gradient
 
 
@@ -269,7 +281,9 @@ def rectangle_clover_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor
 
 @operator()
 def clover_density(links: Tensor, kind: int, for_backward: bool) -> tuple[Tensor, list[Tensor]]:
-    return _clover(links, kind, for_backward)
+    densities, kept = _clover(links, kind, for_backward)
+    refresh(densities[:, None], stencil(links))
+    return densities, kept
 
 
 @operator()
@@ -301,6 +315,7 @@ def plane_deficits_backward(weights: Tensor, links: Tensor) -> Tensor:
         weights=weights,
         gradient=gradient,
     )
+    refresh(gradient, sites)
     return gradient
 
 
@@ -316,15 +331,18 @@ def smeared_plane_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> l
                 continue
             smeared = scratch(links)
             launch("Stout", sites, links=level, smeared=smeared, rho=rho)
-            level = smeared
+            refresh(level := smeared, sites)
         deficits.append(_plane_deficits(level))
     return deficits
 
 
 @operator()
 def draw_momenta(links: Tensor, key: int, number: int, replicas: Tensor) -> Tensor:
-    momenta = empty_field(links)
-    launch("DrawMomenta", in_order(links), momenta=momenta, draw=Draw(key, number, replicas))
+    momenta, draw, place = empty_field(links), Draw(key, number, replicas), dict[str, Any]()
+    if split := active_split():
+        numbers = site_numbers(links).copy_(split._site_numbers(links.device))
+        place = {"numbers": numbers, "volume": volume(links)}
+    launch("DrawMomenta", in_order(links), momenta=momenta, draw=draw, **place)
     return momenta
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.lattice._geometry import check_links, extents
+from torchlat.lattice._split import refuse_split
 
 
 @typed
@@ -16,6 +17,7 @@ def open_boundary(links: Tensor) -> Tensor:
     Samplers leave them at zero, so nothing else needs to be told of the boundary.
     """
     check_links(links)
+    refuse_split("an open boundary")
     cut = links.clone()
     cut[:, 0, -1] = 0
     return cut

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
+from torchlat.lattice._split import refuse_split
 from torchlat.lattice._starts import cold_start
 
 _PAULI = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
@@ -19,6 +20,7 @@ def small_instanton(lattice: Sequence[int], radius: float) -> Tensor:
     It lies in an SU(2) block, centred in a hypercube. `radius` is in lattice units and must be well
     below the extents, since the field is cut off at the boundary.
     """
+    refuse_split("small_instanton")
     if len(lattice) != 4 or not 0 < radius < min(lattice) / 2:
         raise InputError(
             f"needs 4 extents and a radius within half of each, not {lattice}, {radius}"

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError
-from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links
+from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links, entry_numbers
 from torchlat.lattice._groups import reunitarize
 from torchlat.lattice._random import RandomStream, complex_normal
+from torchlat.lattice._split import active_split, refuse_split
 
 
 def field_shape(lattice: Sequence[int]) -> tuple[int, ...]:
@@ -20,6 +21,10 @@ def field_shape(lattice: Sequence[int]) -> tuple[int, ...]:
             f"lattice must be 4 positive extents for SU(3) or 2 for U(1), got {list(lattice)}"
         )
     colours = COLOURS_BY_DIMENSION[len(lattice)]
+    if split := active_split():
+        if tuple(lattice) != split.lattice:
+            raise InputError(f"the split is of {list(split.lattice)}, not of {list(lattice)}")
+        lattice = split.slab
     return (len(lattice), *lattice, colours, colours)
 
 
@@ -43,7 +48,9 @@ def hot_start(
     lattice: Sequence[int], random: RandomStream, *, dtype: torch.dtype = torch.complex128
 ) -> Tensor:
     """Haar-distributed links, one field for each replica of `random` and on its device."""
-    return reunitarize(complex_normal(random._draw().grid(*field_shape(lattice)))).to(dtype)
+    shape, device = field_shape(lattice), random.replicas.device
+    entries = entry_numbers(shape[0], shape[1:-2], shape[-1] ** 2, device).view(shape)
+    return reunitarize(complex_normal(random._draw().words(entries))).to(dtype)
 
 
 @typed
@@ -60,6 +67,7 @@ def instanton(
     the charge is a . b. That reaches odd charges too.
     """
     field_shape(lattice)
+    refuse_split("instanton")
     if not isinstance(charges, int) and len(charges) == 0:
         raise InputError("charges must not be empty")
     fields = []

@@ -18,8 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlat._errors import InputError, about, suggestion
 from torchlat._files import PathLike, decode, read_bytes
 from torchlat._shipped import SHIPPED, shipped_bias, shipped_recipes
-from torchlat.io._gauge import format_and_sequence, load
-from torchlat.lattice._geometry import extents
+from torchlat.io._gauge import format_and_sequence, lattice_of
 from torchlat.recipe import _yaml
 from torchlat.recipe._coerce import built, coerce, scanned_keys
 from torchlat.recipe._imports import is_own_object, stored_name
@@ -111,8 +110,8 @@ def _keys_of_start(tree: dict[str, Any]) -> dict[str, Any]:
         if os.path.isfile(path):
             format, sequence = format_and_sequence(path)
             found["save"] = {"first": sequence} | ({"format": format} if format else {})
-        if "lattice" not in tree:
-            found["lattice"] = list(extents(load(path)))
+        if "lattice" not in tree and (lattice := lattice_of(path, bool(tree.get("split")))):
+            found["lattice"] = list(lattice)
     return found
 
 

@@ -264,6 +264,8 @@ class Recipe:
     device: str = "cpu"
     backend: str | None = key(None, choices=NAMES)
     ranks: int = key(1, least=1, most=10**5)
+    split: list[int] = key([], least=1, most=2**13)
+    rank_timeout: float = key(1800.0, least=1, most=10**7, clock=True)
     threads: int | None = key(None, least=1, most=4096)
     wall_time: float | None = key(None, above=0, clock=True)
     checkpoint_seconds: float = key(300.0, least=0, clock=True)
@@ -345,5 +347,5 @@ OPERATIONAL = (
     *("description", "steps", "out", "device", "backend", "ranks", "threads", "wall_time"),
     *("checkpoint_seconds", "log_every", "save.every", "save.format", "save.biased", "callbacks"),
     *("build.finish", "build.budget", "build.tolerance", "fermions.max_iterations"),
-    "measure.charge_factor",
+    *("measure.charge_factor", "split", "rank_timeout"),
 )

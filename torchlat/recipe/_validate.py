@@ -15,7 +15,8 @@ from torchlat.io._table import number
 from torchlat.recipe._boundaries import check_boundaries, unused_keys
 from torchlat.recipe._columns import is_reserved
 from torchlat.recipe._schema import FermionKeys, Recipe, has_bias, uses_bubbles, uses_local_update
-from torchlat.samplers._bubbles import SMALLEST_RADIUS, check_fit
+from torchlat.recipe._splitting import check_split, held_lattice
+from torchlat.samplers._bubbles import SMALLEST_RADIUS, check_fit, room
 
 _MOST_FLOW_TIMES = 400
 
@@ -24,6 +25,7 @@ def validate(recipe: Recipe) -> None:
     _check_theory(recipe)
     _check_fermions(recipe)
     check_boundaries(recipe)
+    check_split(recipe)
     _check_samplers(recipe)
     _check_levels(recipe)
     _check_bias(recipe)
@@ -186,7 +188,7 @@ def _check_bubbles(recipe: Recipe) -> None:
         return
     require(recipe.theory.has_instantons, "update", "bubbles are for SU(3)")
     with about("lattice" if radius is None else "bubbles.radius"):
-        check_fit(radius or SMALLEST_RADIUS, tuple(recipe.lattice))
+        check_fit(radius or SMALLEST_RADIUS, room(held_lattice(recipe), recipe.split))
 
 
 def _check_output(recipe: Recipe) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlat.io._checkpoint import FORMAT, newest_first, shard_name
+from torchlat.io._checkpoint import FORMAT, UNSPLIT_FORMAT, newest_first, shard_name, stored_part
 from torchlat.io._tensors import save_tensors
 from torchlat.run._ranks import Ranks
 
@@ -19,8 +19,9 @@ def write_checkpoint(
     target, failure = folder / f"{number:06d}", None
     try:
         target.mkdir(parents=True, exist_ok=True)
+        parts = (stored_part(*pair) for pair in fields.items())
         save_tensors(
-            {name: field.cpu().clone() for name, field in fields.items()},
+            {name: field.cpu().clone() for name, field in parts},
             target / shard_name(ranks.rank),
         )
     except OSError as error:
@@ -30,7 +31,8 @@ def write_checkpoint(
             shutil.rmtree(target, ignore_errors=True)
         raise failure or OSError(f"another rank could not write to {target}")
     if ranks.rank == 0:
-        save_tensors({"format": FORMAT, "ranks": ranks.size, **state}, target / "state.pt")
+        format = FORMAT if ranks.slabs > 1 else UNSPLIT_FORMAT
+        save_tensors({"format": format, "ranks": ranks.size, **state}, target / "state.pt")
         kept = newest_first(folder)[:_KEPT]
         for stale in (
             path for path in folder.iterdir() if path.name.isdecimal() and path not in kept

@@ -3,15 +3,24 @@
 import math
 import sys
 import time
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import psutil
 import torch
 
+from torchlat._shipped import shipped_bias
 from torchlat.lattice._geometry import volume
 from torchlat.recipe._schema import Recipe, uses_bubbles, uses_layers, uses_local_update
-from torchlat.run._machine import bytes_of_field, resources, walker_sites
+from torchlat.recipe._splitting import held_lattice, slabs
+from torchlat.run._machine import (
+    bytes_of_field,
+    cores_for_each,
+    rank_counts,
+    resources,
+    walker_sites,
+)
 from torchlat.run._measuring import Measurer
 from torchlat.run._session import checked
 from torchlat.run._trial import BUILD_PHASES, Trial
@@ -29,6 +38,8 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
     """`seconds` in all, `bytes` for each rank, the seconds of `phases`, and what is `unknown`."""
     loading, begun = _seconds_to_load(), time.time()
     checked(recipe)
+    is_split = slabs(recipe) > 1
+    recipe = _one_slab(recipe) if is_split else recipe
     trial = Trial(recipe, sys.stderr)
     seen = trial.simulation
     ratio = math.prod(recipe.lattice) / math.prod(seen.recipe.lattice)
@@ -67,8 +78,22 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
         "seconds": sum(phases.values()),
         "bytes": round(trial.idle_bytes + _SPARE_BYTES + _MEMORY_MARGIN * fields + stored),
         "phases": phases,
-        "unknown": _doubts(recipe, seen.recipe.lattice),
+        "unknown": _doubts(recipe, seen.recipe.lattice, is_split),
     }
+
+
+def _one_slab(recipe: Recipe) -> Recipe:
+    """The work of one rank of a split lattice, as a run on a whole one."""
+    ranks, file = rank_counts(recipe)[0], recipe.bias.file
+    return replace(
+        recipe,
+        lattice=held_lattice(recipe),
+        split=[],
+        ranks=ranks // slabs(recipe),
+        threads=recipe.threads or cores_for_each(ranks),
+        start="cold",
+        bias=replace(recipe.bias, file=file and str(shipped_bias(file) or file)),
+    )
 
 
 def _growing_share(recipe: Recipe, trial: Trial, phase: str) -> float:
@@ -102,7 +127,7 @@ def _of_rare_measurements(recipe: Recipe, trial: Trial) -> float:
     return seconds
 
 
-def _doubts(recipe: Recipe, tried: list[int]) -> list[str]:
+def _doubts(recipe: Recipe, tried: list[int], is_split: bool) -> list[str]:
     is_scaled, sizes = tried != recipe.lattice, "x".join(map(str, tried))
     doubts = {
         "the build may converge before build.budget, all of which is counted": recipe.builds_bias,
@@ -116,6 +141,7 @@ def _doubts(recipe: Recipe, tried: list[int]) -> list[str]:
         "ranks share a ladder, and a whole one was timed": (
             recipe.algorithm == "ptbc" and recipe.ranks > recipe.replicas
         ),
+        "one slab was timed, without the exchange of its halo": is_split,
         "ranks wait for each other; one was tried, on its share of the cores": recipe.ranks > 1,
         "how many steps the charge needs: that depends on the rate of tunnelling": True,
     }

@@ -20,17 +20,19 @@ from torchlat.flows._stored import FILE, StoredFlow
 from torchlat.gauge._coupling import effective_beta
 from torchlat.gauge._derivative import components, evaluate
 from torchlat.io._checkpoint import measured_fields
-from torchlat.io._gauge import load
+from torchlat.io._gauge import lattice_of, load
 from torchlat.io._tensors import check_sums, load_tensors, save_tensors
 from torchlat.lattice._boundary import is_open
-from torchlat.lattice._geometry import extents
+from torchlat.lattice._geometry import whole_extents
 from torchlat.lattice._random import RandomStream, seeded
+from torchlat.lattice._split import active_split
 from torchlat.lattice._starts import hot_start
 from torchlat.recipe import _imports
 from torchlat.recipe._biases import Biases
 from torchlat.recipe._parts import DTYPES, Parts
 from torchlat.recipe._reading import STARTS
 from torchlat.recipe._schema import Recipe, is_reweighted, uses_local_update
+from torchlat.recipe._splitting import slabs
 from torchlat.recipe._validate import doubts
 from torchlat.run._directory import FORMAT, RunDirectory
 from torchlat.run._machine import own_device
@@ -100,8 +102,18 @@ class Inputs:
             kept["copies"] = {name: _tensor(data) for name, data in self.own.copies.items()}
             save_tensors({"format": FORMAT, **kept}, directory.inputs / _OWN_CODE)
 
+    def compare_probes(self) -> bool:
+        """Inside a split, where all ranks must probe. Whether these are the first, to be stored."""
+        found, are_first = self._probe(), not self.probes
+        self.probes = self.probes or found
+        self._compare(found)
+        return are_first and bool(found)
+
     def check_unchanged(self) -> None:
-        for name, now in self._probe().items() if self.probes else ():
+        self._compare(self._probe() if self.probes else {})
+
+    def _compare(self, probes: dict[str, Tensor]) -> None:
+        for name, now in probes.items():
             before = self.probes[name]
             if (
                 now.shape == before.shape
@@ -122,7 +134,7 @@ class Inputs:
         own |= {f"measure.custom.{name}": f for name, f in parts.measurements.items()}
         own |= {"cv.custom": parts.cv} if recipe.cv.custom else {}
         term = parts.term(bias := parts.first_settings().bias)
-        if not (own or recipe.bias.custom or isinstance(bias, GridBiasND)):
+        if _awaits_split(recipe) or not (own or recipe.bias.custom or isinstance(bias, GridBiasND)):
             return {}
         links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision]).to(
             device
@@ -153,6 +165,11 @@ class Inputs:
         return {name: value.detach().double().cpu() for name, value in found.items()}
 
 
+def _awaits_split(recipe: Recipe) -> bool:
+    """Whether fields must wait until the ranks have met."""
+    return slabs(recipe) > 1 and not active_split()
+
+
 def _tensor(data: bytes) -> Tensor:
     return torch.frombuffer(bytearray(data), dtype=torch.uint8)
 
@@ -165,6 +182,12 @@ def stored_flow(recipe: Recipe, directory: RunDirectory) -> StoredFlow | None:
 
 def check_start(recipe: Recipe) -> list[str]:
     """Returns a warning if a field is not of this coupling."""
+    if _awaits_split(recipe):
+        with about("start"):
+            for path in _start_paths(recipe):
+                if (stated := list(lattice_of(path, True) or recipe.lattice)) != recipe.lattice:
+                    raise InputError(f"{path} has a lattice of {stated}, not {recipe.lattice}")
+        return []
     misfits = []
     for links in start_fields(recipe, range(recipe.replicas)):
         if is_open(links) and recipe.boundary != "open":
@@ -182,23 +205,26 @@ def check_start(recipe: Recipe) -> list[str]:
 
 def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:
     """The fields that `start` names: none, one for all these replicas, or one for each."""
-    start = recipe.start
-    if start in STARTS:
-        return
     with about("start"):
-        if isinstance(start, str) and os.path.isdir(start):
-            fields = measured_fields(Path(start))
-            if (found := list(extents(fields[0]))) != recipe.lattice:
-                raise InputError(f"{start} has a lattice of {found}, not {recipe.lattice}")
+        paths = _start_paths(recipe)
+        if isinstance(recipe.start, str) and paths and os.path.isdir(recipe.start):
+            fields = measured_fields(Path(recipe.start))
+            if (found := list(whole_extents(fields[0]))) != recipe.lattice:
+                raise InputError(f"{recipe.start} has a lattice of {found}, not {recipe.lattice}")
             yield from (fields[n % len(fields)] for n in replicas)
             return
-        files = start if isinstance(start, list) else [start]
-        if isinstance(start, str) and not os.path.exists(start):
-            files = sorted(glob.glob(start))
-        if not files:
-            choices = f"{', '.join(STARTS)}, a run or files"
-            raise InputError(f"must be {choices}, and there is no {start}")
-        if len(files) not in (1, recipe.replicas):
-            raise InputError(f"names {len(files)} files for {recipe.replicas} replicas")
-        for file in files if len(files) == 1 else (files[n] for n in replicas):
-            yield load(file, recipe.lattice)
+        for path in paths if len(paths) <= 1 else (paths[n] for n in replicas):
+            yield load(path, recipe.lattice)
+
+
+def _start_paths(recipe: Recipe) -> list[str]:
+    if (start := recipe.start) in STARTS:
+        return []
+    paths = start if isinstance(start, list) else [start]
+    if isinstance(start, str) and not os.path.exists(start):
+        paths = sorted(glob.glob(start))
+    if not paths:
+        raise InputError(f"must be {', '.join(STARTS)}, a run or files, and there is no {start}")
+    if len(paths) not in (1, recipe.replicas):
+        raise InputError(f"names {len(paths)} files for {recipe.replicas} replicas")
+    return paths

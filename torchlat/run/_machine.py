@@ -15,6 +15,7 @@ from torchlat._errors import InputError
 from torchlat.kernels._backend import backend, chosen_backend, in_use
 from torchlat.kernels._gpu import start_gpu
 from torchlat.recipe._schema import Recipe
+from torchlat.recipe._splitting import held_lattice, slabs
 from torchlat.run._launchers import launch
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -22,13 +23,18 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 def rank_counts(recipe: Recipe) -> tuple[int, int]:
     """In all and on this node. A launcher's numbers go before the recipe's."""
-    found = launch()
-    return (found.size, found.local_size) if found else (recipe.ranks, recipe.ranks)
+    found, own = launch(), recipe.ranks if recipe.ranks > 1 else slabs(recipe)
+    return (found.size, found.local_size) if found else (own, own)
 
 
 def check_machine(recipe: Recipe) -> None:
     ranks, local_ranks = rank_counts(recipe)
-    walkers = recipe.build.walkers if recipe.builds_bias else ranks
+    if ranks % slabs(recipe):
+        raise InputError(
+            f"split: {slabs(recipe)} parts need a multiple of as many ranks, not {ranks}"
+        )
+    ranks, builds = ranks // slabs(recipe), recipe.builds_bias and slabs(recipe) == 1
+    walkers = recipe.build.walkers if builds else ranks
     rungs = len(recipe.defect.couplings) if recipe.algorithm == "ptbc" else 1
     fields = recipe.replicas * (
         rungs or max(ranks, 2)
@@ -36,18 +42,19 @@ def check_machine(recipe: Recipe) -> None:
     label = "replicas times rungs" if recipe.algorithm == "ptbc" else "replicas"
     for name, count in ((label, fields), ("build.walkers", walkers)):
         if count < ranks:
-            raise InputError(f"{name}: must be at least the {ranks} ranks")
+            sharers = "ranks" if slabs(recipe) == 1 else f"groups of {slabs(recipe)} ranks"
+            raise InputError(f"{name}: must be at least the {ranks} {sharers}")
     device = own_device(recipe.device, local_ranks)
     if device.type == "cpu":
         available, source = min(_memory_limits(local_ranks))
     else:
         available, source = torch.cuda.get_device_properties(device).total_memory, "on the GPU"
     needed = bytes_per_site(recipe, _has_kernels(recipe, device))
-    needed *= math.prod(recipe.lattice) * math.ceil(recipe.replicas / ranks)
+    needed *= math.prod(held_lattice(recipe)) * math.ceil(recipe.replicas / ranks)
     if recipe.algorithm == "ptbc":  # the ladder is held before and after a step
         needed = max(needed, 2 * bytes_of_field(recipe) * (fields // ranks))
     held = f"{recipe.replicas} replicas"
-    if recipe.builds_bias:  # each walker is held, and copied for a checkpoint
+    if builds:  # each walker is held, and copied for a checkpoint
         of_walkers = 2 * bytes_of_field(recipe) * walker_sites(recipe, ranks)
         needed = max(needed, of_walkers // math.prod(recipe.lattice))
         held += f" and build.walkers={recipe.build.walkers}"

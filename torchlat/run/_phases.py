@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlat.bias._protocol import Bias
 from torchlat.building._build import Build
+from torchlat.lattice._geometry import extents
 from torchlat.recipe._schema import uses_bubbles
 from torchlat.run._algorithms import algorithm_of
 from torchlat.run._ladder_simulation import LadderSimulation
@@ -91,7 +92,7 @@ class TuneBubbles(Phase):
         return self.tuner.planned if uses_bubbles(self.recipe) else 0
 
     def step(self) -> None:
-        run, action, lattice = self.run, self.parts.action, tuple(self.recipe.lattice)
+        run, action, lattice = self.run, self.parts.action, extents(self.run.states[0].links)
         run.states[0] = self.tuner.step(action, run.states[0], run.random, run.gather)
         if self.tuner.done:
             self.settings.bubbles = self.tuner.settings(action, lattice)

@@ -15,7 +15,9 @@ import psutil
 import torch
 from torch import Tensor, distributed
 
+from torchlat._errors import in_contact
 from torchlat.recipe._schema import Recipe
+from torchlat.recipe._splitting import slabs
 from torchlat.run._launchers import LOOPBACK, Launch, Workers, launch
 from torchlat.run._machine import own_device, rank_counts, resources
 
@@ -26,18 +28,22 @@ _PATIENCE = timedelta(minutes=10)  # for the slowest rank to start
 
 
 class Ranks:
-    """This process among the others. Only small things pass between them."""
+    """This process among the others. Only small things pass between them here.
 
-    def __init__(self, fabric: "Fabric") -> None:
+    So many consecutive ranks as a lattice has `slabs` make a group, which has the same replicas.
+    """
+
+    def __init__(self, fabric: "Fabric", slabs: int = 1) -> None:
         self.fabric, self.device = fabric, fabric.device
         self.rank, self.size = fabric.global_rank, fabric.world_size
+        self.slabs, self._groups = slabs, self.size // slabs
 
     @classmethod
-    def join(cls, device: str, callbacks: list[Any]) -> "Ranks":
+    def join(cls, recipe: Recipe, callbacks: list[Any]) -> "Ranks":
         from lightning.fabric import Fabric  # slow to import
         from lightning.fabric.plugins.environments import LightningEnvironment
 
-        found, own = launch(), own_device(device)
+        found, own = launch(), own_device(recipe.device)
         options: dict[str, Any] = {"accelerator": own.type, "callbacks": callbacks}
         options["devices"] = 1 if own.index is None else [own.index]
         if found is None:
@@ -55,32 +61,37 @@ class Ranks:
                 return rank
 
         rank = found.rank
-        _meet(found)
+        _meet(found, recipe.rank_timeout)
         fabric = Fabric(strategy="ddp", num_nodes=found.size, plugins=Joined(), **options)
         fabric.launch()
-        return cls(fabric)
+        return cls(fabric, slabs(recipe))
 
     def share(self, count: int) -> range:
         """This rank's part of `count` replicas."""
-        return range(self.rank * count // self.size, (self.rank + 1) * count // self.size)
+        return self._share_of(self.rank, count)
+
+    def _share_of(self, rank: int, count: int) -> range:
+        group = rank // self.slabs
+        return range(group * count // self._groups, (group + 1) * count // self._groups)
 
     def gather(self, values: Tensor, count: int) -> Tensor:
         """The rows of all `count` replicas, given those of this rank's share."""
         if self.size == 1:
             return values
-        padded = values.new_zeros(-(-count // self.size), *values.shape[1:], device="cpu")
+        padded = values.new_zeros(-(-count // self._groups), *values.shape[1:], device="cpu")
         padded[: len(values)] = values
         blocks = [torch.empty_like(padded) for _ in range(self.size)]
-        with _in_contact():
+        with in_contact():
             distributed.all_gather(blocks, padded)
-        lengths = [(r + 1) * count // self.size - r * count // self.size for r in range(self.size)]
-        rows = [block[:length] for block, length in zip(blocks, lengths, strict=True)]
-        return torch.cat(rows).to(self.device)
+        firsts = range(0, self.size, self.slabs)
+        return torch.cat([blocks[r][: len(self._share_of(r, count))] for r in firsts]).to(
+            self.device
+        )
 
     def gather_objects(self, own: Any) -> list[Any]:
         found = [own] * self.size
         if self.size > 1:
-            with _in_contact():
+            with in_contact():
                 distributed.all_gather_object(found, own)
         return found
 
@@ -95,11 +106,14 @@ class Ranks:
         """Which of the flags are set on at least one rank."""
         if self.size == 1:
             return list(flags)
-        votes = self.gather(torch.tensor([flags], dtype=torch.float64), self.size)
-        return [bool(vote) for vote in votes.any(0)]
+        votes = torch.tensor(flags, dtype=torch.int64)
+        with in_contact():
+            distributed.all_reduce(votes)
+        return [bool(vote) for vote in votes]
 
     def broadcast(self, value: Any) -> Any:
-        return self.fabric.broadcast(value) if self.size > 1 else value
+        with in_contact():
+            return self.fabric.broadcast(value) if self.size > 1 else value
 
 
 def start_ranks(
@@ -113,7 +127,7 @@ def start_ranks(
     if directory and size > 1 and launch() is None:
         workers = stack.enter_context(closing(Workers(directory, size)))
     threads = torch.get_num_threads()  # Fabric changes it
-    ranks = Ranks.join(recipe.device, callbacks)
+    ranks = Ranks.join(recipe, callbacks)
     torch.set_num_threads(threads)
     hosts = ranks.gather_objects(socket.gethostname())  # not every launcher counts a node's ranks
     stack.enter_context(resources(recipe, hosts.count(hosts[ranks.rank])))
@@ -122,15 +136,7 @@ def start_ranks(
     return ranks
 
 
-@contextmanager
-def _in_contact() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise ConnectionError("lost contact with another rank; resume the run") from error
-
-
-def _meet(found: Launch) -> None:
+def _meet(found: Launch, timeout: float) -> None:
     """By gloo, also on GPUs: the messages are tiny, and NCCL fails if a task sees only its own."""
     if distributed.is_initialized():
         return
@@ -149,7 +155,11 @@ def _meet(found: Launch) -> None:
             attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
             ours = distributed.PrefixStore(f"torchlat/{attempt}", store)
             distributed.init_process_group(
-                "gloo", store=ours, rank=found.rank, world_size=found.size
+                "gloo",
+                store=ours,
+                rank=found.rank,
+                world_size=found.size,
+                timeout=timedelta(seconds=timeout),
             )
     except RuntimeError as error:
         where = f"{found.address}:{found.port}"

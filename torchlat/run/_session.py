@@ -15,6 +15,7 @@ import torch
 from torchlat._arguments import typed
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike
+from torchlat.io._checkpoint import read_state
 from torchlat.recipe._imports import instantiate
 from torchlat.recipe._parts import Parts
 from torchlat.recipe._reading import (
@@ -26,6 +27,7 @@ from torchlat.recipe._reading import (
     with_overrides,
 )
 from torchlat.recipe._schema import Recipe
+from torchlat.recipe._splitting import refuse_building
 from torchlat.recipe._validate import validate
 from torchlat.report._results import Run
 from torchlat.report._tensorboard import TensorBoard
@@ -44,8 +46,10 @@ from torchlat.run._results import load_run
 from torchlat.run._resuming import refuse_changes, usable_checkpoint
 from torchlat.run._scan_plan import plans_in, read_plan, write_plan
 from torchlat.run._simulation import Simulation
+from torchlat.run._splitting import enter_split
 from torchlat.run._stored_fields import measure_files
 
+_AFTER_BUILDING = ("equilibrate", "tune", "measure")
 _SECONDS_TO_APPEAR = 65  # NFS may remember for a minute that a file was not there
 
 
@@ -117,6 +121,7 @@ def checked(recipe: Recipe) -> Inputs:
     _refuse_training_on_many_ranks(recipe.trains_flow)
     inputs = Inputs.gather(recipe)
     check_machine(recipe)  # again, since a shipped bias that does not match is now to be built
+    refuse_building(recipe)
     return inputs
 
 
@@ -194,6 +199,8 @@ def _resume(
         checkpoint = usable_checkpoint(directory, recipe)
         if checkpoint is None:
             check_start(recipe)
+        if checkpoint is None or read_state(checkpoint)["phase"] not in _AFTER_BUILDING:
+            refuse_building(recipe)
         if recipe.callbacks != stored.callbacks:
             inputs.store(directory)
         directory.write_recipe(recipe)
@@ -286,6 +293,8 @@ class _Session:
     def _simulate(self, ranks: Ranks, directory: RunDirectory, checkpoint: Path | None) -> None:
         recipe = self.recipe
         self.callbacks += [CoreWatch(), FieldSaver(directory), *self.own_callbacks]
+        if ranks.slabs > 1:
+            enter_split(self.inputs, ranks, directory, checkpoint is None, self.stack)
         kind = LadderSimulation if recipe.algorithm == "ptbc" else Simulation
         fields = [] if checkpoint else list(start_fields(recipe, kind.own_replicas(recipe, ranks)))
         start = torch.cat(fields) if fields else None

@@ -80,7 +80,7 @@ class Simulation:
 
     @property
     def _share_of_work(self) -> float:
-        return len(self.replicas) / self.recipe.replicas
+        return len(self.replicas) / (self.recipe.replicas * self.ranks.slabs)
 
     def _count_step(self, seconds: float, processor_seconds: float) -> None:
         """Other ranks are taken to need as long for a replica. A GPU counts as one busy core."""

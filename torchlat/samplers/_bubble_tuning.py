@@ -17,8 +17,9 @@ from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import energy_density, improved_charge
 from torchlat.lattice._boundary import refuse_open
-from torchlat.lattice._geometry import check_links, extents
+from torchlat.lattice._geometry import check_links, extents, whole_extents
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import active_split
 from torchlat.samplers._blocks import Blocks
 from torchlat.samplers._bubble_walk import BubbleSweeps
 from torchlat.samplers._bubbles import (
@@ -27,6 +28,7 @@ from torchlat.samplers._bubbles import (
     Walk,
     check_fit,
     largest_radius,
+    room,
 )
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._state import Chain, State
@@ -97,7 +99,10 @@ class BubbleTuner:
         settings = self.settings(action, extents(state.links))
 
         def of_all(values: Tensor) -> Tensor:
-            return gather(values.unflatten(0, (len(state.links), -1))).flatten(0, 1).cpu()
+            blocks = values.unflatten(0, (len(state.links), -1))
+            if split := active_split():
+                blocks = torch.cat(split._gather(blocks.cpu()), 1)
+            return gather(blocks).flatten(0, 1).cpu()
 
         if self.trips < _FORCED_TRIPS:
             steps = max(round(_usual_moves(action, settings["radius"]) / 3), _LEAST_LEVELS)
@@ -235,10 +240,8 @@ def _radius(action: GaugeAction, flow_time: float, lattice: tuple[int, ...]) -> 
         walk = _usual_moves(action, radius) * BubbleSweeps(action, radius, lattice).move_cost
         return math.sqrt(walk / _OPENED) + math.sqrt(_wait(action, flow_time, radius) * hold_cost)
 
-    radii = usual * _WIDENINGS
-    return round(
-        float(min(radii.clip(SMALLEST_RADIUS, largest_radius(lattice)), key=root_of_cost)), 2
-    )
+    radii = (usual * _WIDENINGS).clip(SMALLEST_RADIUS, largest_radius(room(lattice)))
+    return round(float(min(radii, key=root_of_cost)), 2)
 
 
 def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int, ...]) -> float:
@@ -250,7 +253,7 @@ def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int,
 
 def _flowed_to_level(links: Tensor, gather: Callable[[Tensor], Tensor]) -> tuple[float, Tensor]:
     """The flow time of `_LEVEL`, by stout steps. It stops where those reach across half the box."""
-    longest, time, level = min(extents(links)) ** 2 / 32, 0.0, 0.0
+    longest, time, level = min(whole_extents(links)) ** 2 / 32, 0.0, 0.0
     while time < longest:
         links, time = stout(links, _RHO), time + _RHO
         before, level = level, time**2 * float(gather(energy_density(links)).mean())
@@ -273,7 +276,7 @@ def tune_bubbles(
     refuse_open(state.links, "bubbles")
     # Bad arguments are refused now, and not after the scouting.
     untuned = BubbleUpdates(action, SMALLEST_RADIUS if radius is None else radius, 2, 1, [0, 0])
-    check_fit(untuned.radius, extents(state.links))
+    check_fit(untuned.radius, room(extents(state.links)))
     tuner = BubbleTuner(radius)
     while not tuner.done:
         state = tuner.step(action, state, random)

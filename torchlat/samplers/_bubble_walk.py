@@ -58,6 +58,8 @@ class BubbleSweeps:
         self.kinds = [(sweeps, radii * radius + links) for _, sweeps, radii, links in _MOVES]
         self.chances = [chance for chance, *_ in _MOVES]
         """Of each of the `kinds` of sweep that a move may make."""
+        self.frozen: Tensor | None = None
+        """On a split lattice, the sites of each block that must not move."""
 
     @property
     def move_cost(self) -> float:
@@ -83,10 +85,12 @@ class BubbleSweeps:
         """The sweep of a move. `slope_in(tally)` follows what it does to the slope."""
         sweeps, radius = self.kinds[kind]
         turns, bubble = self._turns(links, radius), self.bubble.opened(shares)
-        sweep_part(links, self.action, sweeps, turns, backwards, draw, bubble, tally)
+        sweep_part(links, self.action, sweeps, turns, backwards, draw, bubble, tally, self.frozen)
 
-    def hold(self, links: Tensor, sweeps: int, backwards: bool, draw: Draw) -> None:
-        """Sweep with the bubble open."""
+    def hold(
+        self, links: Tensor, sweeps: int, backwards: bool, draw: Draw, rows: Tensor | None = None
+    ) -> None:
+        """Sweep with the bubble open. The links are these `rows` of the blocks, or else all."""
         kinds = [
             Sweep.REFLECTION if count % _HEAT_BATH_EVERY else Sweep.HEAT_BATH
             for count in range(1, sweeps + 1)
@@ -95,7 +99,8 @@ class BubbleSweeps:
             turns = all_turns(links, self.action, self.bubble)
         else:
             turns = self._turns(links, self.reach)
-        sweep_part(links, self.action, kinds, turns, backwards, draw, self.bubble)
+        frozen = self.frozen if self.frozen is None or rows is None else self.frozen[rows]
+        sweep_part(links, self.action, kinds, turns, backwards, draw, self.bubble, None, frozen)
 
     def slope(self, links: Tensor) -> Tensor:
         """The action with the bubble open, less that with none."""

@@ -17,6 +17,7 @@ from torchlat.gauge._bubble import WALL
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, per_replica
 from torchlat.lattice._random import Draw, RandomStream, fine_uniform
+from torchlat.lattice._split import HALO, active_split, unsplit
 from torchlat.samplers._blocks import Blocks
 from torchlat.samplers._bubble_walk import (
     DRAWS_A_MOVE,
@@ -26,11 +27,18 @@ from torchlat.samplers._bubble_walk import (
 )
 from torchlat.samplers._state import Info, State, combine
 from torchlat.samplers._terms import Terms
+from torchlat.samplers._walls import frozen_sites, own_draw
 
 SMALLEST_RADIUS = 1.0
 _MOST_STEPS = 10**6
 _MOVES_A_ROUND = 32  # between two waits for the device
 _LONGEST = 200  # a try that takes more moves than this for each level and each return is undone
+
+
+def room(lattice: Sequence[int], parts: Sequence[int] = ()) -> tuple[int, ...]:
+    """The extents that a bubble can use: in a slab, those without its halo and a wall."""
+    parts = split.parts if (split := active_split()) else parts or [1] * len(lattice)
+    return tuple(n - 3 * HALO * (count > 1) for n, count in zip(lattice, parts, strict=True))
 
 
 def largest_radius(lattice: tuple[int, ...]) -> float:
@@ -108,17 +116,21 @@ class BubbleUpdates:
             records.append(
                 {name: x.double().view(len(state.links), -1).mean(1) for name, x in found.items()}
             )
-        return state, combine(records)
+        record = combine(records)
+        if split := active_split():
+            record = {name: split._total(x) / split.size for name, x in record.items()}
+        return state, record
 
     def _try(self, state: State, random: RandomStream, most: int = 0) -> tuple[State, Walk]:
         """`most` is a lower limit than the usual on the moves."""
         most = most or _LONGEST * self.levels * self.returns
         sweeps, blocks, choices, draw = self._prepare(state, random, most * self._draws_a_round)
         fields = blocks.cut(state.links)
-        walk = self._walk(sweeps, fields, choices, draw, most)
+        with unsplit():
+            walk = self._walk(sweeps, fields, choices, draw, most)
         if walk.undone.any():
             fields = torch.where(per_replica(walk.undone, fields), blocks.cut(state.links), fields)
-        return State(blocks.pasted(fields, state.links)), walk
+        return _pasted(blocks, fields, state), walk
 
     def _walk(
         self,
@@ -172,7 +184,7 @@ class BubbleUpdates:
         """Of these rows. It gives their slopes."""
         held = fields if len(rows) == len(fields) else fields[rows]
         own = Draw(draw.key, draw.number + 1, draw.replicas[rows])
-        sweeps.hold(held, self.hold, backwards, own)
+        sweeps.hold(held, self.hold, backwards, own, rows)
         if held is not fields:
             fields[rows] = held
         return sweeps.slope(held)
@@ -183,18 +195,19 @@ class BubbleUpdates:
         held, draw = draw, draw.later(self.hold)
         fields, seen = blocks.cut(state.links), []
         shares = torch.tensor(shares_of_levels(self.levels), device=fields.device)
-        for way in (shares, shares.flip(0)):
-            start, tally = sweeps.slope(fields), sweeps.new_tally(fields)
-            kinds = choices.choice(len(sweeps.kinds), self.levels, p=sweeps.chances)
-            for share, kind in zip(way[:, None].repeat(1, len(fields)), kinds, strict=True):
-                before = sweeps.slope_in(tally)
-                sweeps.sweep(fields, kind, share, False, draw := draw.later(DRAWS_A_MOVE), tally)
-                seen.append((share, start + (before + sweeps.slope_in(tally)) / 2))
-            if way is shares:
-                sweeps.hold(fields, self.hold, False, held)
+        with unsplit():
+            for way in (shares, shares.flip(0)):
+                start, tally = sweeps.slope(fields), sweeps.new_tally(fields)
+                kinds = choices.choice(len(sweeps.kinds), self.levels, p=sweeps.chances)
+                for share, kind in zip(way[:, None].repeat(1, len(fields)), kinds, strict=True):
+                    before, draw = sweeps.slope_in(tally), draw.later(DRAWS_A_MOVE)
+                    sweeps.sweep(fields, kind, share, False, draw, tally)
+                    seen.append((share, start + (before + sweeps.slope_in(tally)) / 2))
+                if way is shares:
+                    sweeps.hold(fields, self.hold, False, held)
         at, slopes = (torch.stack(series, 1) for series in zip(*seen, strict=True))
         once = torch.ones_like(draw.replicas)
-        return State(blocks.pasted(fields, state.links)), Walk(at, slopes, once, once == 0)
+        return _pasted(blocks, fields, state), Walk(at, slopes, once, once == 0)
 
     @property
     def _draws_a_round(self) -> int:
@@ -206,10 +219,20 @@ class BubbleUpdates:
         check_links(state.links, 4)
         refuse_open(state.links, "bubbles")
         lattice = extents(state.links)
-        check_fit(self.radius, lattice)
+        check_fit(self.radius, room(lattice))
         sweeps = BubbleSweeps(self.action, self.radius, lattice)
         draw = random._draw(state.links, draws + self._draws_a_round)
+        own = own_draw(split, draw) if (split := active_split()) else draw
         # All replicas share these, so that they stay one batch.
-        choices = np.random.default_rng([draw.key, draw.number])
-        blocks = Blocks(lattice, sweeps.sides, choices.integers(lattice).tolist())
-        return sweeps, blocks, choices, blocks.draw(draw)
+        choices = np.random.default_rng([own.key, own.number])
+        shift = choices.integers(lattice) * np.equal(split.parts if split else 1, 1)
+        blocks = Blocks(lattice, sweeps.sides, shift.tolist())
+        if split:
+            frozen = frozen_sites(split, state.links, sweeps.rectangles, draw)
+            sweeps.frozen = blocks.cut(frozen[:, None, ..., None, None]).view(-1, *sweeps.sides)
+        return sweeps, blocks, choices, blocks.draw(own)
+
+
+def _pasted(blocks: Blocks, fields: Tensor, state: State) -> State:
+    links = blocks.pasted(fields, state.links)
+    return State(split._refresh(links, 2) if (split := active_split()) else links)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import Kernel, fused
-from torchlat.lattice._geometry import site_sum
+from torchlat.lattice._geometry import entry_numbers, extents, site_sum
 from torchlat.lattice._groups import group_of, inner, reunitarize
 from torchlat.lattice._random import RandomStream, complex_normal
 
@@ -19,7 +19,7 @@ def draw_momenta(links: Tensor, random: RandomStream) -> Tensor:
     group, draw = group_of(links), random._draw(links)
     if fused(links, kernel=Kernel.DYNAMICS):
         return _su3.draw_momenta(links.detach(), draw.key, draw.number, draw.replicas)
-    elements = torch.arange(math.prod(links.shape[1:-2]), device=links.device)
+    elements = entry_numbers(links.shape[1], extents(links), 1, links.device).flatten()
     blocks = torch.arange(math.ceil(group.dimension / 2), device=links.device)
     normal = torch.view_as_real(complex_normal(draw.words(elements[:, None], blocks))).flatten(-2)
     momenta = group.algebra_element(normal[..., : group.dimension])

@@ -19,6 +19,7 @@ from torchlat.kernels._memory import copy_field
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._blocks import rolled
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
@@ -119,6 +120,7 @@ class DefectTempering:
         check_links(links)
         check_defect(self.size, extents(links))
         refuse_open(links, "tempering on a defect")
+        refuse_split("tempering on a defect")
         rungs = np.tile(np.arange(len(self.couplings)), (len(links), 1))
         return Ladder(links.repeat_interleave(len(self.couplings), 0), rungs, (rungs == 0) * 1)
 

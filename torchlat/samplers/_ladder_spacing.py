@@ -15,6 +15,7 @@ from torchlat.gauge._defect import check_defect
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, is_u1
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._ladder import MOST_RUNGS
 from torchlat.samplers._metropolis import Metropolis
@@ -62,6 +63,7 @@ def space_ladder(
     check_defect(size, lattice)
     check_sweeps(sweeps, (), "ladders")
     refuse_open(links, "tempering on a defect")
+    refuse_split("tempering on a defect")
     if not 0 < swap_rate < 1:
         raise InputError(f"the swap rate must lie between 0 and 1, not {swap_rate}")
     tried = usual_couplings(_TRIAL_COUPLINGS - 1, len(lattice))

@@ -16,6 +16,7 @@ from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents
 from torchlat.lattice._random import Draw, RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._patch import ANCHORING, NEAR, Patch, log_sum, most_sweeps
 from torchlat.samplers._state import Info, State
 from torchlat.samplers._sweeps import Sweep, swept
@@ -74,6 +75,7 @@ class LocalUpdates:
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
         check_links(state.links, 4)
         refuse_open(state.links, "local updates")
+        refuse_split("local updates")
         seeds = (random.uniform() * 2**52).long().tolist()
         most = max(_LONGEST * self.blocks * most_sweeps(self.bias), len(_FREE_SWEEPS))
         draw, cvs = random._draw(state.links, most), state.value(self.bias.cv)

@@ -7,6 +7,7 @@ from torchlat.gauge._derivative import Functional, as_derivative, direct_force, 
 from torchlat.kernels import _group
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._fields import algebra, scratch, stencil
+from torchlat.kernels._halos import refresh
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch
 from torchlat.lattice._boundary import is_open
@@ -74,10 +75,13 @@ class PackedMotion:
 
     def drift(self, step: float) -> None:
         self._move(step)
+        refresh(self.rounded, stencil(self.rounded.tensor))
 
     def end(self) -> tuple[Tensor, Tensor]:
         links, momenta = empty_field(self.like), empty_field(self.like)
         self._move(0.0, moved=links, left=momenta)
+        refresh(links, stencil(links))
+        refresh(momenta, stencil(links))
         return links, momenta
 
     def _move(self, step: float, **ends: Tensor) -> None:

@@ -13,12 +13,14 @@ from torchlat.gauge._derivative import Functional
 from torchlat.lattice._geometry import shift
 from torchlat.lattice._groups import dagger
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._state import Info, State, Symmetry, metropolis_test
 from torchlat.samplers._terms import Difference, Terms, action_value
 
 
 def reflect(links: Tensor) -> Tensor:
     """The field under x -> -x along direction 1."""
+    refuse_split("the parity flip")
     directions = [shift(link, 1, -1) for link in links.flip(3).unbind(1)]
     directions[1] = dagger(links[:, 1].flip(2))
     return torch.stack(directions, 1)

@@ -18,6 +18,7 @@ from torchlat.kernels._memory import copy_field
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, site_sum
 from torchlat.lattice._random import RandomStream
+from torchlat.lattice._split import refuse_split
 from torchlat.samplers._blocks import rolled
 from torchlat.samplers._dynamics import on_group
 from torchlat.samplers._ladder_spacing import usual_couplings
@@ -119,6 +120,7 @@ class DefectPath:
     def _follow(self, state: State, random: RandomStream, opening: bool) -> tuple[State, Info]:
         links = copy_field(state.links)
         refuse_open(links, "a path")
+        refuse_split("a path")
         window, rows = self._window(extents(links)), np.arange(len(links))
         place = rows, np.zeros((len(rows), links.shape[1]), np.int64)
         boxes, couplings = window.cut(links, *place), usual_couplings(self.steps, links.shape[1])

@@ -13,13 +13,15 @@ from torchlat.gauge._staples import Staples, check_linear, staples_at
 from torchlat.gauge._weights import Turns, has_staples, weights_of
 from torchlat.kernels import _su3
 from torchlat.kernels._backend import Kernel, fused, is_gpu
-from torchlat.kernels._memory import empty_field
+from torchlat.kernels._memory import copy_field, empty_field
 from torchlat.kernels._operators import dense, lanes
 from torchlat.kernels._sites import links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, per_replica, site_sum, volume
 from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
+from torchlat.lattice._split import active_split, refuse_split, unsplit
+from torchlat.samplers._walls import frozen_sites, own_draw
 
 # A link whose attempts all fail is left as it is. That is exact, since the chance of failing does
 # not depend on the link's SU(2) part, and it spares a GPU from waiting for the last lane.
@@ -37,6 +39,14 @@ class Sweep(IntEnum):
 
 def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw) -> Tensor:
     """The links after a whole sweep of each kind. Each takes the next draw."""
+    if split := active_split():
+        if not is_standard(action):
+            refuse_split(f"a sweep of {type(action).__name__}")
+        frozen = frozen_sites(split, links, couplings(action)[1] != 0, draw)
+        updated, turns, draw = copy_field(links), all_turns(links, action), own_draw(split, draw)
+        with unsplit():
+            sweep_part(updated, action, kinds, turns, False, draw, frozen=frozen)
+        return split._refresh(updated, 2)
     if _has_kernel(links, action):
         if is_standard(action):
             (beta, c1), numbers = couplings(action), [int(kind) for kind in kinds]
@@ -69,20 +79,22 @@ def sweep_part(
     draw: Draw,
     bubble: Bubble | None = None,
     heat: Tensor | None = None,
+    frozen: Tensor | None = None,
 ) -> None:
     """Update in place the links of these turns. Going `backwards` is the reverse of going forwards.
 
     So the two together obey detailed balance, which either alone does not. With weights, the
     change of the action is added to the numbers (B, *lattice) in `heat`. With a `bubble` that is
-    partly open, those get the change of its slope.
+    partly open, those get the change of its slope. Sites with a 1 in `frozen` keep their links.
     """
+    more = bubble, heat, frozen
     if _has_kernel(links, action, bubble):
-        _sweep_by_kernel(links, links, action, kinds, turns, backwards, draw, bubble, heat)
+        _sweep_by_kernel(links, links, action, kinds, turns, backwards, draw, *more)
         return
     listed = [(mu, x) for mu, sites in turns for x in links_in_turn(mu, sites, extents(links))]
     listed = listed[::-1] if backwards else listed
     for count, kind in enumerate(kinds):
-        _plain_sweep(links, action, kind, listed, backwards, draw.later(count), bubble, heat)
+        _plain_sweep(links, action, kind, listed, backwards, draw.later(count), *more)
 
 
 def action_of_links(
@@ -145,10 +157,11 @@ def _sweep_by_kernel(
     draw: Draw,
     bubble: Bubble | None = None,
     heat: Tensor | None = None,
+    frozen: Tensor | None = None,
 ) -> None:
     turns, family, weights = _kernels_for(links, action, turns, bubble)
     (beta, c1), turns = couplings(action), turns[::-1] if backwards else turns
-    weights["tally"] = heat
+    weights |= {"tally": heat, "frozen": frozen}
     _su3.sweep_turns(links, updated, beta, c1, kinds, turns, backwards, draw, family, **weights)
 
 
@@ -161,6 +174,7 @@ def _plain_sweep(
     draw: Draw,
     bubble: Bubble | None = None,
     heat: Tensor | None = None,
+    frozen: Tensor | None = None,
 ) -> None:
     lattice, subgroups = extents(links), list(enumerate(group_of(links).su2_subgroups))
     field = links.to(torch.complex128, memory_format=torch.contiguous_format, copy=True)
@@ -177,6 +191,8 @@ def _plain_sweep(
             u = reunitarize(u)
         if bubble is not None and bubble.shares is not None:
             u = torch.where(per_replica(bubble.shares.isnan(), u), old, u)
+        if frozen is not None:
+            u = torch.where(frozen.flatten(1).index_select(1, here)[..., None, None] > 0, old, u)
         before = None if has_staples(action) else field.clone()
         along.index_copy_(1, here, u)
         if heat is not None:

@@ -9,15 +9,18 @@ namespace tl {
 // the type that they hold as a template argument.
 struct InDouble {};
 
-// P = p^a T^a with standard normal p^a.
+// P = p^a T^a with standard normal p^a. A slab has the `numbers` of its sites in a lattice of some `volume`.
 struct DrawMomenta : InDouble {
-  TL_ARGUMENTS((momenta), (), ())
+  TL_ARGUMENTS((momenta, numbers), (volume), ())
   template <class Stored, class S, class V = typename S::V>
   static TL_INLINE void run(const Call& call, const S& site) {
     const Field<S, Stored> momenta(site, Data::momenta);
     for (int mu = 0; mu < 4; ++mu) {
       Bits<V> w[4][4];
-      LinkRandom<V>(site, mu).blocks(0, w);
+      LinkRandom<V> random(site, mu);
+      if (call.data[Data::numbers])
+        random.links[0] = convert<Bits<V>>(site.weight(Data::numbers, site.here) + mu * call.real[Real::volume]);
+      random.blocks(0, w);
       Complex<V> pair[4];  // two components each, halved
       TL_EACH(n, 4)
         pair[n] = square_root(-0.5 * logarithm(uniform<V>(w[n][0], w[n][1]))) *

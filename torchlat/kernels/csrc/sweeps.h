@@ -131,13 +131,14 @@ enum class Weights { equal, bubble, partly_open, links };
 
 // Updates in place the links U_mu of one colour, or with `lines` the whole lines that they begin.
 // `backwards` reverses the order of the subgroups, and that within a line. With weights on links, the
-// change of the action is added to the site's number in `tally`, if that is given.
+// change of the action is added to the site's number in `tally`, if that is given. The links of a site whose
+// number in `frozen` is 1 stay as they are.
 //
 // A bubble that is partly open takes single links. `drops` says how far it is open in each field, or is
 // NaN to leave that field alone. `tally` then follows the derivative of the action by that number.
 template <class Update, Weights weighted = Weights::equal>
 struct Sweep {
-  TL_ARGUMENTS((links, tally, depths, drops), (beta, c1, inside, outside, plaquette_drop, rectangle_drop),
+  TL_ARGUMENTS((links, tally, depths, drops, frozen), (beta, c1, inside, outside, plaquette_drop, rectangle_drop),
                (mu, backwards, lines, directions))
   template <class S>
   static TL_INLINE void run(const Call& call, const S& site) {
@@ -182,6 +183,7 @@ struct Sweep {
       if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(tallied, u).re);
       else {
         Update::apply(site, mu, beta_third, backwards, staples, u);
+        if (call.data[Data::frozen]) assign_where(u, site.weight(Data::frozen, site.here) > 0, as_matrix(old));
         if (weighted >= Weights::partly_open && call.data[Data::tally]) {
           Matrix<V> back = as_matrix(old);
           add_scaled(back, -1, u);
