@@ -16,14 +16,14 @@ from torchlat.lattice import shift, site_sum
 from torchlat.samplers import draw_momenta
 
 WILSON, DBW2 = tl.GaugeAction(6.0), tl.GaugeAction(1.1, "dbw2")
-QUARKS = tl.FermionAction([1.5, 2.0], [4, 1], stout_steps=1, force_tolerance=1e-9)
+QUARKS = tl.FermionAction([4.0, 5.0], [4, 1], stout_steps=1, force_tolerance=1e-9)
 BIAS = tl.BiasAction(tl.SmearedCharge(steps=3), lambda cv: 30 * cv**2)
 NAMES = ["plaquette", "wilson_2x2", "wilson_3x1", "polyakov_re", "q", "q_improved", "q_plaquette"]
 NAMES += ["energy", "q_slices", "energy_slices"]
 # The first is two lattices on two ranks each. The last cannot be folded into lanes.
 SPLITS = {
-    "2x1x1x1": ([8, 4, 4, 4], [2, 1, 1, 1]),
-    "2x1x1x2": ([8, 4, 4, 12], [2, 1, 1, 2]),
+    "2x1x1x1": ([16, 4, 4, 4], [2, 1, 1, 1]),
+    "2x1x1x2": ([8, 4, 4, 16], [2, 1, 1, 2]),
     "1x4x1x1": ([3, 16, 3, 3], [1, 4, 1, 1]),
 }
 
@@ -50,7 +50,7 @@ def measurements(links):
 def trajectory(links):
     random, levels = tl.RandomStream(3, 2), [tl.Level([BIAS], "leapfrog", 2), tl.Level([DBW2])]
     state, info = tl.HMC(levels, length=0.1).step(tl.State(links), random)
-    return [draw_momenta(links, random), state.links, info["delta_h"], info["cv_path"]]
+    return [draw_momenta(links, random), state.links, info["delta_h"].exp(), info["cv_path"]]
 
 
 def single_precision(links):
@@ -60,10 +60,10 @@ def single_precision(links):
 
 
 def quarks(links):
-    random, operator = tl.RandomStream(4, 2), tl.Staggered(links, 1.5)
+    random, operator = tl.RandomStream(4, 2), tl.Staggered(links, 4.0)
     state, info = tl.HMC([WILSON, QUARKS], "leapfrog", 1, 0.02).step(tl.State(links), random)
     found = [tl.fermions.condensate(operator, random), tl.fermions.pion_correlator(operator)]
-    return [state.links, info["delta_h"], *found]
+    return [state.links, info["delta_h"].exp(), *found]
 
 
 def in_plain_torch(links):
@@ -72,7 +72,7 @@ def in_plain_torch(links):
         hmc = tl.HMC([DBW2, tl.SmearedCharge(steps=1)], "leapfrog_position", 1, 0.05)
         state, info = hmc.step(tl.State(links), random)
         solved = tl.Staggered(links, 30.0).solve(source)
-        return [state.links, info["delta_h"], solved[:, None, ..., None]]
+        return [state.links, info["delta_h"].exp(), solved[:, None, ..., None]]
 
 
 def largest_error(split, work, links):
@@ -127,7 +127,7 @@ REFUSED = {
     "the parity flip": stepped(tl.ParityFlip()),
     "the whole determinant": QUARKS,
     "tempering on a defect": lambda links: tl.space_ladder(WILSON, links, 1),
-    "the building of a bias": lambda _: tl.build_bias(WILSON, [8, 4, 4, 4]),
+    "the building of a bias": lambda _: tl.build_bias(WILSON, [12, 4, 4, 4]),
     "a second derivative": lambda links: tl.link_derivative(WILSON, links, create_graph=True),
     "the format milc": lambda links: tl.save("field.milc", links),
     "differs between the ranks": stepped(tl.HMC(lambda u: u.real.flatten(1).sum(1))),
@@ -143,18 +143,16 @@ def walls_hold(split, links):
     """
     errors, random, moved = [], tl.RandomStream(6, 2), torch.zeros(())
     bubbles = tl.BubbleUpdates(WILSON, 1, 4, 1, [0, 0])._forced_trip
-    for action in [WILSON, DBW2] * 6:
+    for action in [WILSON, DBW2] * (1 + 4 * len(split._axes) ** 2):
         with split:
             after = split.whole(stepped_by(tl.HeatBath(action).step, split.cut(links), random))
         errors.append(sum_rule(split, action, links, after))
         moved = moved + (after - links).abs().amax((-2, -1))
-    if split.parts[0] == 1 or split.lattice[0] > 8:
+    if split.size > 2:
         return max(errors), float(moved.min())
-    thick = split._of([12, 4, 4, 4])
-    with thick:
-        slab = tl.hot_start(thick.lattice, random)
-        fields = thick.whole(slab), thick.whole(stepped_by(bubbles, slab, random))
-    return max(*errors, sum_rule(thick, WILSON, *fields)), float(moved.min())
+    with split:
+        after = split.whole(stepped_by(bubbles, split.cut(links), random))
+    return max(*errors, sum_rule(split, WILSON, links, after)), float(moved.min())
 
 
 def stepped_by(step, links, random):
@@ -171,10 +169,10 @@ def sum_rule(split, action, before, after):
 
 def mean_plaquettes(split, action):
     """Of independent fields, after so many sweeps from a cold start."""
-    random, sampler = tl.RandomStream(7 + split._first, 24), tl.HeatBath(action, 2, 0, 1)
+    random, sampler = tl.RandomStream(7 + split._first, 16), tl.HeatBath(action, 2, 0, 1)
 
     def plaquettes():
-        state, series = tl.State(tl.cold_start(split.lattice, 24, dtype=torch.complex64)), []
+        state, series = tl.State(tl.cold_start(split.lattice, 16, dtype=torch.complex64)), []
         for _ in range(36):
             state = sampler.step(state, random)[0]
             series.append(tl.plaquette(state.links))
@@ -182,7 +180,7 @@ def mean_plaquettes(split, action):
 
     with split:
         found = plaquettes()
-    random = tl.RandomStream(8, 24)
+    random = tl.RandomStream(8, 16)
     return found, plaquettes()
 
 
@@ -199,7 +197,7 @@ if __name__ == "__main__":
         found[name] = {work.__name__: largest_error(split, work, links) for work in works}
         found[f"walls of {name}"] = walls_hold(split, links)
         found[f"files of {name}"] = files(split, links[:1], folder / name / str(split._first))
-    split = tl.Split(*SPLITS["2x1x1x1"])
+    split = tl.Split([12, 4, 4, 4], [2, 1, 1, 1])
     found["refused"] = {name: refusal(split, work) for name, work in REFUSED.items()}
     own = mean_plaquettes(split, DBW2 if split._first else WILSON)
     distributed.all_gather_object(everyone := [None] * 4, own)

@@ -19,7 +19,7 @@ import torchlat as tl
 from torchlat.recipe._reading import load_recipe
 from torchlat.run._estimate import _one_slab
 
-TEMPERED = {"algorithm": "ptmetad", "lattice": [8, 4, 4, 4], "beta": 1.0, "action": "dbw2"}
+TEMPERED = {"algorithm": "ptmetad", "lattice": [12, 4, 4, 4], "beta": 1.0, "action": "dbw2"}
 TEMPERED |= {"update": "hmc", "hmc": {"length": 0.1, "steps": 1}, "bias.grow": True}
 TEMPERED |= {"cv.steps": 1, "measure.charge_smearing": 2, "thermalisation": 0, "steps": 2}
 
@@ -46,7 +46,7 @@ def test_four_ranks_compute_what_one_does(tmp_path):
 def test_a_split_run_follows_the_whole_one_and_resumes_on_any_split(tmp_path):
     """HMC draws the same numbers on any split, so the chains agree to rounding."""
     start = tl.HeatBath(tl.GaugeAction(1.0, "dbw2"), 9).step(
-        tl.State(tl.cold_start([8, 4, 4, 4])), tl.RandomStream(0)
+        tl.State(tl.cold_start([12, 4, 4, 4])), tl.RandomStream(0)
     )
     tl.save(tmp_path / "start.ildg", start[0].links)
     keys = TEMPERED | {"start": str(tmp_path / "start.ildg"), "measure.custom.own": own_action}
@@ -111,13 +111,13 @@ def test_a_function_that_cannot_be_split_is_refused_before_the_first_step(tmp_pa
         ({"save": {"every": 1, "format": "milc"}}, "save.format=milc cannot take"),
         ({"algorithm": "ptbc", "bias.grow": False}, "algorithm=ptbc cannot take"),
         ({"lattice": [8, 8], "action": "wilson"}, r"four dimensions of SU\(3\)"),
-        ({"update": "bubbles"}, "a bubble of radius 1 needs extents"),
+        ({"update": "bubbles", "lattice": [8, 4, 4, 4]}, "a bubble of radius 1 needs extents"),
         ({"start": "field.milc"}, "reads only NERSC, ILDG and SciDAC"),
     ],
 )
 def test_what_cannot_be_split_is_refused_by_name(tmp_path, monkeypatch, changes, message):
     monkeypatch.chdir(tmp_path)
-    tl.save("field.milc", tl.cold_start([8, 4, 4, 4]))
+    tl.save("field.milc", tl.cold_start([12, 4, 4, 4]))
     with pytest.raises(tl.InputError, match=message):
         tl.run_recipe(TEMPERED | {"split": "2x1x1x1", "out": "run"} | changes)
     assert not (tmp_path / "run").exists()

@@ -15,7 +15,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError, in_contact
 
 HALO = 2  # the reach of a rectangle. An even depth also keeps the parity of the sites.
-THINNEST = 2 * HALO
+_THINNEST = 2 * HALO
 
 Layers = Callable[[int, int, int], Tensor]
 """A view of a field's sites along an axis, from one coordinate of the slab to before another."""
@@ -50,10 +50,10 @@ def slab_extents(lattice: Sequence[int], parts: Sequence[int]) -> list[int]:
     if len(parts) != 4 or min(parts) < 1:
         raise InputError(f"a split has the parts of each axis, as in 2x1x1x1, not {list(parts)}")
     for extent, count in zip(lattice, parts, strict=True):
-        if count > 1 and (extent % (2 * count) or extent < THINNEST * count):
+        if count > 1 and (extent % (2 * count) or extent < _THINNEST * count):
             raise InputError(
                 f"an extent of {extent} has no {count} equal parts that are even and at least "
-                f"{THINNEST}"
+                f"{_THINNEST}"
             )
     return [n // count + 2 * HALO * (count > 1) for n, count in zip(lattice, parts, strict=True)]
 

@@ -10,13 +10,14 @@ from torchlat._errors import InputError, about
 from torchlat.gauge._derivative import Functional, components, link_derivative
 from torchlat.kernels._backend import in_use, library, status
 from torchlat.lattice._random import RandomStream, seeded
-from torchlat.lattice._split import THINNEST, Split, unsplit
+from torchlat.lattice._split import Split, unsplit
 from torchlat.lattice._starts import hot_start
 from torchlat.recipe._parts import Parts
 from torchlat.run._directory import RunDirectory
 from torchlat.run._inputs import Inputs, check_start
 from torchlat.run._ranks import Ranks
 
+_SIDE = 6  # with 4, each of two slabs would be the whole lattice
 _AGREEMENT = 1e-4  # which leaves room for a network in single precision
 
 
@@ -50,7 +51,7 @@ def _check_own_functions(parts: Parts, split: Split) -> None:
     in_forces = {f"terms[{k}]": term for k, term in enumerate(parts.terms)}
     in_forces |= {"cv.custom": parts.cv} if parts.recipe.cv.custom else {}
     measured = {f"measure.custom.{name}": each for name, each in parts.measurements.items()}
-    small = split._of([THINNEST * count for count in split.parts])
+    small = split._of([_SIDE * count if count > 1 else 4 for count in split.parts])
     for name, function in (in_forces | measured).items():
         with about(name), warnings.catch_warnings(action="ignore"):
             with unsplit():
