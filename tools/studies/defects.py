@@ -1,6 +1,7 @@
 """Weights, ladders and layers: python tools/studies/defects.py [PART ...]
 
-The parts are speed, ladder, layers, exact and picture. They take one thread, and serve defects.md.
+The parts are speed, ladder, ladder_speed, layers, exact and picture. They take one thread, and
+serve defects.md.
 """
 
 import sys
@@ -71,6 +72,10 @@ def ladder() -> None:
         rates.append(100 * info["swap_rates"][0])
     found = map(tl.gamma_method, torch.stack(rates[25:], 1))
     print("swap rates:", " | ".join(with_error(rate.mean, rate.error) for rate in found))
+
+
+def ladder_speed() -> None:
+    sampler, random = tl.HeatBath(tl.GaugeAction(6.0), 1, 4), tl.RandomStream(1)
     tempering = tl.DefectTempering(sampler, 2, COUPLINGS, [3.3, 1.9, 1.9, 1.9])
     for dtype in (torch.complex128, torch.complex64):
         state = tempering.start(thermalised(sampler, [12] * 4, dtype).links)
@@ -79,7 +84,7 @@ def ladder() -> None:
 
 def layers() -> None:
     """Both kinds of path follow the same chain. Each has the length at which it is cheapest."""
-    action, size, lattice, samples = tl.GaugeAction(6.4), 4, [12] * 4, 400
+    action, size, lattice, samples = tl.GaugeAction(6.4), 4, [12] * 4, 240
     flow, start = tl.flows.StochasticFlow(action, [6, 8, 8, 8], size), time.process_time()
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
     lightning.Trainer(max_steps=1200, gradient_clip_val=1.0, accelerator="cpu", **quiet).fit(flow)
@@ -145,6 +150,6 @@ def picture() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (speed, ladder, layers, exact, picture)}
+    parts = {part.__name__: part for part in (speed, ladder, ladder_speed, layers, exact, picture)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -17,6 +17,7 @@ from torch import Tensor
 
 _SMALLEST = 1 << 17
 _ALIGNMENT = 64  # of the widest vectors
+_LARGE, _MOST_SPARE = 1 << 23, 2  # such a request frees idle blocks beyond so many times its size
 _FORGET_AFTER = 2000  # requests without one of its size, until an idle block is freed
 _NUMPY_TYPES: dict[torch.dtype, type[np.generic]] = {
     torch.complex128: np.complex128,
@@ -55,6 +56,15 @@ def release_memory() -> None:
             blocks.clear()
 
 
+def _make_room(size: int) -> None:
+    """A run needs small blocks for its forces and large ones for its accept steps, never both."""
+    spare = sum(other * len(blocks) for other, blocks in _idle.items())
+    for other, blocks in sorted(_idle.items(), key=lambda item: _last_request.get(item[0], 0)):
+        while blocks and size >= _LARGE and spare > _MOST_SPARE * size:
+            spare -= other
+            blocks.pop()
+
+
 def _take(size: int) -> NDArray[np.uint8]:
     global _requests
     with _lock:
@@ -68,5 +78,6 @@ def _take(size: int) -> NDArray[np.uint8]:
         for other, last in _last_request.items():
             if _requests - last > _FORGET_AFTER:
                 _idle[other].clear()
+        _make_room(size)
     block = np.empty(size + _ALIGNMENT, np.uint8)
     return block[-block.ctypes.data % _ALIGNMENT :][:size]

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlat.kernels._memory import release_memory
 from torchlat.io._checkpoint import FORMAT, UNSPLIT_FORMAT, newest_first, shard_name, stored_part
 from torchlat.io._tensors import save_tensors
 from torchlat.run._ranks import Ranks
@@ -17,6 +18,7 @@ def write_checkpoint(
     folder: Path, number: int, state: dict[str, Any], fields: dict[str, Tensor], ranks: Ranks
 ) -> None:
     target, failure = folder / f"{number:06d}", None
+    release_memory()  # to make room for the copies, which would otherwise set the run's peak
     try:
         target.mkdir(parents=True, exist_ok=True)
         parts = (stored_part(*pair) for pair in fields.items())

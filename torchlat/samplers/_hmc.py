@@ -17,7 +17,7 @@ from torchlat.lattice._geometry import per_replica
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._integrators import Level, schedule
-from torchlat.samplers._motion import begin_motion
+from torchlat.samplers._motion import AnyMotion, begin_motion
 from torchlat.samplers._state import Info, State, metropolis_test
 from torchlat.samplers._terms import Terms, exact_values
 
@@ -68,7 +68,11 @@ class HMC:
         hmc, quarks = self._with_pseudofermions(state.links, random)
         momenta = draw_momenta(state.links, random)
         before = hmc.energy(state, momenta)
-        links, momenta, path = hmc._integrate(state.links, momenta)
+        motion = hmc._begin(state.links, momenta)
+        del momenta  # the motion has its own copy
+        path = hmc._integrate(motion)
+        links, momenta = motion.end()
+        del motion
         proposal = State(links)
         delta_h = hmc.energy(proposal, momenta) - before
         accepted = metropolis_test(delta_h, random)
@@ -91,7 +95,8 @@ class HMC:
     @torch.no_grad()
     def trajectory(self, links: Tensor, momenta: Tensor) -> tuple[Tensor, Tensor]:
         """The links and momenta at the end of a trajectory, with no accept step."""
-        return self._integrate(links, momenta)[:2]
+        self._integrate(motion := self._begin(links, momenta))
+        return motion.end()
 
     def _with_pseudofermions(
         self, links: Tensor, random: RandomStream
@@ -109,10 +114,10 @@ class HMC:
         hmc.levels = [replace(level, actions=[*map(drawn, level.actions)]) for level in self.levels]
         return hmc, quarks
 
-    def _integrate(
-        self, links: Tensor, momenta: Tensor
-    ) -> tuple[Tensor, Tensor, list[tuple[Functional, Tensor]]]:
-        motion = begin_motion(links, momenta, self.force_dtype or links.dtype)
+    def _begin(self, links: Tensor, momenta: Tensor) -> AnyMotion:
+        return begin_motion(links, momenta, self.force_dtype or links.dtype)
+
+    def _integrate(self, motion: AnyMotion) -> list[tuple[Functional, Tensor]]:
         path: list[tuple[Functional, Tensor]] = []
         for number, stage in enumerate(schedule(self.levels, self.length)):
             for depth, size in stage.kicks.items():
@@ -122,7 +127,7 @@ class HMC:
                     motion.kick(action, size)
             if stage.drift:
                 motion.drift(stage.drift)
-        return *motion.end(), path
+        return path
 
 
 def _recording(bias: Bias, path: list[tuple[Functional, Tensor]]) -> Functional:

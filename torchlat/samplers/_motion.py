@@ -100,9 +100,10 @@ class PackedMotion:
         self.force = _group.Force()
 
 
-def begin_motion(
-    links: Tensor, momenta: Tensor, dtype: torch.dtype
-) -> Motion | AngleMotion | PackedMotion:
+AnyMotion = Motion | AngleMotion | PackedMotion
+
+
+def begin_motion(links: Tensor, momenta: Tensor, dtype: torch.dtype) -> AnyMotion:
     packed = fused(links, momenta, kernel=Kernel.DYNAMICS)
     kind = AngleMotion if is_u1(links) else PackedMotion if packed else Motion
     return kind(links, momenta.to(links.dtype), dtype)
