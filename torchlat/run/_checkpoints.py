@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlat.kernels._memory import release_memory
 from torchlat.io._checkpoint import FORMAT, UNSPLIT_FORMAT, newest_first, shard_name, stored_part
 from torchlat.io._tensors import save_tensors
+from torchlat.kernels._memory import release_memory
 from torchlat.run._ranks import Ranks
 
 _KEPT = 2
