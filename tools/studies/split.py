@@ -98,9 +98,11 @@ def on_ranks(ranks: int, job: str) -> dict[str, float]:
 def speed() -> None:
     whole, split, apart = on_ranks(1, "whole"), on_ranks(2, "split"), on_ranks(2, "halves")
     rows = [["Work", "One rank", "Two ranks", "Efficiency", "That of two lattices of 16⁴"]]
+    moved = {"Sweeps, Wilson": 15 / 16, "Sweeps, DBW2": 14 / 16}  # the rest is in the walls
     for name in (name for name in whole if name != "Memory"):
         times = [f"{found[name]:.2f} s" for found in (whole, split)]
-        shares = [f"{whole[name] / found[name] / 2:.0%}" for found in (split, apart)]
+        shares = [moved.get(name, 1) / split[name], 1 / apart[name]]
+        shares = [f"{share * whole[name] / 2:.0%}" for share in shares]
         rows.append([name, *times, *shares])
     write_table("split.md", "speed", rows)
     print(f"a rank has {split['Memory'] / whole['Memory']:.0%} of the memory for fields")

@@ -7,13 +7,21 @@ from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._launch import Packed, unwrap
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import lanes, launch
-from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites
+from torchlat.kernels._sites import Sites, sites_in_order, stencil_sites, within
 from torchlat.lattice._geometry import extents
-from torchlat.lattice._split import active_split
+from torchlat.lattice._split import HALO, active_split, cut_axes
 
 
 def stencil(links: Tensor) -> Sites:
-    return stencil_sites(extents(links), lanes(links), links.device)
+    return stencil_sites(extents(links), lanes(links), links.device, cut_axes())
+
+
+def own_sites(links: Tensor, below: int = 0) -> Sites:
+    """The `stencil` without the halo of a slab, but for so many layers `below` the rank's part."""
+    if (split := active_split()) is None:
+        return stencil(links)
+    box = tuple((mu, HALO - below, split._sides[mu] + below) for mu in split._axes)
+    return within(stencil(links), split.slab, box)
 
 
 def in_order(links: Tensor) -> Sites:

@@ -1,7 +1,8 @@
 """Operators for links that are known to be on the group, at about half the cost of the others.
 
 Their backward gives only the part of the gradient that lies along the group. A force needs no more.
-`_families.py` decides when they are taken.
+`_families.py` decides when they are taken. Kernels here read each other's results only at and below
+their own site, so on a slab they leave out most of the halo.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlat.kernels._fields import algebra, scratch, site_numbers, stencil
+from torchlat.kernels._fields import algebra, own_sites, scratch, site_numbers, stencil
 from torchlat.kernels._halos import refresh
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
@@ -48,7 +49,7 @@ def smear(
         generators, smeared = algebra(links.tensor) if needed else None, scratch(links.tensor)
         launch(
             "GroupStout",
-            sites,
+            own_sites(links.tensor),
             links=links,
             plaquettes=_loop_parts(links),
             before=before if keep else None,
@@ -73,7 +74,7 @@ def clover_densities(links: Packed, kind: int, by_leaves: Packed | None = None) 
     found = site_numbers(links.tensor)
     launch(
         "GroupClover",
-        stencil(links.tensor),
+        own_sites(links.tensor),
         links=links,
         plaquettes=_loop_parts(links),
         density=found,
@@ -102,7 +103,7 @@ def loop_force(
     force = Force(before or algebra(links.tensor), algebra(links.tensor) if rectangles else None)
     launch(
         "LoopForce",
-        stencil(links.tensor),
+        own_sites(links.tensor, int(rectangles)),
         links=links,
         **parts,
         weights=weights,
@@ -119,7 +120,7 @@ def gradient_to_force(
     direct = before or algebra(links.tensor)
     launch(
         "GradientToForce",
-        stencil(links.tensor),
+        own_sites(links.tensor),
         links=links,
         gradient=dense(gradient),
         before=before,
@@ -133,7 +134,7 @@ def force_to_matrix(force: Force, links: Packed, factor: float, times_links: boo
     matrices = empty_field(links.tensor)
     launch(
         "ForceToMatrix",
-        stencil(matrices),
+        own_sites(matrices),
         matrices=matrices,
         links=links if times_links else None,
         factor=factor,
@@ -147,7 +148,7 @@ def _loop_parts(links: Packed, rectangles: Packed | None = None) -> Packed:
     plaquettes = algebra(links.tensor, 6)
     launch(
         "LoopParts",
-        stencil(links.tensor),
+        own_sites(links.tensor, 2 if rectangles else 1),
         links=links,
         plaquettes=plaquettes,
         rectangles=rectangles,
@@ -180,7 +181,7 @@ def _unsmeared(force: Force, packed: Tensor, kept: list[Tensor], rhos: Sequence[
     for rho in reversed(rhos):
         launch(
             "RotationBackward",
-            sites,
+            own_sites(packed),
             generators=fields.pop(),
             by_generators=by_generators,
             factor=-rho,
@@ -189,7 +190,7 @@ def _unsmeared(force: Force, packed: Tensor, kept: list[Tensor], rhos: Sequence[
         refresh(by_generators, sites, 1)
         launch(
             "InsertAtLinks",
-            sites,
+            own_sites(packed, 1),
             links=fields.pop(),
             inserted=by_generators,
             before=direct,
@@ -217,7 +218,7 @@ def group_clover_backward(
     force = Force(algebra(packed), beside=algebra(packed, 12))
     launch(
         "InsertAtCorners",
-        stencil(packed),
+        own_sites(packed, 1),
         links=Packed(kept[-1] if steps else packed),
         inserted=Packed(kept[0]),
         weights=weights,

@@ -14,6 +14,8 @@ from torchlat.lattice._colouring import places_in_line, sweep_order, turns
 
 Folds = tuple[int, ...]
 """For each direction, the bit of the lane number that moves half a lattice along it, or 0."""
+Box = tuple[tuple[int, int, int], ...]
+"""An axis, the first coordinate along it and a length, for each axis that is not taken whole."""
 
 _UNFOLDED = (0, 0, 0, 0)
 _WIDEST_VECTOR = 16
@@ -56,12 +58,14 @@ def sites_in_order(
 
 
 @lru_cache(maxsize=32)
-def stencil_sites(lattice: tuple[int, ...], lanes: int, device: torch.device) -> Sites:
+def stencil_sites(
+    lattice: tuple[int, ...], lanes: int, device: torch.device, cut: tuple[int, ...] = ()
+) -> Sites:
     """Every site, in slabs that run through time, so that time neighbours are still in cache.
 
     The lattice is folded into the lanes if it can be (see csrc/field.h).
     """
-    folds = _folds(lattice, lanes, [extent % 2 == 0 for extent in lattice])
+    folds = _folds(lattice, lanes, [extent % 2 == 0 for extent in lattice], cut)
     return Sites.of(_in_slabs(lattice, lanes, folds), folds, device)
 
 
@@ -79,7 +83,12 @@ def parity_sites(
 
 @lru_cache(maxsize=16)
 def sweep_sites(
-    lattice: tuple[int, ...], rectangles: bool, lanes: int, device: torch.device, lines: bool
+    lattice: tuple[int, ...],
+    rectangles: bool,
+    lanes: int,
+    device: torch.device,
+    lines: bool,
+    cut: tuple[int, ...] = (),
 ) -> list[tuple[int, Sites]]:
     """One sweep, as pairs of a direction and the sites of one colour.
 
@@ -90,7 +99,7 @@ def sweep_sites(
         extent % 2 == 0 and np.array_equal(order, np.roll(order, extent // 2, 1 + mu))
         for mu, extent in enumerate(lattice)
     ]
-    folds = _folds(lattice, lanes, repeats)
+    folds = _folds(lattice, lanes, repeats, cut)
     first_lane = order[:, *(slice(span) for span in _spans(lattice, folds))]
     found = [(mu, sites[:, sites[mu] == 0] if lines else sites) for mu, sites in turns(first_lane)]
     return [
@@ -148,6 +157,15 @@ def split_by_mask(
     return far, near
 
 
+@lru_cache(maxsize=1024)
+def within(sites: Sites, lattice: tuple[int, ...], box: Box, along: int | None = None) -> Sites:
+    """Those that have a lane in the box, or whose line `along` a direction has."""
+    mask = np.zeros(lattice, bool)
+    ranges = {mu: slice(first, first + length) for mu, first, length in box}
+    mask[*(ranges.get(mu, slice(None)) for mu in range(4))] = True
+    return split_by_mask(sites, mask, along)[1]
+
+
 def link_distances(
     lattice: tuple[int, ...], centre: Sequence[float] | None = None
 ) -> NDArray[np.float64]:
@@ -174,9 +192,15 @@ def _in_slabs(lattice: tuple[int, ...], lanes: int, folds: Folds) -> NDArray[np.
     return x[:, np.lexsort(slab)]
 
 
-def _folds(lattice: tuple[int, ...], lanes: int, allowed: list[bool]) -> Folds:
-    # The longest directions have the fewest hops across a fold.
-    chosen = sorted((mu for mu in (1, 2, 0, 3) if allowed[mu]), key=lambda mu: -lattice[mu])
+def _folds(
+    lattice: tuple[int, ...], lanes: int, allowed: list[bool], cut: tuple[int, ...] = ()
+) -> Folds:
+    """The longest directions have the fewest hops across a fold.
+
+    Those along which a slab is `cut` come last, since a halo that is folded cannot be skipped.
+    """
+    axes = (mu for mu in (1, 2, 0, 3) if allowed[mu])
+    chosen = sorted(axes, key=lambda mu: (mu in cut, -lattice[mu]))
     chosen = chosen[: lanes.bit_length() - 1]
     if 2 ** len(chosen) != lanes:
         return _UNFOLDED

@@ -14,6 +14,7 @@ from torchlat.kernels import _group
 from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._fields import (
     in_order,
+    own_sites,
     pack,
     pack_and_check,
     pack_two_rows,
@@ -28,7 +29,7 @@ from torchlat.kernels._operators import lanes, launch, launch_passes, operator
 from torchlat.kernels._sites import Sites, sites_in_order, sweep_sites
 from torchlat.lattice._geometry import extents, site_sum, volume
 from torchlat.lattice._random import Draw
-from torchlat.lattice._split import active_split
+from torchlat.lattice._split import active_split, cut_axes
 
 CHARGE, TRACELESS_CHARGE, ENERGY = range(3)
 SWEEPS = ("HeatBath", "Overrelax", "Reflect")
@@ -82,7 +83,7 @@ def _deficit(links: Packed, n: int, m: int) -> Tensor:
     across = along if n == m else _lines(links, m)
     launch(
         "LoopDeficit",
-        stencil(links.tensor),
+        own_sites(links.tensor),
         along=along,
         across=across,
         deficits=deficits,
@@ -386,7 +387,7 @@ def sweeps(
 def whole_sweep(links: Tensor, c1: float, width: int) -> list[tuple[int, Sites]]:
     """Whole lines save products of rectangles, but are too few to fill a GPU."""
     lines = c1 != 0 and not is_gpu(links.device)
-    return sweep_sites(extents(links), c1 != 0, width, links.device, lines)
+    return sweep_sites(extents(links), c1 != 0, width, links.device, lines, cut_axes())
 
 
 def sweep_turns(

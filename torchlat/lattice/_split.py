@@ -28,6 +28,10 @@ def active_split() -> "Split | None":
     return _entered[-1]
 
 
+def cut_axes() -> tuple[int, ...]:
+    return tuple(split._axes) if (split := active_split()) else ()
+
+
 @contextmanager
 def unsplit() -> Iterator[None]:
     """Inside the block each rank works alone, and takes a slab for a periodic lattice."""

@@ -27,7 +27,7 @@ from torchlat.samplers._bubble_walk import (
 )
 from torchlat.samplers._state import Info, State, combine
 from torchlat.samplers._terms import Terms
-from torchlat.samplers._walls import frozen_sites, own_draw
+from torchlat.samplers._walls import free_box, frozen_sites, own_draw
 
 SMALLEST_RADIUS = 1.0
 _MOST_STEPS = 10**6
@@ -228,7 +228,7 @@ class BubbleUpdates:
         shift = choices.integers(lattice) * np.equal(split.parts if split else 1, 1)
         blocks = Blocks(lattice, sweeps.sides, shift.tolist())
         if split:
-            frozen = frozen_sites(split, state.links, sweeps.rectangles, draw)
+            frozen = frozen_sites(split, state.links, free_box(split, sweeps.rectangles, draw))
             sweeps.frozen = blocks.cut(frozen[:, None, ..., None, None]).view(-1, *sweeps.sides)
         return sweeps, blocks, choices, blocks.draw(own)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchlat.gauge._derivative import Functional, as_derivative, direct_force, gradient
 from torchlat.kernels import _group
 from torchlat.kernels._backend import Kernel, fused
-from torchlat.kernels._fields import algebra, scratch, stencil
+from torchlat.kernels._fields import algebra, own_sites, scratch, stencil
 from torchlat.kernels._halos import refresh
 from torchlat.kernels._memory import empty_field
 from torchlat.kernels._operators import dense, launch
@@ -89,7 +89,7 @@ class PackedMotion:
         fields = {"links": self.links, "moved": self.links if wide else None} | ends
         launch(
             "Drift",
-            stencil(self.rounded.tensor),
+            (stencil if "given" in ends else own_sites)(self.rounded.tensor),
             rounded=self.rounded,
             momenta=self.momenta,
             step=step,

@@ -21,7 +21,7 @@ from torchlat.lattice._geometry import extents, per_replica, site_sum, volume
 from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
 from torchlat.lattice._split import active_split, refuse_split, unsplit
-from torchlat.samplers._walls import frozen_sites, own_draw
+from torchlat.samplers._walls import free_box, free_turns, frozen_sites, own_draw
 
 # A link whose attempts all fail is left as it is. That is exact, since the chance of failing does
 # not depend on the link's SU(2) part, and it spares a GPU from waiting for the last lane.
@@ -42,8 +42,9 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     if split := active_split():
         if not is_standard(action):
             refuse_split(f"a sweep of {type(action).__name__}")
-        frozen = frozen_sites(split, links, couplings(action)[1] != 0, draw)
-        updated, turns, draw = copy_field(links), all_turns(links, action), own_draw(split, draw)
+        free, updated = free_box(split, couplings(action)[1] != 0, draw), copy_field(links)
+        frozen, draw = frozen_sites(split, links, free), own_draw(split, draw)
+        turns = free_turns(split, all_turns(links, action), free)
         with unsplit():
             sweep_part(updated, action, kinds, turns, False, draw, frozen=frozen)
         return split._refresh(updated, 2)
