@@ -16,6 +16,7 @@ from torchlat._errors import InputError, in_contact
 
 HALO = 2  # the reach of a rectangle. An even depth also keeps the parity of the sites.
 _THINNEST = 2 * HALO
+_MOST_PIECES = 8  # of a message that is sent from where it lies
 
 Layers = Callable[[int, int, int], Tensor]
 """A view of a field's sites along an axis, from one coordinate of the slab to before another."""
@@ -60,6 +61,17 @@ def slab_extents(lattice: Sequence[int], parts: Sequence[int]) -> list[int]:
                 f"{_THINNEST}"
             )
     return [n // count + 2 * HALO * (count > 1) for n, count in zip(lattice, parts, strict=True)]
+
+
+def _pieces(view: Tensor) -> list[Tensor]:
+    """The bytes of a view in a few dense pieces, or none if it is scattered more than that."""
+    if view.is_conj() or view.is_neg():
+        return []
+    if view.is_contiguous():
+        return [view.detach().view(-1).view(torch.uint8)]
+    if len(view) * view.shape[1] > _MOST_PIECES or not view[0, 0].is_contiguous():
+        return []
+    return [piece for row in view for entry in row for piece in _pieces(entry)]
 
 
 @typed
@@ -165,19 +177,27 @@ class Split:
             end, peers = HALO + self._sides[mu], [self._neighbour(mu, 1), self._neighbour(mu, -1)]
             sources = layers(mu, end - depth, end), layers(mu, HALO, HALO + depth)
             targets = layers(mu, HALO - depth, HALO), layers(mu, end, end + depth)
-            raw = self._room(sources[0])
-            typed_ = raw.view(sources[0].dtype).view(4, *sources[0].shape)
-            group, calls = self._group(raw.device), []
-            for tag in (0, 1):
-                typed_[tag].copy_(sources[tag])
-                calls.append(distributed.P2POp(distributed.isend, raw[tag], peers[tag], group, tag))
-                got = raw[2 + tag], peers[1 - tag], group, tag
-                calls.append(distributed.P2POp(distributed.irecv, *got))
-            with in_contact():
-                for request in distributed.batch_isend_irecv(calls):
-                    request.wait()
-            for tag in (0, 1):
-                targets[tag].copy_(typed_[2 + tag])
+            if all(pieces := [_pieces(view) for view in (*sources, *targets)]):
+                self._trade(pieces, peers)
+                continue
+            copies = self._room(sources[0])
+            for copied, source in zip(copies, sources, strict=False):
+                copied.copy_(source)
+            self._trade([_pieces(copied) for copied in copies], peers)
+            for target, copied in zip(targets, copies[2:], strict=True):
+                target.copy_(copied)
+
+    def _trade(self, messages: list[list[Tensor]], peers: list[int]) -> None:
+        """Send the first two to the two peers, and receive the others from the opposite sides."""
+        group, calls = self._group(messages[0][0].device), list[Any]()
+        for side in (0, 1):
+            for sent, got in zip(messages[side], messages[2 + side], strict=True):
+                tag = len(calls)
+                calls.append(distributed.P2POp(distributed.isend, sent, peers[side], group, tag))
+                calls.append(distributed.P2POp(distributed.irecv, got, peers[1 - side], group, tag))
+        with in_contact():
+            for request in distributed.batch_isend_irecv(calls):
+                request.wait()
 
     def _total(self, values: Tensor) -> Tensor:
         """Over the ranks, which all get the same bits."""
@@ -197,12 +217,12 @@ class Split:
         return self._first + int(np.ravel_multi_index(place, self.parts, mode="wrap"))
 
     def _room(self, like: Tensor) -> Tensor:
-        """The bytes of four messages. They are kept, since fresh pages cost more than a copy."""
+        """For four messages. It is kept, since fresh pages cost more than a copy."""
         size = 4 * like.numel() * like.element_size()
         if len(self._buffers.get(like.device, ())) < size:
             with torch.inference_mode(False):
                 self._buffers[like.device] = like.new_empty(size, dtype=torch.uint8)
-        return self._buffers[like.device][:size].view(4, -1)
+        return self._buffers[like.device][:size].view(like.dtype).view(4, *like.shape)
 
     def _group(self, device: torch.device) -> Any:
         if device.type not in self._groups:
