@@ -5,10 +5,12 @@ then costs about as much as a stout step on it. CUDA tensors have torch's own ca
 """
 
 import math
+import mmap
 import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -16,7 +18,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _SMALLEST = 1 << 17
-_ALIGNMENT = 64  # of the widest vectors
 _LARGE, _MOST_SPARE = 1 << 23, 2  # such a request frees idle blocks beyond so many times its size
 _FORGET_AFTER = 2000  # requests without one of its size, until an idle block is freed
 _NUMPY_TYPES: dict[torch.dtype, type[np.generic]] = {
@@ -70,7 +71,8 @@ def _take(size: int) -> NDArray[np.uint8]:
     with _lock:
         _requests += 1
         # A larger block serves too, or the idle ones of every size would add up.
-        fits = [other for other, blocks in _idle.items() if blocks and size <= other <= 3 * size]
+        most = 3 * size if size < _LARGE else 2 * size - 1
+        fits = [other for other, blocks in _idle.items() if blocks and size <= other <= most]
         _last_request[chosen := min(fits, default=size)] = _requests
         if fits:
             return _idle[chosen].pop()
@@ -79,5 +81,15 @@ def _take(size: int) -> NDArray[np.uint8]:
             if _requests - last > _FORGET_AFTER:
                 _idle[other].clear()
         _make_room(size)
-    block = np.empty(size + _ALIGNMENT, np.uint8)
-    return block[-block.ctypes.data % _ALIGNMENT :][:size]
+    return _fresh_pages(size)
+
+
+def _fresh_pages(size: int) -> NDArray[np.uint8]:
+    """They come straight from the system, since the C library keeps some of what is freed."""
+    try:
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size / 1e9:.2g} GB for a field") from error
+    with suppress(AttributeError, OSError):  # not every system has huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, np.uint8)
