@@ -27,6 +27,7 @@ nav:
       - analyze.md
       - fermions.md
       - cluster.md
+      - split.md
       - gpu.md
       - own-code.md
   - Manual:

@@ -1,7 +1,7 @@
 """A split lattice: python tools/studies/split.py [speed] [memory] [large]
 
 They make the figures of split.md, and need two cores with nothing else on them. `large` needs
-20 GB of memory and 6 GB of disk.
+23 GB of memory and 6 GB of disk.
 """
 
 import os
