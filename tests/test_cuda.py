@@ -96,8 +96,8 @@ def test_whole_runs_on_a_pretended_gpu(tmp_path):
         "staggered",
     }  # whose moves and solves read back
     for name in ("u1", "growing", "su3", "u1 flow", "su3 flow"):
-        assert waits[name]["equilibrate"][0] == 0, name
-        assert max(waits[name]["equilibrate"]) <= ("flow" in name), name
+        # A flow first looks for an open boundary, and later for a change of its weights.
+        assert set(waits[name]["equilibrate"]) == {int("flow" in name)}, name
         assert max(waits[name]["measure"]) <= 3, name
     assert max(waits["su3"]["build"]) < 20
 

@@ -12,6 +12,7 @@ from torchlat.bias._term import SmearedCharge
 from torchlat.building._build import Build, Fields, Plan, Team
 from torchlat.building._lumps import MARKS_PER_SAMPLE, LumpBuilder
 from torchlat.gauge._action import standard_part
+from torchlat.lattice._geometry import has_short_time
 from torchlat.lattice._random import RandomStream
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._local import LocalUpdates
@@ -73,7 +74,8 @@ class LocalBuild(Build):
         if not plan.by_sweeps:
             info = self._marks_of(self.stages[0])
         builder.observe(self._site_histograms(), self.team.gather(info["marks"], plan.walkers))
-        self._count_changes(info["marked"] == 0)
+        # Above T_c any charge is so rare that it always has the mark.
+        self._count_changes((info["marked"] == 0) | has_short_time(plan.lattice))
         if builder.steps % plan.round == 0:
             builder.end_round()
             ready = builder.error < plan.tolerance or builder.steps >= plan.budget / 2
@@ -109,10 +111,10 @@ class LocalBuild(Build):
             for k in range(state["stages"], 0, -1)
         ]
 
-    def _count_changes(self, physical: Tensor) -> None:
-        charges = torch.full_like(physical, math.nan, dtype=torch.float64)
-        if physical.any():
-            charges[physical] = self.charge(self.stages[0].links[physical])
+    def _count_changes(self, counted: Tensor) -> None:
+        charges = torch.full_like(counted, math.nan, dtype=torch.float64)
+        if counted.any():
+            charges[counted] = self.charge(self.stages[0].links[counted])
         self.sectors.add(self.team.gather(charges[:, None], self.plan.walkers).cpu().numpy(), None)
 
     def _follow_builder(self) -> None:

@@ -42,7 +42,7 @@ class IndependenceMetropolis:
                 raise InputError(f"the {role}, a {type(given).__name__}, has no `{method}`")
         self.proposal, self.target = proposal, target
         self._score: _Score | None = None
-        self._checked = False
+        self._checked = self._has_stepped = False
 
     @property
     def target_terms(self) -> Terms:
@@ -57,7 +57,9 @@ class IndependenceMetropolis:
     @typed
     @torch.no_grad()
     def step(self, state: State, random: RandomStream) -> tuple[State, Info]:
-        refuse_open(state.links, "independence Metropolis")
+        if state.links.device.type == "cpu" or not self._has_stepped:  # looking stalls a GPU
+            refuse_open(state.links, "independence Metropolis")
+        self._has_stepped = True
         refuse_split("independence Metropolis")
         links, log_q = self._propose(state.links, random)
         score, offered = self._scorer(), State(links)

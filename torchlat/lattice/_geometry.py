@@ -1,6 +1,7 @@
 """The layout of a field, (batch, direction, *lattice, N, N), and moving around in it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -90,6 +91,11 @@ def site_sum(density: Tensor) -> Tensor:
         )
     total: Tensor = _SiteSum.apply(density, axes[0], split)
     return total
+
+
+def has_short_time(lattice: Sequence[int]) -> bool:
+    """Whether space is at least twice as long as time, as it is for a temperature."""
+    return 2 * lattice[0] <= min(lattice[1:])
 
 
 def slice_sums(density: Tensor) -> Tensor:

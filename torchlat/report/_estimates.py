@@ -17,6 +17,7 @@ from torchlat.analysis._estimate import Estimate, derived_from, doubted
 from torchlat.analysis._reweighting import log_mean_weight
 from torchlat.analysis._scale import CRITICAL_TEMPERATURE, SQRT_T0_FM, cosh_mass, scale_and_shifts
 from torchlat.analysis._series import Array
+from torchlat.lattice._geometry import has_short_time
 from torchlat.recipe._columns import (
     components_of,
     flow_name,
@@ -207,8 +208,8 @@ def temperature(recipe: Recipe) -> float | None:
 
 
 def _is_thermal(recipe: Recipe) -> bool:
-    time, *space = recipe.lattice
-    return recipe.theory.has_instantons and recipe.boundary == "periodic" and 2 * time <= min(space)
+    is_periodic = recipe.boundary == "periodic"
+    return recipe.theory.has_instantons and is_periodic and has_short_time(recipe.lattice)
 
 
 def _in_thermal_units(recipe: Recipe, chi: Estimate) -> dict[str, Estimate]:
