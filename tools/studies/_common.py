@@ -44,6 +44,8 @@ def write_table(page: str, name: str, rows: list[list[Any]]) -> None:
     print(table, end="\n\n")
     path, start = DOCS / page, f"<!-- {name} -->"
     block = re.compile(f"{start}.*?<!-- end -->", re.DOTALL)
+    if not block.search(path.read_text()):
+        raise ValueError(f"{page} has no place for the table: add {start} and <!-- end -->.")
     path.write_text(block.sub(lambda _: f"{start}\n{table}\n<!-- end -->", path.read_text()))
 
 
