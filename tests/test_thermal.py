@@ -10,6 +10,7 @@ import torchlat as tl
 from torchlat.recipe._reading import load_recipe
 from torchlat.report._estimates import temperature
 from torchlat.report._falloff import fitted_falloff
+from torchlat.report._page import samples_per_hour
 
 SMALL = {"lattice": [4, 8, 8, 8], "steps": 0, "thermalisation": 0, "measure.charge_smearing": 1}
 
@@ -47,6 +48,7 @@ def test_the_weights_give_back_a_rare_charge_in_units_of_t_c(tmp_path):
     assert found["chi_over_tc4"]["mean"] == pytest.approx(found["chi_over_t4"]["mean"] * ratio**4)
     assert found["b2"]["mean"] == pytest.approx(-1 / 12, abs=1e-3)
     assert found["chi_over_tc4"]["reliable"]
+    assert samples_per_hour(run) is None  # made-up charges took no time
 
 
 def test_a_scan_gives_the_power_and_says_when_it_is_doubtful(tmp_path, monkeypatch):

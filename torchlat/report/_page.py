@@ -79,7 +79,7 @@ def html_page(title: str, parts: list[str]) -> str:
 
 
 def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
-    """Independent samples of Q^2 in an hour on the clock, or None if tau_int is not reliable.
+    """Independent samples of Q^2 in an hour on the clock, or None if that is not well known.
 
     Swaps alone make Q^2 look fast, so a tempered run takes the larger of tau_int(Q^2) and
     tau_int(Q1^2 + Q2^2). A reweighted run counts the samples that would give the same error.
@@ -96,9 +96,8 @@ def samples_per_hour(run: Run, with_preparation: bool = False) -> float | None:
         )
         samples = variance / entries[0]["error"] ** 2
     seconds = summary["seconds"]
-    return float(
-        3600 * samples / (sum(seconds.values()) if with_preparation else seconds["measure"])
-    )
+    spent = sum(seconds.values()) if with_preparation else seconds["measure"]
+    return float(3600 * samples / spent) if spent else None
 
 
 def _comparison(runs: list[Run]) -> Iterator[str]:
