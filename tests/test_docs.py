@@ -53,6 +53,12 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_table_of_a_study_ends_before_the_next_begins(page):
+    ends = [name == "end" for name in re.findall(r"<!-- (.*?) -->", page.read_text())]
+    assert ends == [False, True] * (len(ends) // 2)
+
+
 def test_every_public_name_has_a_docstring_in_the_reference():
     listed = re.findall(r"::: torchlat\.(\S+)", (ROOT / "docs" / "reference.md").read_text())
     assert set(listed) >= set(tl._LAYERS)

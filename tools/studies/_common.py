@@ -43,10 +43,12 @@ def write_table(page: str, name: str, rows: list[list[Any]]) -> None:
     table = "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
     print(table, end="\n\n")
     path, start = DOCS / page, f"<!-- {name} -->"
-    block = re.compile(f"{start}.*?<!-- end -->", re.DOTALL)
-    if not block.search(path.read_text()):
+    # Never past another marker, or a lost end would take the text up to the next table's.
+    block = re.compile(f"{start}(?:(?!<!--).)*<!-- end -->", re.DOTALL)
+    text, places = block.subn(lambda _: f"{start}\n{table}\n<!-- end -->", path.read_text())
+    if not places:
         raise ValueError(f"{page} has no place for the table: add {start} and <!-- end -->.")
-    path.write_text(block.sub(lambda _: f"{start}\n{table}\n<!-- end -->", path.read_text()))
+    path.write_text(text)
 
 
 def best_time(work: Callable[[], object]) -> float:
