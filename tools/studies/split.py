@@ -8,7 +8,8 @@ import os
 import sys
 import tempfile
 import time
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -58,20 +59,26 @@ def timed_updates(split: tl.Split | None, lattice: list[int]) -> dict[str, float
 
 def read_flow_write(split: tl.Split, folder: str) -> dict[str, float]:
     found, path = {}, Path(folder, "field.nersc")
+
+    @contextmanager
+    def noted(name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        found[name] = time.perf_counter() - start
+        found[f"plaquette after {name}"] = float(tl.plaquette(links))
+
     with split:
         state = tl.State(tl.cold_start(split.lattice, dtype=torch.complex64))
         tl.save(path, tl.HeatBath(WILSON).step(state, tl.RandomStream(0))[0].links)
         del state
         restart_peak()
-        for name, work in {
-            "read": lambda _: tl.load(path).to(torch.complex64),
-            "flow": lambda links: tl.wilson_flow(links, 0.2, 0.1),
-            "write": lambda links: tl.save(path, links) or links,
-        }.items():
-            start, links = time.perf_counter(), work(found.pop("links", None))
-            found |= {name: time.perf_counter() - start, "links": links}
-            found[f"plaquette after {name}"] = float(tl.plaquette(links))
-    return found | {"links": 0, "GB": peak_bytes() / 1e9}
+        with noted("read"):
+            links = tl.load(path).to(torch.complex64)
+        with noted("flow"):
+            links = tl.wilson_flow(links, 0.2, 0.1)
+        with noted("write"):
+            tl.save(path, links)
+    return found | {"GB": peak_bytes() / 1e9}
 
 
 def one_rank(rank: int, ranks: int, folder: str, job: str, results: Any) -> None:

@@ -157,12 +157,16 @@ def split_by_mask(
     return far, near
 
 
+def box_slices(box: Box) -> tuple[slice, ...]:
+    ranges = {mu: slice(first, first + length) for mu, first, length in box}
+    return tuple(ranges.get(mu, slice(None)) for mu in range(4))
+
+
 @lru_cache(maxsize=1024)
 def within(sites: Sites, lattice: tuple[int, ...], box: Box, along: int | None = None) -> Sites:
     """Those that have a lane in the box, or whose line `along` a direction has."""
     mask = np.zeros(lattice, bool)
-    ranges = {mu: slice(first, first + length) for mu, first, length in box}
-    mask[*(ranges.get(mu, slice(None)) for mu in range(4))] = True
+    mask[box_slices(box)] = True
     return split_by_mask(sites, mask, along)[1]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat.gauge._weights import Turns
-from torchlat.kernels._sites import Box, within
+from torchlat.kernels._sites import Box, box_slices, within
 from torchlat.lattice._random import Draw
 from torchlat.lattice._split import HALO, Split
 
@@ -26,7 +26,7 @@ def free_box(split: Split, rectangles: bool, draw: Draw) -> Box:
 
 
 def frozen_sites(split: Split, links: Tensor, free: Box) -> Tensor:
-    """1 on all others, as (B, *slab) in float64."""
+    """1 outside the `free` box, as (B, *slab) in float64."""
     return _all_but(free, (len(links), *split.slab), links.device)
 
 
@@ -44,8 +44,6 @@ def own_draw(split: Split, draw: Draw) -> Draw:
 @lru_cache(maxsize=4)
 def _all_but(free: Box, shape: tuple[int, ...], device: torch.device) -> Tensor:
     with torch.inference_mode(False):  # the cache outlives the caller's mode
-        inside = frozen = torch.ones(shape, dtype=torch.float64, device=device)
-        for mu, first, length in free:
-            inside = inside.narrow(1 + mu, first, length)
-        inside.zero_()
+        frozen = torch.ones(shape, dtype=torch.float64, device=device)
+        frozen[:, *box_slices(free)].zero_()
     return frozen
