@@ -25,9 +25,9 @@ def exact_bias(size, **options):
     return tl.GridBias(-5, 5, 1000, values=np.concatenate([half[:0:-1], half]), **options)
 
 
-def warm_field(lattice, replicas=1, device="cpu", seed=0, spread=0.4):
+def warm_field(lattice, replicas=1, device="cpu", seed=0, spread=0.4, colours=None):
     random = tl.RandomStream(seed, replicas, device=device)
-    cold = tl.cold_start(lattice, replicas, device=device)
+    cold = tl.cold_start(lattice, replicas, device=device, colours=colours)
     with tl.backend("torch"):
         return tl.lattice.exp_algebra(spread * tl.samplers.draw_momenta(cold, random))
 

@@ -18,8 +18,11 @@ from torchlat.recipe._reading import load_recipe
 from torchlat.run import _machine
 
 FOLDER = Path(__file__).with_name("cuda_on_cpu")
-KERNELS = re.findall(r"EXPORT\((\w+)\)", (_build.SOURCES / "su3_kernels.h").read_text())
-KERNELS += ["U1Metropolis"]
+OF_ANY_N, OF_SU3 = (
+    re.findall(r"EXPORT\((\w+)\)", part)
+    for part in (_build.SOURCES / "gauge_kernels.h").read_text().split("TL_SU3_KERNELS")
+)
+KERNELS = [*OF_ANY_N, *OF_SU3, "U1Metropolis"]
 NEWEST = max(nvrtc.nvrtcGetSupportedArchs()[1])
 
 
@@ -27,13 +30,14 @@ def printed_by(script, *arguments):
     return subprocess.check_output([sys.executable, FOLDER / script, *arguments], text=True)
 
 
-@pytest.mark.parametrize("architecture", [80, 90, NEWEST])
-def test_nvrtc_compiles_every_kernel_with_no_toolkit(monkeypatch, architecture):
+@pytest.mark.parametrize(("architecture", "colours"), [(80, 3), (90, 5), (NEWEST, 2)])
+def test_nvrtc_compiles_every_kernel_with_no_toolkit(monkeypatch, architecture, colours):
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr(_gpu, "_OPTIONS", [*_gpu._OPTIONS, "--Ofast-compile=max"])
-    path = tl.kernels.build_for_gpu(architecture)
+    path = tl.kernels.build_for_gpu(architecture, colours)
     compiled = re.findall(rf"'(\w+)' for 'sm_{architecture}'", path.with_suffix(".log").read_text())
-    assert set(compiled) == {f"{name}_{kind}" for name in KERNELS for kind in ("float", "double")}
+    names = KERNELS if colours == 3 else OF_ANY_N
+    assert set(compiled) == {f"{name}_{kind}" for name in names for kind in ("float", "double")}
     assert path.read_bytes().startswith(b"\x7fELF")
 
 
@@ -42,7 +46,7 @@ def test_a_build_made_ahead_needs_no_compiler(monkeypatch, tmp_path, capsys):
     for suffix in (".so", ".passed"):
         (tmp_path / ahead.with_suffix(suffix).name).symlink_to(ahead.with_suffix(suffix))
     monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
-    monkeypatch.setattr(_gpu, "_compile", lambda architecture: (b"for %d" % architecture, b""))
+    monkeypatch.setattr(_gpu, "_compile", lambda architecture, _: (b"for %d" % architecture, b""))
     assert main(["compile", "--gpus", "80,90"]) == 0
     assert len(capsys.readouterr().out.split()) == 3
 
@@ -60,7 +64,7 @@ def test_a_build_made_ahead_needs_no_compiler(monkeypatch, tmp_path, capsys):
 
 def test_the_cache_tells_versions_of_nvrtc_apart_and_serves_a_node_with_none(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHLAT_CACHE", str(tmp_path))
-    monkeypatch.setattr(_gpu, "_compile", lambda _: (b"code", b""))
+    monkeypatch.setattr(_gpu, "_compile", lambda *_: (b"code", b""))
     first = tl.kernels.build_for_gpu(80)
     monkeypatch.setattr(nvrtc, "nvrtcVersion", lambda: (0, 99, 1))
     assert (newest := tl.kernels.build_for_gpu(80)) != first
@@ -84,6 +88,10 @@ def test_the_kernels_thread_by_thread_through_the_driver():
         found["fetched over needed"]["KineticEnergy"] == 4.0
     )  # a double a sector, in torch's layout
     assert found["blocks of a sweep on 8^4"] == 32
+
+
+def test_the_kernels_of_a_large_group_thread_by_thread():
+    assert set(json.loads(printed_by("emulate.py", "7"))["checked"]) == set(OF_ANY_N)
 
 
 def test_whole_runs_on_a_pretended_gpu(tmp_path):
@@ -132,7 +140,7 @@ def test_an_old_driver_and_a_full_gpu_take_one_line(monkeypatch, tmp_path, capsy
             raise RuntimeError("The NVIDIA driver on your system is too old (found version 12040).")
         return real(*sizes, device=device, **options)
 
-    def full():
+    def full(**_):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 GiB.")
 
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)

@@ -10,7 +10,7 @@ from helpers import assert_close, warm_field
 from hypothesis import example, given, settings, strategies
 
 import torchlat as tl
-from torchlat.kernels import _backend, _build, _group, _su3
+from torchlat.kernels import _backend, _build, _gauge, _group
 from torchlat.kernels._launch import CpuLibrary, Library
 
 CPU = torch.device("cpu")
@@ -99,11 +99,11 @@ def test_a_force_takes_the_kernels_of_the_group_only_where_they_hold(lattice):
 def test_operators_follow_the_rules_of_torch_library():
     links = warm_field((4, 4, 4, 4)).requires_grad_()
     calls = [
-        (_su3.stout, (links, [0.1, 0.1], [0.0, -1.0], True)),
-        (_su3.clover, (links, 0, True)),
-        (_su3.clover_density, (links, 0, True)),
-        (_su3.plane_deficits, (links,)),
-        (_su3.action_deficits, (links, True, None)),
+        (_gauge.stout, (links, [0.1, 0.1], [0.0, -1.0], True)),
+        (_gauge.clover, (links, 0, True)),
+        (_gauge.clover_density, (links, 0, True)),
+        (_gauge.plane_deficits, (links,)),
+        (_gauge.action_deficits, (links, True, None)),
         (_group.group_stout, (links, links.detach(), [0.1, 0.1])),
         (_group.group_clover, (links, links.detach(), 0, 0.1, 1)),
     ]
@@ -158,7 +158,7 @@ def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
         pytest.skip(f"{BUILDS[name][0]} is not installed")
     assert path.stat().st_size > 0
     if name != "AVX-512" or "avx512dq" in _build.processor()["flags"]:
-        monkeypatch.setitem(_backend._libraries, CPU, CpuLibrary(path))
+        monkeypatch.setitem(_backend._libraries, (CPU, 3), CpuLibrary(path))
         assert not _backend.compare_with_torch(CPU)
 
 
@@ -200,8 +200,8 @@ def test_the_next_compiler_is_tried_if_one_fails(monkeypatch):
 
 def test_only_the_kernel_that_disagrees_is_turned_off(monkeypatch, tmp_path):
     library = shutil.copy(_backend.library(CPU).path, tmp_path)
-    monkeypatch.setattr(_backend, "build", lambda _: tmp_path / library)
-    monkeypatch.setattr(_backend, "checked_builds", list)
+    monkeypatch.setattr(_backend, "build", lambda *_: tmp_path / library)
+    monkeypatch.setattr(_backend, "checked_builds", lambda _: [])
     monkeypatch.setattr(_backend, "cpu_compilers", lambda: _build.cpu_compilers()[:1])
     monkeypatch.setattr(_backend, "_libraries", {})
     launch = Library.launch

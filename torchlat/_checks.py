@@ -1,6 +1,6 @@
 """What each kernel must compute as plain torch does, before it is used on a device.
 
-A check is a function of SU(3) links. It may use the kernels of the checks above it, since one that
+A check is a function of SU(N) links. It may use the kernels of the checks above it, since one that
 has failed is off by then, and so cannot put the blame on another.
 """
 
@@ -42,6 +42,11 @@ from torchlat.samplers._motion import begin_motion
 from torchlat.samplers._state import State
 from torchlat.samplers._sweeps import Sweep, all_turns, sweep_part
 from torchlat.samplers._window import Window, no_heat
+
+
+def _weak(links: Tensor) -> float:
+    """A beta at which fields stay smooth."""
+    return float(links.shape[-1] ** 2)
 
 
 def _value_and_derivative(function: Functional, links: Tensor) -> list[Tensor]:
@@ -99,15 +104,16 @@ def _plaquette_density(links: Tensor) -> list[Tensor]:
 def _sweeps(links: Tensor) -> list[Tensor]:
     smooth = stout(links, 0.12, 20)
     cases = [
-        (HeatBath(GaugeAction(9.0, "symanzik"), 1, 0), smooth),
-        (HeatBath(GaugeAction(9.0), 0, 1), smooth),
-        (HeatBath(GaugeAction(9.0), 0, 0, 1), smooth),
+        (HeatBath(GaugeAction(_weak(links), "symanzik"), 1, 0), smooth),
+        (HeatBath(GaugeAction(_weak(links)), 0, 1), smooth),
+        (HeatBath(GaugeAction(_weak(links)), 0, 0, 1), smooth),
     ]
     # Only a rough field reaches the draw for strong coupling. There one sweep carries a rounding
     # of its first links far, so it is compared in double precision.
     if links.dtype == torch.complex128:
-        cases.append((HeatBath(GaugeAction(2.0, "symanzik"), 1, 0), links))
-        cases.append((HeatBath(GaugeAction(2.0), 0, 1), links))
+        cases.append((HeatBath(GaugeAction(_weak(links) / 4.5, "symanzik"), 1, 0), links))
+        if links.shape[-1] <= 3:  # with more subgroups, overrelaxation carries it too far even so
+            cases.append((HeatBath(GaugeAction(_weak(links) / 4.5), 0, 1), links))
     return [
         sampler.step(State(start), RandomStream(0, len(links), device=links.device))[0].links
         for sampler, start in cases
@@ -118,8 +124,10 @@ def _sweeps(links: Tensor) -> list[Tensor]:
 def _bubble(links: Tensor) -> list[Tensor]:
     smooth, found = stout(links, 0.12, 20), []
     draw = RandomStream(0, len(links), device=links.device)._draw()
-    for action in (GaugeAction(9.0), GaugeAction(9.0, "symanzik")):
-        sweeps = BubbleSweeps(action, (min(extents(links)) - 2) / 2, extents(links))
+    for action in (GaugeAction(_weak(links)), GaugeAction(_weak(links), "symanzik")):
+        sweeps = BubbleSweeps(
+            action, (min(extents(links)) - 2) / 2, extents(links), links.shape[-1]
+        )
         field, tally = smooth.clone(), sweeps.new_tally(links)
         shares = torch.linspace(0.7, 0.2, len(links), dtype=torch.float64, device=links.device)
         sweeps.frozen = (links[:, 0, ..., 0, 0].real > 0.5).double()
@@ -139,10 +147,10 @@ def _weights(links: Tensor) -> list[Tensor]:
     weights = defect_weights(extents(links), 2, 0.5)
     weights[1, 0, 0], weights[3, :, 1, 1, 0] = 0.8, 1.3
     for c1 in ("wilson", "symanzik"):
-        action = WeightedAction(GaugeAction(9.0, c1), weights)
+        action = WeightedAction(GaugeAction(_weak(links), c1), weights)
         random = RandomStream(0, len(links), device=links.device)
         found += [HeatBath(action, 1, 1, 1).step(State(smooth), random)[0].links]
-        window = Window(GaugeAction(9.0, c1), 2, max(extents(links)), extents(links))
+        window = Window(GaugeAction(_weak(links), c1), 2, max(extents(links)), extents(links))
         (motion := begin_motion(links, torch.zeros_like(links), links.dtype)).kick(action, 0.1)
         found += [motion.end()[1], window.slopes(links).to(links.dtype)]
     return found

@@ -1,10 +1,11 @@
 """The GPU kernels through NVIDIA's bindings and driver.cpp, in a process of their own.
 
-python tests/cuda_on_cpu/emulate.py prints what was launched and fetched, as JSON.
+python tests/cuda_on_cpu/emulate.py [N] prints what was launched and fetched, as JSON.
 """
 
 import ctypes
 import json
+import sys
 from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,9 +16,10 @@ import torchlat as tl
 from torchlat.kernels import _backend, _build
 from torchlat.kernels._gpu import GpuLibrary
 
+colours = int(sys.argv[1]) if sys.argv[1:] else 3
 flags = f"-O1 -DTL_SCALAR -fvisibility=default -I{_build.SOURCES} -Wl,-soname,libcuda.so.1"
 source = str(Path(__file__).with_name("driver.cpp"))
-path = _build.build([*_build.cpu_command(flags=flags)[:-1], source])
+path = _build.build([*_build.cpu_command(None, flags, colours)[:-1], source], colours)
 driver = ctypes.CDLL(str(path), ctypes.RTLD_GLOBAL)
 torch.cuda.current_stream = lambda _: SimpleNamespace(cuda_stream=0x5EED)
 launches, needed, fetched = Counter(), Counter(), Counter()
@@ -46,8 +48,16 @@ def tempered_u1():
     return torch.stack([state.links for state in states]), info.origin
 
 
-cpu, on_a_cpu = torch.device("cpu"), tempered_u1()
-_backend._libraries[cpu] = Counted(path, 0)
+cpu = torch.device("cpu")
+if colours != 3:
+    _backend._libraries[cpu, 3] = _backend._libraries[cpu, colours] = Counted(path, 0)
+    _backend._LATTICES = _backend._LATTICES[1:]  # the one that is packed for the threads
+    assert not _backend.compare_with_torch(cpu, colours)
+    print(json.dumps({"checked": sorted(launches)}))
+    sys.exit()
+
+on_a_cpu = tempered_u1()
+_backend._libraries[cpu, 3] = Counted(path, 0)
 assert not _backend.compare_with_torch(cpu)
 torch.testing.assert_close(tempered_u1(), on_a_cpu)
 found = {"checked": sorted(launches)}

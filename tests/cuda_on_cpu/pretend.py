@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchlat.kernels import _backend, _launch, _su3
+from torchlat.kernels import _backend, _gauge, _launch
 from torchlat.samplers import _sweeps
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -118,8 +118,8 @@ class CpuKernels(_launch.CpuLibrary):
 
 
 def pretend():
-    _backend._libraries[GPU] = CpuKernels(_backend.library(CPU).path)
-    _su3.is_gpu = _sweeps.is_gpu = lambda _: False  # those kernels sweep in the order of a CPU
+    _backend._libraries[GPU, 3] = CpuKernels(_backend.library(CPU).path)
+    _gauge.is_gpu = _sweeps.is_gpu = lambda _: False  # those kernels sweep in the order of a CPU
     properties = SimpleNamespace(total_memory=40e9, major=8, minor=0, name="Pretended")
     answers = {"is_available": True, "device_count": 1, "current_device": 0}
     answers |= {"get_device_properties": properties, "get_rng_state": torch.zeros(1)}

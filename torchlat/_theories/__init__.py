@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 
 from torchlat._errors import InputError
-from torchlat._theories._su3 import SU3
+from torchlat._theories._sun import SUN
 from torchlat._theories._theory import Theory
 from torchlat._theories._u1 import U1
+from torchlat.lattice._geometry import colours_in
 
-THEORIES = (SU3(), U1())
 
-
-def theory_of(lattice: Sequence[int]) -> Theory:
-    for theory in THEORIES:
-        if theory.dimensions == len(lattice):
-            return theory
-    known = " or ".join(f"{theory.dimensions} extents for {theory.name}" for theory in THEORIES)
-    raise InputError(f"lattice: needs {known}, not {list(lattice)}")
+def theory_of(lattice: Sequence[int], colours: int | None = None) -> Theory:
+    if len(lattice) not in (2, 4):
+        raise InputError(
+            f"lattice: needs 4 extents for SU(3) or 2 extents for U(1), not {list(lattice)}"
+        )
+    colours = colours_in(len(lattice), colours)
+    return U1() if colours == 1 else SUN(colours)

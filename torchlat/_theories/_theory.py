@@ -10,14 +10,15 @@ from torch import Tensor
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
+from torchlat.lattice._geometry import group_name
 from torchlat.samplers._state import Sampler
 
 
 class Theory(ABC):
-    name: str
+    colours: int
+    """The size of the matrices."""
     dimensions: int
     least_extent: int
-    bytes_per_site: int
     has_rectangles: bool
     has_gpu_kernels: bool
     has_instantons: bool
@@ -32,6 +33,14 @@ class Theory(ABC):
     flow_keys: tuple[str, ...]
     """The class in `torchlat.flows` that a recipe trains, and its own arguments."""
     build_defaults: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return group_name(self.colours)
+
+    @property
+    def bytes_per_site(self) -> int:
+        return 16 * self.dimensions * self.colours**2
 
     @abstractmethod
     def cv(self, **keys: Any) -> Functional: ...
@@ -61,8 +70,9 @@ class Theory(ABC):
     def save(self, stem: Path, links: Tensor, format: str, beta: float, sequence: int) -> None:
         """Write one field, to a name that gains an ending."""
 
-    def can_save(self, lattice: Sequence[int], format: str) -> bool:
-        return True
+    def check_format(self, lattice: Sequence[int], format: str, is_open: bool) -> None:
+        """Refuse one that cannot hold these fields."""
+        return
 
     def exact(self, name: str, lattice: Sequence[int], beta: float, is_open: bool) -> float | None:
         """The mean of an entry of the summary, where it is known."""

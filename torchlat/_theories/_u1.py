@@ -26,7 +26,7 @@ _FINEST_EXACT = 2000.0  # the quadrature takes minutes at a much larger beta
 
 
 class U1(Theory):
-    name, dimensions, least_extent, bytes_per_site = "U(1)", 2, 2, 32
+    colours, dimensions, least_extent = 1, 2, 2
     has_rectangles = has_gpu_kernels = has_instantons = False
     link_update, biased_update, tunnelling_recipe = "metropolis", "metropolis", "u1_ptmetad"
     cv_keys, flow, flow_keys = (), "U1Flow", ("hidden", "knots")

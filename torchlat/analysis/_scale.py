@@ -13,8 +13,8 @@ from torchlat._errors import InputError
 from torchlat.analysis._estimate import Estimate
 from torchlat.analysis._gamma import gamma_method
 from torchlat.analysis._series import Array, unmasked
+from torchlat.lattice._groups import casimir_ratio
 
-_REFERENCE = 0.3
 SQRT_T0_FM, _R0_FM = 0.1638, 0.49
 # From T_c r0 = 0.7457(45) in arXiv:1503.05652. Its T_c sqrt(t0) = 0.2489(14) gives the same.
 CRITICAL_TEMPERATURE = 0.7457 / _R0_FM
@@ -25,18 +25,30 @@ SCALES = {
 }
 
 
+def flow_level(colours: int) -> float:
+    """The t^2 E that defines t0. It is 0.3 for SU(3), and grows as E does (arXiv:1607.05939)."""
+    return 0.3 * casimir_ratio(colours)
+
+
 @typed
-def flow_scale(times: Sequence[float], energies: ArrayLike, kind: str = "t0") -> Estimate:
+def flow_scale(
+    times: Sequence[float], energies: ArrayLike, kind: str = "t0", *, colours: int = 3
+) -> Estimate:
     """t0 / a^2, or w0 / a for kind "w0", from E (n, times) or (replicas, n, times).
 
     t^2 <E> is interpolated by a cubic spline. The error comes from the Gamma method on the linear
-    response of the scale to each field's E(t).
+    response of the scale to each field's E(t). For SU(`colours`) the level that t^2 <E> must
+    reach is 0.1125 (N^2 - 1) / N.
     """
-    value, shifts = scale_and_shifts(times, energies, kind)
+    if colours < 2:
+        raise InputError(f"colours must be the N of SU(N), not {colours}")
+    value, shifts = scale_and_shifts(times, energies, kind, colours)
     return replace(gamma_method(shifts), mean=value)
 
 
-def scale_and_shifts(times: Sequence[float], energies: ArrayLike, kind: str) -> tuple[float, Array]:
+def scale_and_shifts(
+    times: Sequence[float], energies: ArrayLike, kind: str, colours: int
+) -> tuple[float, Array]:
     """The scale, and how far each field alone would move it, to first order."""
     if kind not in ("t0", "w0"):
         raise InputError(f"the flow scale is 't0' or 'w0', not {kind!r}")
@@ -45,11 +57,11 @@ def scale_and_shifts(times: Sequence[float], energies: ArrayLike, kind: str) -> 
         raise InputError(
             f"need E at each of at least 4 flow times, got {values.shape} for {len(t)}"
         )
-    each = interpolate.CubicSpline(t, t**2 * values, axis=-1)
+    level, each = flow_level(colours), interpolate.CubicSpline(t, t**2 * values, axis=-1)
     mean = interpolate.CubicSpline(t, t**2 * values.reshape(-1, len(t)).mean(0))
 
     def condition(spline: interpolate.CubicSpline, time: float) -> Array:
-        return np.asarray(spline(time) if kind == "t0" else time * spline(time, 1)) - _REFERENCE
+        return np.asarray(spline(time) if kind == "t0" else time * spline(time, 1)) - level
 
     # The last crossing: lattice artefacts can make one more at a very short time.
     above = np.array([condition(mean, time) > 0 for time in t])
@@ -67,34 +79,38 @@ def scale_and_shifts(times: Sequence[float], energies: ArrayLike, kind: str) -> 
 class ScaleFit:
     """The flow scale as a function of the coupling.
 
-    ln(t0 / a^2) = 8 pi^2 / 33 beta (1 + d1 / beta + d2 / beta^2) / (1 + d3 / beta).
+    ln(t0 / a^2) = 24 pi^2 / (11 N^2) beta (1 + d1 / beta + d2 / beta^2) / (1 + d3 / beta).
     """
 
     d1: float
     d2: float
     d3: float
     chi2_per_dof: float = math.nan
+    colours: int = 3
 
     def t0(self, beta: ArrayLike) -> Array:
         b = np.asarray(beta, np.float64)
-        return np.exp(8 * np.pi**2 / 33 * (b**2 + self.d1 * b + self.d2) / (b + self.d3))
+        slope = 24 * np.pi**2 / (11 * self.colours**2)
+        return np.exp(slope * (b**2 + self.d1 * b + self.d2) / (b + self.d3))
 
 
-def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike) -> ScaleFit:
+def fit_scale(betas: ArrayLike, t0: ArrayLike, errors: ArrayLike, *, colours: int = 3) -> ScaleFit:
     """Fit a rational function of beta to ln(t0 / a^2), as in the paper's section IV B."""
     beta, values, sigma = _fit_data(betas, t0, errors, 3)
 
     def residuals(d: Array) -> Array:
-        return np.asarray(np.log(ScaleFit(*d).t0(beta) / values) * values / sigma)
+        curve = ScaleFit(d[0], d[1], d[2], colours=colours)
+        return np.asarray(np.log(curve.t0(beta) / values) * values / sigma)
 
-    fit = optimize.least_squares(residuals, [1.0, -1.0, 0.5], xtol=1e-14, ftol=1e-14)
+    size = colours**2 / 9  # as beta grows
+    fit = optimize.least_squares(residuals, [size, -(size**2), size / 2], xtol=1e-14, ftol=1e-14)
     d1, d2, d3 = fit.x.tolist()
-    return ScaleFit(d1, d2, d3, _per_dof(2 * fit.cost, len(beta) - 3))
+    return ScaleFit(d1, d2, d3, _per_dof(2 * fit.cost, len(beta) - 3), colours)
 
 
 @typed
 def lattice_spacing(beta: float, action: str = "wilson") -> float:
-    """a in fm, for "wilson" at 5.69 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
+    """a in fm of SU(3), for "wilson" at 5.69 <= beta <= 6.92 or "dbw2" at 1.04 <= beta <= 1.25.
 
     Wilson: the fit of r0 / a in hep-lat/0612021, with r0 = 0.49 fm. It was made from 5.7 on, and
     is taken down to the deconfinement of four time slices. DBW2: the paper's fit of t0, with

@@ -15,6 +15,7 @@ from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat.bias._detrend import Array
 from torchlat.bias._grid import GridBias, Potential
+from torchlat.bias._groups import refuse_other_group
 from torchlat.gauge._plaquettes import by_hypercube, smeared_deficits
 from torchlat.lattice._geometry import per_replica, site_sum
 from torchlat.lattice._split import refuse_split
@@ -60,7 +61,7 @@ class LocalBias(nn.Module):
     p_n is `plaquette_density` after n stout steps, and `potentials` maps each n to its v_n, which
     is any function that works entry by entry. The 1 is the physical ensemble, and each other term
     is an ensemble with one marked site. V is exact for any v_n and fits any lattice. Calling the
-    bias on SU(3) links gives (B,). `built_for` records the recipe keys that it belongs to.
+    bias on SU(N) links gives (B,). `built_for` records the recipe keys that it belongs to.
     """
 
     is_local: ClassVar[bool] = True
@@ -97,6 +98,7 @@ class LocalBias(nn.Module):
         return LogDensities(self.rho, tuple(self.potentials))
 
     def forward(self, links: Tensor) -> Tensor:
+        refuse_other_group(self, links)
         return self.potential(self.cv(links))
 
     def extra_repr(self) -> str:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat.bias._grid import Potential
+from torchlat.bias._groups import refuse_other_group
 from torchlat.gauge._derivative import Functional, components, evaluate
 from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import improved_charge, smeared_charge
@@ -15,7 +16,7 @@ from torchlat.gauge._topology import improved_charge, smeared_charge
 @typed
 @dataclass(frozen=True)
 class SmearedCharge:
-    """The paper's CV for SU(3): the clover charge after `steps` stout steps.
+    """The paper's CV for SU(N): the clover charge after `steps` stout steps.
 
     With `improved` it is `improved_charge`. `rho` may be a scalar tensor, to be learned. Switch its
     gradient off for sampling, which otherwise cannot use the kernels.
@@ -53,4 +54,5 @@ class BiasAction:
     is_local: ClassVar[bool] = False
 
     def __call__(self, links: Tensor) -> Tensor:
+        refuse_other_group(self.potential, links)
         return evaluate(self.potential, components(self.cv, links).double())

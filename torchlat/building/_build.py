@@ -15,8 +15,8 @@ from torchlat.bias._stored import StoredBias
 from torchlat.bias._term import BiasAction
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
+from torchlat.lattice._instanton import highest_charge, instanton
 from torchlat.lattice._random import RandomStream
-from torchlat.lattice._starts import highest_charge, instanton
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._state import Sampler, State
 
@@ -77,7 +77,8 @@ class Plan:
     def start(self, lattice: Sequence[int], charges: Sequence[int]) -> State:
         most = highest_charge(lattice)
         held = [max(min(charge, most), -most) for charge in charges]
-        return State(instanton(lattice, held, device=self.device).to(self.dtype))
+        links = instanton(lattice, held, device=self.device, colours=self.theory.colours)
+        return State(links.to(self.dtype))
 
     def random(self, numbers: Sequence[int], label: str = "walkers") -> RandomStream:
         return RandomStream(self.seed, numbers, device=self.device, label=label)

@@ -19,8 +19,8 @@ from torchlat.building._seeding import BarrierSeeds
 from torchlat.building._small_lattice import CROWDING, SmallLattice, uses_small_lattice
 from torchlat.building._umbrella import UmbrellaBuilder, Windows
 from torchlat.building._walkers import OpesBuilder, VariationalBuilder, WalkerBuilder
+from torchlat.lattice._instanton import spread_charges
 from torchlat.lattice._random import RandomStream
-from torchlat.lattice._starts import spread_charges
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._state import Chain, Sampler, State
 from torchlat.samplers._tempering import ParallelTempering, Stream

@@ -36,7 +36,9 @@ class LocalBuild(Build):
         lattices = [small] if small == plan.lattice else [small, plan.lattice]
         self.stages = [plan.start(lattice, [n % 2 for n in self.numbers]) for lattice in lattices]
         scales = (plan.local_steps, plan.rho, plan.blocks)
-        self.builder = LumpBuilder(*scales, math.prod(small), plan.built_for, plan.device)
+        self.builder = LumpBuilder(
+            *scales, math.prod(small), plan.built_for, plan.device, plan.theory.colours
+        )
         self.charge = SmearedCharge(plan.rho, max(*plan.local_steps, 8))
         self.sectors = SectorTally(plan.walkers)
         self._follow_builder()

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlat.bias._grid import GridBias
 from torchlat.bias._local import LocalBias, lingering
 from torchlat.building._density import Array, fit_log_tail
+from torchlat.lattice._groups import casimir_ratio
 
 _GRID = np.linspace(-7.0, 1.6, 216)  # of ln p
 _SPACING = _GRID[1] - _GRID[0]
@@ -34,6 +35,7 @@ class _Role(NamedTuple):
 # The finest scale must reach that. The others carry the instanton on from there as it grows.
 FLIP = 2.3
 _FINEST, _COARSER = _Role(2.8, 0.15, 4.5, 0.0), _Role(FLIP, 0.5, 3.0, 0.8)
+_NOISE = 0.04  # about t^2 p of an ordinary SU(3) field, after stout steps that make a flow time t
 _REACH = 0.1  # in ln p, of the flat part beyond the highest sample
 
 _SEEN = 1e-3  # samples
@@ -42,6 +44,12 @@ MARKS_PER_SAMPLE = 8
 _PARTS = 6  # of the data, each left out in turn for the error
 _FEWEST_CROSSINGS = 24
 _ERRORS_KEPT = 4  # since one alone can be small by luck
+
+
+def with_noise(peak: float, colours: int, flow_time: float) -> float:
+    """The p of SU(N) for a `peak` of SU(3). The same instanton lies on other noise."""
+    extra = (casimir_ratio(colours) - 1) * _NOISE / flow_time**2
+    return peak + min(max(extra, -peak / 2), peak / 2)
 
 
 class LumpBuilder:
@@ -60,12 +68,14 @@ class LumpBuilder:
         volume: int,
         built_for: Mapping[str, Any],
         device: torch.device | str,
+        colours: int = 3,
     ) -> None:
         self._steps, self._rho, self._built_for, self._device = steps, rho, built_for, device
         self._volume, self.steps, self._errors = volume, 0, [math.inf]
         self._blocks = blocks
         self._roles = [_FINEST] + [_COARSER] * (len(steps) - 1)
-        self._tops = np.log([role.top for role in self._roles])
+        pairs = zip(self._roles, steps, strict=True)
+        self._tops = np.log([with_noise(role.top, colours, rho * n) for role, n in pairs])
         # Each round is (3, scales, grid): the lingering potential, and the histograms of the marks
         # and of all sites.
         self._rounds: list[Array] = []

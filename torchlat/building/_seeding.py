@@ -1,4 +1,4 @@
-"""Starting SU(3) umbrella windows on the barrier."""
+"""Starting SU(N) umbrella windows on the barrier."""
 
 import math
 
@@ -17,7 +17,7 @@ SMALLEST_EXTENT = 6  # that holds an instanton
 _BARRIER = (0.2, 0.7)
 _RADII = (0.8, 2.5)
 _THERMAL_FACTOR = 0.88  # by which fluctuations lower the CV of a smooth field
-_GUESSED_HEIGHT, _GUESSED_PERIOD = 8.0, 0.82
+_GUESSED_HEIGHT, _GUESSED_PERIOD = 8.0, 0.82  # for SU(3). An instanton's action grows as N.
 _HEATING_TRAJECTORIES = 8
 
 
@@ -38,7 +38,7 @@ class BarrierSeeds:
     def guess(self, cv: Tensor) -> Tensor:
         """The first bias. Under none, the instantons would grow, and be slow to shrink again."""
         phase = math.pi * (cv / _GUESSED_PERIOD).clamp(-1, 1)
-        return -_GUESSED_HEIGHT * self.active * phase.sin() ** 2
+        return -_GUESSED_HEIGHT * (self.plan.theory.colours / 3) * self.active * phase.sin() ** 2
 
     def holds(self, walker: int) -> bool:
         return bool(self.held[walker])
@@ -62,13 +62,14 @@ class BarrierSeeds:
 
     def _instanton(self, like: Tensor, walker: int) -> Tensor:
         radius = self._radius(float(self.windows.centres[walker]) / _THERMAL_FACTOR)
-        return small_instanton(like.shape[2:-2], radius).to(like)
+        return small_instanton(like.shape[2:-2], radius, colours=like.shape[-1]).to(like)
 
     def _radius(self, cv: float) -> float:
         """By bisection, on a lattice just large enough."""
         low, high = _RADII
         for _ in range(8):
             middle = (low + high) / 2
-            too_small = self.plan.cv(small_instanton([8] * 4, middle)) < cv
+            lump = small_instanton([8] * 4, middle, colours=self.plan.theory.colours)
+            too_small = self.plan.cv(lump) < cv
             low, high = (middle, high) if too_small else (low, middle)
         return (low + high) / 2

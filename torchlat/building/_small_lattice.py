@@ -16,7 +16,7 @@ from torchlat.samplers._state import State
 
 CROWDING = 1.5  # of the windows, towards the narrow peak of Q = 0
 _UNBIASED_SAMPLES = 20  # a step
-_GUESSED_FOOT = 10.0  # how far ln p falls before instantons take over
+_GUESSED_FOOT = 10.0  # how far ln p falls before instantons of SU(3) take over
 
 
 def uses_small_lattice(plan: Plan) -> bool:
@@ -37,7 +37,8 @@ class SmallLattice:
 
     def guess(self, barrier: Tensor, cv: Tensor, noise: float) -> Tensor:
         """A guessed barrier, below the steep peak that a small lattice has."""
-        return torch.logaddexp(barrier - _GUESSED_FOOT, -((cv / noise) ** 2) / 2)
+        foot = _GUESSED_FOOT * self.plan.theory.colours / 3
+        return torch.logaddexp(barrier - foot, -((cv / noise) ** 2) / 2)
 
     def settle(self) -> None:
         for probe in self.probes:

@@ -11,6 +11,7 @@ import torch
 from torchlat._arguments import typed
 from torchlat._errors import InputError, suggestion, warn
 from torchlat._theories import theory_of
+from torchlat.bias._groups import stated_colours
 from torchlat.building._build import METHODS, Alone, Build, Plan, Team
 from torchlat.building._global import GlobalBuild
 from torchlat.building._local import DEFAULTS, LocalBuild
@@ -29,15 +30,16 @@ def build_bias(
 
     Args:
         action: The gauge action.
-        lattice: [T, X, Y, Z] for SU(3), or [T, X] for U(1).
+        lattice: [T, X, Y, Z] for SU(N), or [T, X] for U(1).
         cv: A differentiable function `links -> (B,)`, by default the paper's. Any other than a
             `SmearedCharge` or `plaquette_charge` must be symmetric about 0, and needs `cv_max`.
 
     Other Args:
+        colours (int): The N of SU(N), by default 3.
         local_steps (Sequence[int]): The stout steps of a `LocalBias`, to build in place of one on
             `cv`. It also takes `rho` and `blocks`.
         sampler (Callable): Makes the walkers' sampler from their bias. By default that is
-            HMC for SU(3), Metropolis for U(1), and `LocalUpdates` for a local bias. Fermions and
+            HMC for SU(N), Metropolis for U(1), and `LocalUpdates` for a local bias. Fermions and
             other terms go into this sampler, with `extent=None` for a bias on `cv`.
         settling (int): Steps with no bias, before the learning begins.
         method (str): This, `walkers`, `cv_max`, `extent`, `length`, `bottleneck_share`, `height`,
@@ -66,12 +68,14 @@ def start_build(
 ) -> Build:
     """`build_bias`, for a caller that takes the steps itself and may share the walkers out."""
     options = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in options.items()}
-    theory, local = theory_of(lattice), bool(options.get("local_steps"))
+    if not isinstance(colours := options.pop("colours", None), int | None):
+        raise InputError(f"colours must be a whole number, not {colours!r}")
+    theory, local = theory_of(lattice, colours), bool(options.get("local_steps"))
     if not isinstance(action, GaugeAction):
         raise InputError("a bias is built for a GaugeAction; give other terms to its `sampler`")
     known = [field.name for field in dataclasses.fields(Plan)]
     for name in sorted(options.keys() - known):
-        raise InputError(f"unknown option {name!r}{suggestion(name, known)}")
+        raise InputError(f"unknown option {name!r}{suggestion(name, [*known, 'colours'])}")
     cv, sampler = cv or theory.cv(), partial(theory.biased_sampler, action)
     defaults = {**theory.build_defaults, **(DEFAULTS if local else {})}
     defaults |= {"sampler": sampler, "heating": sampler, "thermaliser": theory.thermaliser(action)}
@@ -79,7 +83,7 @@ def start_build(
         if "blocks" in options:
             raise InputError("blocks are those of local updates, so they cannot go with a sampler")
         options |= {"blocks": 1, "by_sweeps": False}
-    defaults["is_charge"] = theory.is_charge(cv)
+    defaults |= {"is_charge": theory.is_charge(cv), "built_for": stated_colours(theory.colours)}
     plan = Plan(theory, action, list(lattice), cv, **defaults | options)
     _check(plan)
     return LocalBuild(plan, team) if local else GlobalBuild(plan, team)
@@ -100,6 +104,6 @@ def _check(plan: Plan) -> None:
     if plan.method not in METHODS:
         raise InputError(f"unknown method {plan.method!r}{suggestion(str(plan.method), METHODS)}")
     if steps and not (plan.theory.has_instantons and steps == sorted(set(steps))):
-        raise InputError(f"local_steps are for SU(3), and must increase, not {steps}")
+        raise InputError(f"local_steps are for SU(N), and must increase, not {steps}")
     if not (steps or plan.is_charge or plan.cv_max):
         raise InputError("cv_max is needed to build a bias on your own CV")

@@ -132,10 +132,10 @@ def _parser() -> argparse.ArgumentParser:
         "files", nargs="+", metavar="FILE", help="or a run's directory, for its saved fields"
     )
     measure.add_argument(
-        "--observables", help="default: plaquette,q,polyakov_re,polyakov_im, and energy for SU(3)"
+        "--observables", help="default: plaquette,q,polyakov_re,polyakov_im, and energy for SU(N)"
     )
     measure.add_argument(
-        "--smearing", default="0", help="numbers of stout steps; default: 0. A run's SU(3) q has 30"
+        "--smearing", default="0", help="numbers of stout steps; default: 0. A run's SU(N) q has 30"
     )
     measure.add_argument("--rho", default="0.12", help=f"of the stout steps; {_DEFAULT}")
     measure.add_argument("--flow", default="", metavar="TIMES", help="flow times, such as 0.5,1")
@@ -153,7 +153,8 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("target", metavar="OUT")
     convert.add_argument(
         "--format",
-        help="nersc, ildg, openqcd, bmw, bmw18 or milc; default: by the ending of OUT, else nersc",
+        help="nersc, ildg, hirep, npy, openqcd, bmw, bmw18 or milc; default: by the ending of OUT, "
+        "else nersc",
     )
     for each in (measure, convert):
         each.add_argument(
@@ -187,11 +188,16 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     bench.add_argument("--only", default="", metavar="NAMES", help="such as stout,bias_force")
     bench.add_argument("--json", dest="as_json", action="store_true", help="in place of a table")
-    command(commands, "doctor", "_doctor:doctor", "say which kernels are in use, and why")
+    doctor = command(commands, "doctor", "_doctor:doctor", "say which kernels are in use, and why")
+    for each in (bench, doctor):
+        each.add_argument("--colours", default="3", metavar="N", help=f"of SU(N); {_DEFAULT}")
     ahead = command(
         commands, "compile", "_doctor:compile_ahead", "build the kernels ahead of a job"
     )
     ahead.add_argument(
         "--gpus", default="", metavar="LIST", help="compute capabilities: 80 for A100, 90 for H100"
+    )
+    ahead.add_argument(
+        "--colours", default="3", metavar="LIST", help=f"each N of SU(N); {_DEFAULT}"
     )
     return parser

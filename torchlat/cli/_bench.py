@@ -1,4 +1,7 @@
-"""torchlat bench: the operations of the paper's run, on a field thermalised at DBW2, beta 1.25."""
+"""torchlat bench: the operations of the paper's run, on a field thermalised at DBW2, beta 1.25.
+
+For another N than 3, each beta grows so that the lattice is about as fine.
+"""
 
 import json
 import math
@@ -12,6 +15,7 @@ import torch
 import torchlat as tl
 from torchlat.cli._help import BENCHMARKS
 from torchlat.cli._options import option
+from torchlat.gauge._action import coupling_ratio
 from torchlat.gauge._derivative import Functional
 from torchlat.kernels._backend import fused
 from torchlat.kernels._build import processor
@@ -28,16 +32,24 @@ _SECONDS_EACH, _MOST_REPEATS = 2.0, 20
 
 
 def bench(
-    lattice: str, replicas: str, threads: str | None, device: str, only: str, as_json: bool
+    lattice: str,
+    replicas: str,
+    threads: str | None,
+    device: str,
+    only: str,
+    as_json: bool,
+    colours: str,
 ) -> None:
     names = option("only", only, list[str], choices=tuple(BENCHMARKS)) or list(BENCHMARKS)
+    n = option("colours", colours, int, least=2, most=8) or 3
     recipe = load_recipe(
         "su3_ptmetad", {"lattice": lattice, "replicas": replicas, "device": device}
     )
-    validate(recipe)
-    check_machine(recipe)
+    recipe.colours, recipe.beta = n, recipe.beta * coupling_ratio(n)
     if len(recipe.lattice) != 4:
         raise tl.InputError("--lattice: needs 4 extents")
+    validate(recipe)
+    check_machine(recipe)
     torch.set_num_threads(
         option("threads", threads, int, least=1, most=4096) or torch.get_num_threads()
     )
@@ -47,9 +59,10 @@ def bench(
         if name in names:
             print(f"timing {name}", file=sys.stderr)
             seconds[name] = best_time(work, parts.device)
-    uses_kernels = fused(tl.cold_start([4] * 4, device=device))
+    uses_kernels = fused(tl.cold_start([4] * 4, device=device, colours=n))
     result: dict[str, Any] = {
         "lattice": recipe.lattice,
+        "colours": n,
         "replicas": recipe.replicas,
         "device": processor().get("model name")
         if device == "cpu"
@@ -71,7 +84,7 @@ def bench(
 def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     recipe, action, device = parts.recipe, parts.action, parts.device
     random = tl.RandomStream(0, recipe.replicas, device=device)
-    state = tl.State(tl.cold_start(recipe.lattice, recipe.replicas, device=device))
+    state = tl.State(parts.start(None, random))
     state = tl.HeatBath(action, 4, 4).step(state, random)[0]
     grid = tl.GridBias(interpolation="cubic").to(device)
     settings = parts.first_settings()
@@ -83,7 +96,8 @@ def operations(parts: Parts) -> Iterator[tuple[str, Work]]:
     yield "bias_force", lambda: tl.link_derivative(bias, state.links)
     yield "gauge_force", lambda: tl.link_derivative(action, state.links)
     yield "sweep_dbw2", lambda: tl.HeatBath(action, 1, 4).step(state, random)
-    yield "sweep_wilson", lambda: tl.HeatBath(tl.GaugeAction(6.0), 1, 4).step(state, random)
+    wilson = tl.GaugeAction(6.0 * coupling_ratio(recipe.theory.colours))
+    yield "sweep_wilson", lambda: tl.HeatBath(wilson, 1, 4).step(state, random)
     yield "paper_trajectory", lambda: tl.HMC(terms, "omf4", 5).step(state, random)
     levels = [tl.Level([bias], "leapfrog", 5), tl.Level([action], "omf4", 1)]
     nested = tl.HMC(levels, force_dtype=torch.complex64)

@@ -10,12 +10,20 @@ from torchlat.kernels._backend import Kernel, kernels_accept
 from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import is_batched
 from torchlat.kernels._quarks import PackedHopping, hop_backward
-from torchlat.lattice._geometry import check_links, extents, is_u1, shift, whole_extents
+from torchlat.lattice._geometry import (
+    check_links,
+    extents,
+    is_u1,
+    refuse_other_colours,
+    shift,
+    whole_extents,
+)
 from torchlat.lattice._split import active_split
 
 
 def check_lattice(links: Tensor) -> None:
     check_links(links)
+    refuse_other_colours(links.shape[-1], "staggered quarks")
     if any(extent % 2 for extent in extents(links)):
         raise InputError(f"staggered quarks need even extents, not {list(extents(links))}")
 

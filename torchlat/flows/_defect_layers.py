@@ -14,12 +14,12 @@ from torchlat._errors import InputError
 from torchlat.gauge._defect import check_defect, link_offsets, within
 from torchlat.gauge._masked_stout import largest_rate, link_tables, most_iterations, plain_step
 from torchlat.gauge._weights import Turns
-from torchlat.kernels import _su3
+from torchlat.kernels import _gauge
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import chosen_turns
 from torchlat.lattice._colouring import site_index
-from torchlat.lattice._geometry import check_links, extents, site_sum
+from torchlat.lattice._geometry import check_links, extents, refuse_other_colours, site_sum
 from torchlat.lattice._split import refuse_split
 from torchlat.samplers._ladder_spacing import usual_share
 from torchlat.samplers._paths import LayerStep
@@ -66,12 +66,13 @@ class DefectLayers(nn.Module):
         self, like: Tensor, couplings: Sequence[float], inverse: bool, tally: Tensor
     ) -> LayerStep:
         """Set up all steps of a path at once. Each adds its ln det to `tally`."""
+        refuse_other_colours(like.shape[-1], "torchlat's flows")
         tables = _tables(extents(like), self.defect_size, self.reach, like.device)
         rates, way = self._rates(couplings), -1 if inverse else 1
         turns, plain = tables.turns[::way], tables.plain[::way]
 
         def by_kernel(links: Tensor, step: int) -> Tensor:
-            _su3.masked_stout(links, turns, tables.kinds, rates[step], undo, tally)
+            _gauge.masked_stout(links, turns, tables.kinds, rates[step], undo, tally)
             return links
 
         def by_twin(links: Tensor, step: int) -> Tensor:

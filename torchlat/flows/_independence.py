@@ -22,6 +22,7 @@ from torchlat.flows._proposal import (
 from torchlat.gauge._action import GaugeAction
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._boundary import refuse_open
+from torchlat.lattice._geometry import group_name
 from torchlat.lattice._random import RandomStream, seeded
 from torchlat.lattice._split import refuse_split
 from torchlat.samplers._state import Info, State, metropolis_test
@@ -80,7 +81,8 @@ class IndependenceMetropolis:
                 check_scores(self.proposal, links, log_q)
                 self._checked = True
         if links.shape != like.shape:
-            raise InputError(f"the proposal drew {tuple(links.shape)}, not {tuple(like.shape)}")
+            drawn, wanted = (f"{group_name(u.shape[-1])} {tuple(u.shape)}" for u in (links, like))
+            raise InputError(f"the proposal drew {drawn}, not {wanted}")
         return links.to(like.device, like.dtype), log_q.to(like.device)
 
     def _scorer(self) -> Functional:

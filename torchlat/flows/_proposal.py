@@ -63,8 +63,9 @@ class HaarPrior(StreamProposal):
         *,
         dtype: torch.dtype = torch.complex128,
         device: torch.device | str = "cpu",
+        colours: int | None = None,
     ) -> None:
-        field_shape(lattice)
+        self.colours = field_shape(lattice, colours)[-1]
         self.lattice, self.dtype, self.device = tuple(lattice), dtype, device
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
@@ -75,7 +76,7 @@ class HaarPrior(StreamProposal):
         return links.new_zeros(len(links), dtype=torch.float64)
 
     def _draw(self, random: RandomStream) -> tuple[Tensor, Tensor]:
-        links = hot_start(self.lattice, random, dtype=self.dtype)
+        links = hot_start(self.lattice, random, dtype=self.dtype, colours=self.colours)
         return links, self.log_prob(links)
 
 

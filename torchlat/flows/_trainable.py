@@ -14,7 +14,7 @@ from torchlat._errors import InputError
 from torchlat.flows._importance import expected_acceptance
 from torchlat.flows._proposal import Density, StreamProposal, global_stream
 from torchlat.flows._stored import FORMAT
-from torchlat.lattice._geometry import check_links, extents
+from torchlat.lattice._geometry import check_links, extents, refuse_other_colours
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._split import refuse_split
 from torchlat.lattice._starts import hot_start
@@ -119,6 +119,7 @@ class TrainableFlow(LightningModule, StreamProposal):
 
     def _checked(self, links: Tensor) -> Tensor:
         check_links(links, self._dimensions)
+        refuse_other_colours(links.shape[-1], "torchlat's flows")
         if extents(links) != self.lattice:
             raise InputError(f"the flow is for {list(self.lattice)}, not {list(extents(links))}")
         return links.to(next(self.parameters()).dtype.to_complex())

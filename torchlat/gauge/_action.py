@@ -63,6 +63,14 @@ class GaugeAction:
         return -self(links)
 
 
+def coupling_ratio(colours: int) -> float:
+    """About how many times that of SU(3) a beta must be, for a lattice that is as coarse.
+
+    This follows the beta at which four time slices deconfine: 2.3 for N = 2, 5.7 for 3, 10.5 for 4.
+    """
+    return (7 * colours**2 - 6) / 57
+
+
 def is_standard(action: object) -> TypeGuard[GaugeAction]:
     """Whether beta and c1 say all about it. Only then may a kernel stand in for the action."""
     return inherits(action, GaugeAction, "__call__", "c0")

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlat.gauge._action import coupling_ratio
+
 WALL = 1.0
 """The thickness of the shell in which a bubble's weights return to 1."""
 
 # Each action of plaquettes and rectangles leaves weak coupling near one value of its stiffness,
-# beta (c0 + 3.4 c1). That is about 5.7, from the deconfinement of four time slices.
+# beta (c0 + 3.4 c1). For SU(3) that is about 5.7, from the deconfinement of four time slices.
 _RECTANGLE_STIFFNESS, _STIFFNESS_INSIDE, _LEAST_DROP = 3.4, 5.0, 0.05
 # Rectangles keep out small instantons, so they must weaken too. Each such step costs much work.
 _RECTANGLE_SHARE = 0.6
@@ -30,11 +32,11 @@ class Bubble(NamedTuple):
     shares: Tensor | None = None
 
     @classmethod
-    def of(cls, radius: float, beta: float, c1: float) -> "Bubble":
+    def of(cls, radius: float, beta: float, c1: float, colours: int = 3) -> "Bubble":
         """One that is just strongly coupled."""
         c0, rectangles = 1 - 8 * c1, _RECTANGLE_STIFFNESS * c1
-        stiffness = max(beta * (c0 + rectangles), _STIFFNESS_INSIDE)
-        drop = max(1 - _STIFFNESS_INSIDE / stiffness, _LEAST_DROP)
+        inside = _STIFFNESS_INSIDE * coupling_ratio(colours)
+        drop = max(1 - inside / max(beta * (c0 + rectangles), inside), _LEAST_DROP)
         rectangle_drop = _RECTANGLE_SHARE * drop
         plaquette_drop = drop + (drop - rectangle_drop) * rectangles / c0
         return cls(radius - WALL / 2, radius + WALL / 2, plaquette_drop, rectangle_drop)

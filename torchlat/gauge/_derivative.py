@@ -11,7 +11,7 @@ from torchlat._errors import InputError
 from torchlat._subclasses import is_ours
 from torchlat.gauge._action import couplings
 from torchlat.gauge._weights import has_staples, weights_of
-from torchlat.kernels import _group, _su3
+from torchlat.kernels import _gauge, _group
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._families import in_a_force
 from torchlat.kernels._fields import pack_and_check, stencil
@@ -92,7 +92,7 @@ def gradient(
 def as_derivative(links: Tensor, by_links: Tensor) -> Tensor:
     """T^a d^a f from the gradient of f."""
     if fused(links, by_links, kernel=Kernel.DERIVATIVE) and not tracked(links, by_links):
-        return _su3.derivative(links, by_links)
+        return _gauge.derivative(links, by_links)
     return project_algebra(product(by_links, dagger(links))) / 2
 
 

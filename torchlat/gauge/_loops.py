@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlat._arguments import typed
 from torchlat._errors import InputError, warn
-from torchlat.kernels import _families, _su3, _u1
+from torchlat.kernels import _families, _gauge, _u1
 from torchlat.kernels._backend import Kernel, fused, is_gpu, kernels_accept
 from torchlat.kernels._operators import register_backward, tracked
 from torchlat.lattice._boundary import open_rows, refuse_open
@@ -124,7 +124,7 @@ def _mean_loop(links: Tensor, n: int, m: int) -> Tensor:
     if n == m == 1:
         deficit = action_deficits(links, rectangles=False)[:, 0]
     elif in_reach and fused(links, kernel=Kernel.WILSON_LOOP) and not tracked(links):
-        deficit = _su3.loop_deficit(links, n, m)
+        deficit = _gauge.loop_deficit(links, n, m)
     else:
         deficit = _loop_deficit(links, n, m)
     return 1 - deficit / (links.shape[-1] * volume(links) * len(_planes(links.shape[1], n, m)))

@@ -74,7 +74,7 @@ def measure(
     """Each observable after each number of stout steps, as `NAME` or `NAME_stoutN`. (B,)
 
     The names are `plaquette`, `wilson_NxM`, `polyakov_re`, `polyakov_im`, `polyakov_abs`, `q`,
-    `q_plaquette`, and by time slice, as (B, T), `q_slices` and `energy_slices`. SU(3) also has
+    `q_plaquette`, and by time slice, as (B, T), `q_slices` and `energy_slices`. SU(N) also has
     `q_traceless`, `q_improved`, `energy` and `energy_plaquette`. With open boundaries, Wilson loops
     and energies leave out `margin` time slices at each end, by default a quarter of them.
     """

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlat.gauge._derivative import tracked
 from torchlat.gauge._loops import plaquette_field
 from torchlat.gauge._smearing import stout
-from torchlat.kernels import _su3
+from torchlat.kernels import _gauge
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._geometry import check_links, shift
@@ -20,29 +20,29 @@ PLANES = tuple(itertools.combinations(range(4), 2))
 
 def _plain_deficits(links: Tensor) -> Tensor:
     loops = [trace(plaquette_field(links, mu, nu)).real for mu, nu in PLANES]
-    return 3 - torch.stack(loops, 1).double()
+    return links.shape[-1] - torch.stack(loops, 1).double()
 
 
 register_backward(
-    _su3.plane_deficits,
+    _gauge.plane_deficits,
     _plain_deficits,
-    lambda weights, links, _: _su3.plane_deficits_backward(weights, links),
+    lambda weights, links, _: _gauge.plane_deficits_backward(weights, links),
 )
 
 
 def _deficits(links: Tensor) -> Tensor:
-    """3 - Re tr of each plaquette. (B, 6, *lattice)"""
+    """N - Re tr of each plaquette. (B, 6, *lattice)"""
     if fused(links, kernel=Kernel.PLAQUETTE_DENSITY):
-        return _su3.plane_deficits(links)[0]
+        return _gauge.plane_deficits(links)[0]
     return _plain_deficits(links)
 
 
 def smeared_deficits(links: Tensor, rho: float, steps: Sequence[int]) -> list[Tensor]:
-    """3 - Re tr of each plaquette (B, 6, *lattice), after each of the increasing `steps`."""
+    """N - Re tr of each plaquette (B, 6, *lattice), after each of the increasing `steps`."""
     check_links(links, 4)
     both = fused(links, kernel=Kernel.PLAQUETTE_DENSITY) and fused(links, kernel=Kernel.STOUT)
     if both and not tracked(links):
-        return _su3.smeared_plane_deficits(links, rho, steps)
+        return _gauge.smeared_plane_deficits(links, rho, steps)
     deficits = []
     for before, after in itertools.pairwise([0, *steps]):
         links = stout(links, rho, after - before)
@@ -63,8 +63,8 @@ def by_hypercube(deficits: Tensor) -> Tensor:
 def plaquette_density(links: Tensor) -> Tensor:
     """The plaquette action of the hypercube that starts at each site. (B, *lattice)
 
-    It is 3 - Re tr, averaged over the hypercube's four faces in each plane and summed over the six
-    planes. Its sum times beta / 3 is the Wilson action.
+    It is N - Re tr, averaged over the hypercube's four faces in each plane and summed over the six
+    planes. Its sum times beta / N is the Wilson action.
     """
     check_links(links, 4)
     return by_hypercube(_deficits(links))

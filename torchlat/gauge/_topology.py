@@ -13,7 +13,7 @@ from torchlat._errors import InputError
 from torchlat.gauge._derivative import tracked
 from torchlat.gauge._loops import fused_u1, line, plaquette, plaquette_field, u1_plaquettes
 from torchlat.gauge._smearing import check_smearing, plain_stages, stout
-from torchlat.kernels import _families, _su3, _u1
+from torchlat.kernels import _families, _gauge, _u1
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._operators import register_backward
 from torchlat.lattice._boundary import bulk, bulk_slices, is_open, open_rows, pair_weights
@@ -44,9 +44,9 @@ def _dual_product(strength: Callable[[int, int], Tensor]) -> Tensor:
 def _plain_clover_density(links: Tensor, kind: int, *_: Any) -> Tensor:
     def strength(mu: int, nu: int) -> Tensor:
         leaves = clover_leaves(links, mu, nu)
-        return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
+        return anti_hermitian(leaves) if kind == _gauge.CHARGE else project_algebra(leaves)
 
-    if kind != _su3.ENERGY:
+    if kind != _gauge.ENERGY:
         return _dual_product(strength).double()
     planes = [strength(*plane) for plane in itertools.combinations(range(links.shape[1]), 2)]
     squares = [inner(plane, plane) for plane in planes]
@@ -60,28 +60,28 @@ def _plain_clover_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
 def _plain_rectangle_sum(links: Tensor, kind: int, *_: Any) -> Tensor:
     def strength(mu: int, nu: int) -> Tensor:
         leaves = clover_leaves(links, mu, nu, 2, 1) + clover_leaves(links, mu, nu, 1, 2)
-        return anti_hermitian(leaves) if kind == _su3.CHARGE else project_algebra(leaves)
+        return anti_hermitian(leaves) if kind == _gauge.CHARGE else project_algebra(leaves)
 
     return site_sum(_dual_product(strength))
 
 
 register_backward(
-    _su3.rectangle_clover,
+    _gauge.rectangle_clover,
     _plain_rectangle_sum,
-    lambda weights, links, kept, *_: _su3.rectangle_clover_backward(weights, *kept),
+    lambda weights, links, kept, *_: _gauge.rectangle_clover_backward(weights, *kept),
 )
 _families.differentiate_clover_sum(_plain_clover_sum, plain_stages)
 register_backward(
-    _su3.clover_density,
+    _gauge.clover_density,
     _plain_clover_density,
-    lambda weights, links, kept, *_: _su3.clover_density_backward(weights, *kept),
+    lambda weights, links, kept, *_: _gauge.clover_density_backward(weights, *kept),
 )
 
 
 def _clover_density(links: Tensor, kind: int) -> Tensor:
     check_links(links, 4)
     if fused(links, kernel=Kernel.CLOVER):
-        return _su3.clover_density(links, kind, tracked(links))[0]
+        return _gauge.clover_density(links, kind, tracked(links))[0]
     return _plain_clover_density(links, kind)
 
 
@@ -99,13 +99,13 @@ def smeared_charge(links: Tensor, rho: float | Tensor, steps: int, traceless: bo
     """`clover_charge` of `stout`."""
     check_links(links, 4)
     check_smearing(rho, steps)
-    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    kind = _gauge.TRACELESS_CHARGE if traceless else _gauge.CHARGE
     return _clover_sum(links, kind, rho, steps) / (64 * math.pi**2)
 
 
 @typed
 def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
-    """The SU(3) topological charge, with the field strength F from four plaquettes a plane. (B,)
+    """The SU(N) topological charge, with the field strength F from four plaquettes a plane. (B,)
 
     It is near an integer only on a smoothed field. F keeps its trace unless `traceless` is set.
     This is Q_c of the paper's section III B.
@@ -115,14 +115,14 @@ def clover_charge(links: Tensor, traceless: bool = False) -> Tensor:
 
 @typed
 def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
-    """The SU(3) topological charge without its errors of order a^2. (B,)
+    """The SU(N) topological charge without its errors of order a^2. (B,)
 
     It is 5/3 of `clover_charge` less 2/3 of the same charge from clovers of 2 x 1 rectangles.
     """
     plaquettes = clover_charge(links, traceless)
-    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    kind = _gauge.TRACELESS_CHARGE if traceless else _gauge.CHARGE
     if fused(links, kernel=Kernel.CLOVER):
-        rectangles = _su3.rectangle_clover(links, kind, tracked(links))[0]
+        rectangles = _gauge.rectangle_clover(links, kind, tracked(links))[0]
     else:
         rectangles = _plain_rectangle_sum(links, kind)
     return (5 * plaquettes - 2 * rectangles / (1024 * math.pi**2)) / 3
@@ -131,13 +131,13 @@ def improved_charge(links: Tensor, traceless: bool = False) -> Tensor:
 @typed
 def charge_density(links: Tensor, traceless: bool = False) -> Tensor:
     """The clover charge of each site, which sums to `clover_charge`. (B, *lattice)"""
-    kind = _su3.TRACELESS_CHARGE if traceless else _su3.CHARGE
+    kind = _gauge.TRACELESS_CHARGE if traceless else _gauge.CHARGE
     return _clover_density(links, kind) / (64 * math.pi**2)
 
 
 def clover_energy_density(links: Tensor) -> Tensor:
     """The traceless clover energy of each site, whose mean is `energy_density`. (B, *lattice)"""
-    return _clover_density(links, _su3.ENERGY) / 16
+    return _clover_density(links, _gauge.ENERGY) / 16
 
 
 def plaquette_charge(links: Tensor) -> Tensor:
@@ -177,13 +177,14 @@ def energy_density(links: Tensor, kind: str = "clover", margin: int | None = Non
     """
     check_links(links, 4)
     if kind == "plaquette":
-        return 36 * (1 - plaquette(bulk(links, margin) if is_open(links) else links))
+        inside = bulk(links, margin) if is_open(links) else links
+        return 12 * links.shape[-1] * (1 - plaquette(inside))
     if kind != "clover":
         raise InputError(f"the energy density is of kind 'clover' or 'plaquette', not {kind!r}")
     if is_open(links):
         inside = clover_energy_density(links)[:, bulk_slices(links.shape[2], margin)]
         return site_sum(inside) / inside[0].numel()
-    return _clover_sum(links, _su3.ENERGY) / (16 * volume(links))
+    return _clover_sum(links, _gauge.ENERGY) / (16 * volume(links))
 
 
 def charge_slices(links: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.kernels._memory import copy_field
 from torchlat.kernels._operators import tracked
 from torchlat.kernels._sites import Sites, split_by_mask
-from torchlat.lattice._geometry import COLOURS_BY_DIMENSION, check_links, extents, site_sum
+from torchlat.lattice._geometry import check_links, extents, site_sum
 from torchlat.lattice._split import refuse_split
 
 T = TypeVar("T")
@@ -159,7 +159,7 @@ class WeightedAction(GaugeAction):
     @typed
     def __init__(self, action: GaugeAction, weights: Tensor) -> None:
         dimensions = weights.ndim - 1
-        fits = dimensions in COLOURS_BY_DIMENSION and len(weights) == dimensions
+        fits = dimensions in (2, 4) and len(weights) == dimensions
         if not fits or weights.is_complex() or not weights.isfinite().all():
             raise InputError(
                 "weights must be finite real numbers of the shape (direction, *lattice), "

@@ -1,11 +1,13 @@
 """The MetaD force by hand: appendices B to D of arXiv:2307.04742, with no autograd.
 
 This is the independent check of `link_derivative`. It has its own staples, clover and exponential
-(the paper's closed form, not the series), and it never calls a fused kernel.
+(the paper's closed form for SU(3), and eigenvalues for other N, but never the series), and it never
+calls a fused kernel.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -45,7 +47,7 @@ def charge_derivative(links: Tensor, rho: float = 0.12, steps: int = 4) -> Tenso
 def smear(links: Tensor, rho: float) -> Tensor:
     """One stout step, U' = exp(iQ) U."""
     q = -1j * project_algebra(rho * _staples(links) @ dagger(links))
-    return _polynomial(_cayley_hamilton(q).f, q) @ links
+    return _exponential(q)[0] @ links
 
 
 @typed
@@ -73,16 +75,9 @@ def unsmear_force(force: Tensor, links: Tensor, rho: float) -> Tensor:
     """The force on `links`, given that on the links one stout step later (appendix C)."""
     c = rho * _staples(links)
     q = -1j * project_algebra(c @ dagger(links))
-    f, b1, b2 = _cayley_hamilton(q)
-    rotation = _polynomial(f, q)
+    rotation, gamma = _exponential(q)
     u_sigma = links @ dagger(rotation @ links) @ force
-    gamma = (
-        trace(_polynomial(b1, q) @ u_sigma)[..., None, None] * q
-        + trace(_polynomial(b2, q) @ u_sigma)[..., None, None] * (q @ q)
-        + f[1, ..., None, None] * u_sigma
-        + f[2, ..., None, None] * (q @ u_sigma + u_sigma @ q)
-    )
-    lambda_ = -1j * project_algebra(1j * gamma)
+    lambda_ = -1j * project_algebra(1j * gamma(u_sigma))
     upsilon = rho * _upsilon(links, lambda_)
     return project_algebra(u_sigma @ rotation + 1j * links @ (dagger(c) @ lambda_ - upsilon))
 
@@ -136,6 +131,34 @@ def _upsilon(links: Tensor, lambda_: Tensor) -> Tensor:
             + a @ b @ _at(l_mu, up) @ c
         )
     return total
+
+
+def _exponential(q: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """exp(iQ), and what takes any M to the Gamma with tr(M d exp(iQ)) = tr(Gamma dQ)."""
+    if q.shape[-1] != 3:
+        return _by_eigenvalues(q)
+    f, b1, b2 = _cayley_hamilton(q)
+
+    def gamma(m: Tensor) -> Tensor:
+        return (
+            trace(_polynomial(b1, q) @ m)[..., None, None] * q
+            + trace(_polynomial(b2, q) @ m)[..., None, None] * (q @ q)
+            + f[1, ..., None, None] * m
+            + f[2, ..., None, None] * (q @ m + m @ q)
+        )
+
+    return _polynomial(f, q), gamma
+
+
+def _by_eigenvalues(q: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """In the basis of Q, entry (j, k) of dQ is multiplied by a difference quotient of exp(ix)."""
+    values, basis = torch.linalg.eigh(q)
+    row, column = values[..., None, :], values[..., None]
+    quotients = 1j * torch.exp(0.5j * (row + column)) * torch.sinc((row - column) / (2 * math.pi))
+    return (
+        basis * torch.exp(1j * row) @ dagger(basis),
+        lambda m: basis @ (quotients * (dagger(basis) @ m @ basis)) @ dagger(basis),
+    )
 
 
 def _polynomial(coefficients: Tensor, q: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     if len(data) < _HEADER_SIZE or len(words) < 6:
         raise InputError("truncated inside the BMW header")
     lattice, stated = _layout.lattice_from_xyzt(words[1:5]), words[5]
-    numbers = _layout.payload(data[_HEADER_SIZE:], ">f8", lattice, 6 * _ROWS[words[0]])
+    numbers = _layout.payload(data[_HEADER_SIZE:], ">f8", lattice, _ROWS[words[0]])
     _layout.check_sums([_layout.hexadecimal(stated, "the checksum")], [_checksum(numbers)])
     return _layout.from_standard_order(numbers, lattice)
 

@@ -1,4 +1,4 @@
-"""Load and save SU(3) fields in the formats of other codes."""
+"""Load and save SU(N) fields in the formats of other codes."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,13 +17,15 @@ from torchlat.io._checkpoint import measured_fields, stored_lattice
 from torchlat.io._layout import Label
 from torchlat.io._slabs import mapped, of_all_ranks, write_together
 from torchlat.lattice._boundary import is_open
-from torchlat.lattice._geometry import check_links, is_u1, whole_extents
-from torchlat.lattice._groups import dagger, identity
+from torchlat.lattice._geometry import check_links, group_name, is_u1, whole_extents
+from torchlat.lattice._groups import dagger, determinant, identity
 from torchlat.lattice._split import active_split, refuse_split, unsplit
 
 WRITERS: dict[str, Callable[[BinaryIO, Tensor, Label], None]]
 WRITERS = {"nersc": _nersc.write, "ildg": _lime.write, "openqcd": _openqcd.write}
 WRITERS |= {"bmw": _bmw.write, "bmw18": partial(_bmw.write, kind="18BMW"), "milc": _milc.write}
+WRITERS |= {"hirep": _hirep.write, "npy": _numpy.write}
+_OF_ANY_N, _WITH_OPEN_BOUNDARIES = ("nersc", "ildg", "hirep", "npy"), ("openqcd", "npy")
 SPLIT_FORMATS = ("nersc", "ildg")
 _BY_ENDING = {f".{name}": name for name in WRITERS} | {".lime": "ildg", ".scidac": "ildg"}
 _BY_ENDING[".oqcd"] = "openqcd"
@@ -35,10 +37,10 @@ _UNITARITY = 1e-4  # files that have passed through single precision reach 5e-7
 
 @typed
 def load(path: PathLike, lattice: Sequence[int] | None = None) -> Tensor:
-    """One field (1, 4, T, X, Y, Z, 3, 3) in complex128, with the format found from the content.
+    """One field (1, 4, T, X, Y, Z, N, N) in complex128, with the format found from the content.
 
     Reads NERSC, ILDG, SciDAC, MILC, BMW, openQCD, HiRep and Bridge++ text, and verifies the
-    checksums and plaquettes that they state.
+    checksums and plaquettes that they state. NERSC, ILDG, SciDAC and HiRep may hold any SU(N).
     `lattice` is [T, X, Y, Z], for files that do not state theirs.
     It also reads one field of either group from NumPy's .npy, and from a run's directory the last
     field of the first replica's measured stream. A field with open boundaries comes as
@@ -68,13 +70,15 @@ def save(
     beta: float | None = None,
     sequence: int = 0,
 ) -> None:
-    """Write one SU(3) field as "nersc", "ildg", "openqcd", "bmw", "bmw18" or "milc".
+    """Write one field as "nersc", "ildg", "hirep", "npy", "openqcd", "bmw", "bmw18" or "milc".
 
-    MILC's format is in single precision, and the others are in double. All but openQCD's also
-    state `beta`, and the field's number in its `sequence`.
+    The first four hold any SU(N), and the others SU(3). MILC's format is in single precision, and
+    the others are in double. NERSC, ILDG, BMW and MILC also state `beta`, and the field's number in
+    its `sequence`.
 
-    By default the ending of the name decides, and one that tells nothing gives NERSC. Only
-    openQCD's format holds open boundaries. Inside a `Split` the ranks write NERSC or ILDG together.
+    By default the ending of the name decides, and one that tells nothing gives NERSC. Only the
+    formats "openqcd" and "npy" hold open boundaries. Inside a `Split` the ranks write NERSC or ILDG
+    together.
     """
     with about(path):
         check_links(links, 4)
@@ -92,10 +96,19 @@ def save(
             raise InputError(f"a file holds one field, not {len(links)}; save links[i : i + 1]")
         links = links.detach().to("cpu", torch.complex128).resolve_conj()
         _check_group(links)
-        if format.lower() != "openqcd" and is_open(links):
-            raise InputError(f"{format} cannot hold open boundaries; save the field as openqcd")
+        check_writable(format.lower(), whole_extents(links), links.shape[-1], is_open(links))
         write, label = WRITERS[format.lower()], Label(Path(path).name, beta, sequence)
         write_together(path, lambda file: write(file, links, label))
+
+
+def check_writable(format: str, lattice: Sequence[int], colours: int, is_open: bool) -> None:
+    if colours != 3 and format not in _OF_ANY_N:
+        raise InputError(f"{format} cannot hold SU({colours}); use {', '.join(_OF_ANY_N)}")
+    if is_open and format not in _WITH_OPEN_BOUNDARIES:
+        other = "openqcd" if colours == 3 else "npy"
+        raise InputError(f"{format} cannot hold open boundaries; use {other}")
+    if format == "openqcd" and any(extent % 2 for extent in lattice):
+        raise InputError(f"openqcd needs even extents, not {list(lattice)}")
 
 
 def lattice_of(path: PathLike, is_split: bool = False) -> tuple[int, ...] | None:
@@ -120,7 +133,7 @@ def format_and_sequence(path: PathLike) -> tuple[str | None, int]:
     """
     with Path(path).open("rb") as file:
         start = file.read(_LABEL_WITHIN)
-    formats = {_nersc: "nersc", _lime: "ildg", _openqcd: "openqcd", _milc: "milc"}
+    formats = {_nersc: "nersc", _lime: "ildg", _openqcd: "openqcd", _milc: "milc", _hirep: "hirep"}
     formats[_bmw] = "bmw18" if start.startswith(b"#18") else "bmw"
     stated = re.search(rb"(?i)(?:sequence[ _]number|trajectory nr)\s*=\s*(\d{1,12})", start)
     named = re.search(r"(?<![\dxX^])(?<!\d\.)(\d{1,12})(\.[A-Za-z]\w*)*$", Path(path).name)
@@ -159,10 +172,10 @@ def _check_group(links: Tensor) -> None:
             raise InputError(f"the links are not in U(1): they are off by {off:.2g}")
         return
     for u in links[0]:
-        determinant = (torch.linalg.cross(u[..., 0, :], u[..., 1, :]) * u[..., 2, :]).sum(-1)
         off = torch.maximum(
-            (u @ dagger(u) - identity(u)).abs().max(), (determinant - 1).abs().max()
+            (u @ dagger(u) - identity(u)).abs().max(), (determinant(u) - 1).abs().max()
         )
         for each in of_all_ranks(float(off)):
             if not each < _UNITARITY:
-                raise InputError(f"the links are not in SU(3): they are off by {each:.2g}")
+                group = group_name(links.shape[-1])
+                raise InputError(f"the links are not in {group}: they are off by {each:.2g}")

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchlat._errors import InputError, warn
 from torchlat.gauge._loops import plaquette
 from torchlat.io._slabs import own_numbers
-from torchlat.lattice._geometry import site_sum, volume, whole_extents
+from torchlat.lattice._geometry import group_name, site_sum, volume, whole_extents
+from torchlat.lattice._groups import completed, trace
 from torchlat.lattice._split import active_split
 
 Lattice = tuple[int, ...]
@@ -52,20 +53,33 @@ def require_lattice(lattice: Lattice | None, sites: float) -> Lattice:
     return lattice
 
 
-def refuse_other_groups(numbers: float, lattice: Lattice) -> None:
-    """By the size of a link, which a file that was merely cut short would hardly match."""
+def colours_by_size(numbers: float, lattice: Lattice) -> int | None:
+    """The N of links with N or N - 1 rows. A file that was merely cut short would hardly match."""
     reals = numbers / (4 * math.prod(lattice))
-    for colours in (1, 2, 4, 5, 6, 8):
-        if reals in (2 * colours**2, 2 * colours * (colours - 1) or None):
-            group = f"SU({colours})" if colours > 1 else "U(1)"
-            raise InputError(f"has {reals:g} numbers for each link, so it holds {group}, not SU(3)")
+    return next((n for n in range(1, 65) if reals in (2 * n * n, 2 * n * (n - 1) or None)), None)
 
 
-def payload(data: memoryview, dtype: str, lattice: Lattice, reals_per_link: int = 18) -> Numbers:
+def refuse_other_groups(numbers: float, lattice: Lattice, colours: int = 3) -> None:
+    if (found := colours_by_size(numbers, lattice)) not in (None, colours):
+        raise InputError(
+            f"has {numbers / (4 * math.prod(lattice)):g} numbers for each link, so it holds "
+            f"{group_name(found)}, not SU({colours})"
+        )
+
+
+def known_colours(colours: int) -> int:
+    if not 2 <= colours <= 8:
+        raise InputError(f"holds {group_name(colours)}, and torchlat has SU(2) to SU(8)")
+    return colours
+
+
+def payload(
+    data: memoryview, dtype: str, lattice: Lattice, rows: int = 3, colours: int = 3
+) -> Numbers:
     """All of `data` as numbers, if that is what the lattice needs. A slab gets only its own."""
-    needed = 4 * math.prod(lattice) * reals_per_link * np.dtype(dtype).itemsize
+    needed = 4 * math.prod(lattice) * 2 * rows * colours * np.dtype(dtype).itemsize
     if len(data) != needed:
-        refuse_other_groups(len(data) / np.dtype(dtype).itemsize, lattice)
+        refuse_other_groups(len(data) / np.dtype(dtype).itemsize, lattice, colours)
         cause = "truncated" if len(data) < needed else "too long"
         raise InputError(
             f"{cause}: a lattice of {list(lattice)} needs {needed} bytes, found {len(data)}"
@@ -78,13 +92,11 @@ def as_complex(numbers: Numbers) -> Tensor:
         return torch.from_numpy(numbers.astype(np.float64).view(np.complex128))
 
 
-def from_standard_order(numbers: Numbers, lattice: Lattice) -> Tensor:
-    """Links from reals ordered t, z, y, x, mu (x, y, z, t), row, column, with two or three rows."""
+def from_standard_order(numbers: Numbers, lattice: Lattice, colours: int = 3) -> Tensor:
+    """Links from reals ordered t, z, y, x, mu (x, y, z, t), row, column, with N or N - 1 rows."""
     t, x, y, z = split._sides if (split := active_split()) else lattice
-    rows = as_complex(numbers).view(t, z, y, x, 4, -1, 3)
-    if rows.shape[-2] == 2:
-        third = torch.linalg.cross(rows[..., 0, :], rows[..., 1, :]).conj()
-        rows = torch.cat([rows, third[..., None, :]], -2)
+    rows = as_complex(numbers).view(t, z, y, x, 4, -1, colours)
+    rows = completed(rows) if rows.shape[-2] < colours else rows
     links = rows.permute(4, 0, 3, 2, 1, 5, 6).roll(1, 0)[None]
     return split._padded(links) if split else links.contiguous()
 
@@ -93,7 +105,7 @@ def to_standard_order(links: Tensor) -> Numbers:
     """The big-endian doubles of one field, with a row for each site."""
     links = split._own(links, 2) if (split := active_split()) else links
     ordered = links[0].roll(-1, 0).permute(1, 4, 3, 2, 0, 5, 6).contiguous()
-    return torch.view_as_real(ordered).numpy().astype(">f8").reshape(-1, 72)
+    return torch.view_as_real(ordered).numpy().astype(">f8").reshape(-1, 8 * links.shape[-1] ** 2)
 
 
 def rotated_sums(words: Numbers, places: Numbers | None = None) -> tuple[int, int]:
@@ -151,4 +163,4 @@ def mean_plaquette(links: Tensor) -> float:
 
 
 def link_trace(links: Tensor) -> float:
-    return float(site_sum(links.diagonal(dim1=-2, dim2=-1).real.sum(-1))) / (12 * volume(links))
+    return float(site_sum(trace(links).real)) / (4 * links.shape[-1] * volume(links))

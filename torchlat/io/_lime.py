@@ -46,26 +46,35 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     if binary is None:
         raise InputError("truncated or not a gauge field: no LIME record holds binary data")
     tag = partial(_tag, records)
-    if tag("ildg-format", "field") not in (None, "su3gauge"):
-        raise InputError(f"holds a field {tag('ildg-format', 'field')!r:.40}, not su3gauge")
     lattice = _layout.require_lattice(stated_lattice(data) or lattice, len(binary) / 576)
-
-    if (colours := tag("scidac-private-record-xml", "colors")) not in (None, "3"):
-        raise InputError(f"holds SU({colours:.10}), not SU(3)")
-    if (rows := tag("ildg-format", "rows") or "3") not in ("2", "3"):
-        raise InputError(f"damaged: a link cannot have {rows!r:.20} rows")
+    colours = _colours(records, len(binary), lattice)
+    if (rows := tag("ildg-format", "rows") or str(colours)) not in (str(colours - 1), str(colours)):
+        raise InputError(f"damaged: a link of SU({colours}) cannot have {rows!r:.20} rows")
     stated = tag("ildg-format", "precision") or tag("scidac-private-record-xml", "precision")
-    sites = math.prod(lattice)
-    single = stated in ("32", "F") if stated else len(binary) in (n * sites for n in (128, 288))
-    numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice, 6 * int(rows))
+    reals = 8 * int(rows) * colours  # of a site
+    single = stated in ("32", "F") if stated else len(binary) == 4 * reals * math.prod(lattice)
+    numbers = _layout.payload(binary, ">f4" if single else ">f8", lattice, int(rows), colours)
     if vouched := "scidac-checksum" in records:
         sums = [_layout.hexadecimal(tag("scidac-checksum", n), n) for n in ("suma", "sumb")]
-        vouched = _layout.check_sums(sums, _checksums(numbers.reshape(-1, 24 * int(rows))))
-    links = _layout.from_standard_order(numbers, lattice)
+        vouched = _layout.check_sums(sums, _checksums(numbers.reshape(-1, reals)))
+    links = _layout.from_standard_order(numbers, lattice, colours)
     if note := re.search(rb"plaquette\s*=\s*([-+.\deE]+)", records.get("xlf-info", b"")):
         found = _layout.mean_plaquette(links)
         _layout.check_stated("plaquette", note[1].decode(), found, math.inf if vouched else 0)
     return links
+
+
+def _colours(records: dict[str, memoryview], size: int, lattice: Lattice) -> int:
+    """As the file states it, or else by the size of whole matrices in either precision."""
+    field = _tag(records, "ildg-format", "field")
+    if field is not None and not re.fullmatch(r"su\d\d?gauge", field):
+        raise InputError(f"holds a field {field!r:.40}, not one like su3gauge")
+    stated = {_tag(records, "scidac-private-record-xml", "colors"), field and field[2:-5]} - {None}
+    if len(stated) > 1 or not all(re.fullmatch(r"\d\d?", n or "") for n in stated):
+        raise InputError(f"damaged: its number of colours is {sorted(map(str, stated))!r:.40}")
+    entries = size / (4 * math.prod(lattice))
+    by_size = (n for n in range(2, 9) if entries in (8 * n * n, 16 * n * n))
+    return _layout.known_colours(int(next(iter(stated), None) or next(by_size, 3)))
 
 
 def write(file: BinaryIO, links: Tensor, label: Label) -> None:
@@ -73,9 +82,11 @@ def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     suma, sumb = _checksums(numbers)
     dims = "".join(f"{extent} " for extent in extents)
     sizes = {f"l{axis}": extent for axis, extent in zip("xyzt", extents, strict=True)}
-    matrices = {"datatype": "QDP_D3_ColorMatrix", "precision": "D", "colors": 3, "spins": 1}
-    record = {"date": "", "recordtype": 0, **matrices, "typesize": 144, "datacount": 4}
-    ildg = {"field": "su3gauge", "precision": 64, **sizes}
+    n = links.shape[-1]
+    datatype = f"QDP_D{n if n <= 3 else 'N'}_ColorMatrix"
+    matrices = {"datatype": datatype, "precision": "D", "colors": n, "spins": 1}
+    record = {"date": "", "recordtype": 0, **matrices, "typesize": 16 * n**2, "datacount": 4}
+    ildg = {"field": f"su{n}gauge", "precision": 64, **sizes}
     info = {"plaquette": f"{_layout.mean_plaquette(links):.12f}", "trajectory nr": label.sequence}
     info |= {} if label.beta is None else {"beta": label.beta}
     records = [

@@ -12,7 +12,7 @@ from torchlat.io._layout import Label, Lattice, Numbers
 from torchlat.io._slabs import of_all_ranks, write_sites
 
 _LONGEST_HEADER = 1 << 20
-_REALS = {"4D_SU3_GAUGE_3X3": 18, "4D_SU3_GAUGE": 12}
+_DATATYPE = re.compile(r"4D_SU([1-9]\d?)_GAUGE(_\1X\1)?", re.IGNORECASE)  # or else N - 1 rows
 # Codes disagree on the byte order of a bare IEEE32 or IEEE64, so the checksum decides.
 _NUMBER_TYPES = {
     f"IEEE{8 * size}{suffix}": [f"{order}f{size}" for order in orders]
@@ -44,13 +44,14 @@ def _header(data: memoryview) -> tuple[dict[str, str], int]:
 def read(data: memoryview, lattice: Lattice | None) -> Tensor:
     header, start = _header(data)
     kind, numbers = header.get("DATATYPE", ""), header.get("FLOATING_POINT", "IEEE32BIG")
-    if kind.upper() not in _REALS:
-        raise InputError(f"DATATYPE {kind!r:.40} is not an SU(3) gauge field")
+    if not (matrices := _DATATYPE.fullmatch(kind)):
+        raise InputError(f"DATATYPE {kind!r:.40} is not an SU(N) gauge field")
+    colours = _layout.known_colours(int(matrices[1]))
     if numbers.upper() not in _NUMBER_TYPES:
         raise InputError(f"unknown FLOATING_POINT {numbers!r:.40}")
     lattice = stated_lattice(data)
     readings = [
-        _layout.payload(data[start:], dtype, lattice, _REALS[kind.upper()])
+        _layout.payload(data[start:], dtype, lattice, colours - (not matrices[2]), colours)
         for dtype in _NUMBER_TYPES[numbers.upper()]
     ]
     readings.sort(key=lambda reading: not np.all(np.abs(reading[:72]) < 1.001))
@@ -59,7 +60,7 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
         readings.sort(key=lambda reading: _checksum(reading) != stated)
         vouched = _layout.check_sums([stated], [_checksum(readings[0])])
 
-    links = _layout.from_standard_order(readings[0], lattice)
+    links = _layout.from_standard_order(readings[0], lattice, colours)
     # This checksum does not see the order of the sites, so only a small difference is excused.
     stale = 0.05 if vouched else 0.0
     if header.get("PLAQUETTE"):
@@ -70,10 +71,10 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
 
 
 def write(file: BinaryIO, links: Tensor, label: Label) -> None:
-    numbers = _layout.to_standard_order(links)
+    numbers, n = _layout.to_standard_order(links), links.shape[-1]
     header = {
         "HDR_VERSION": "1.0",
-        "DATATYPE": "4D_SU3_GAUGE_3x3",
+        "DATATYPE": f"4D_SU{n}_GAUGE_{n}x{n}",
         "STORAGE_FORMAT": "1.0",
         **{f"DIMENSION_{i}": extent for i, extent in enumerate(_layout.xyzt(links), 1)},
         **{f"BOUNDARY_{i}": "PERIODIC" for i in range(1, 5)},

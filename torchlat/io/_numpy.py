@@ -2,6 +2,7 @@
 
 import io
 import math
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError, warn
 from torchlat.gauge._loops import plaquette
+from torchlat.io._layout import Label
 from torchlat.lattice._geometry import check_links
 
 _CLEARLY = 3
@@ -37,6 +39,10 @@ def read(data: memoryview, lattice: tuple[int, ...] | None) -> Tensor:
     if len(links) != 1:
         raise InputError(f"holds {len(links)} fields, not one")
     return links
+
+
+def write(file: BinaryIO, links: Tensor, label: Label) -> None:
+    np.save(file, links[0].numpy())
 
 
 def _with_directions_first(links: Tensor, shape: tuple[int, ...]) -> Tensor:

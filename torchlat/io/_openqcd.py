@@ -45,8 +45,6 @@ def read(data: memoryview, lattice: Lattice | None) -> Tensor:
 
 def write(file: BinaryIO, links: Tensor, label: Label) -> None:
     lattice = extents(links)
-    if any(extent % 2 for extent in lattice):
-        raise InputError(f"openQCD needs even extents, got {list(lattice)}")
     odd = _odd_sites(lattice)
     touching = [u[odd] for mu, link in enumerate(links[0]) for u in (link, link.roll(1, mu))]
     file.write(_HEADER.pack(*lattice, 3 * _stated_plaquette(links)))

@@ -29,7 +29,8 @@ _TOLERANCES = {torch.complex128: 1e-8, torch.complex64: 2e-3}
 _COST_OF_PLAIN_TORCH = "where a biased trajectory takes 40 times as long and 6 times the memory"
 
 _chosen: ContextVar[str | None] = ContextVar("torchlat_backend", default=None)
-_libraries: dict[torch.device, Library | BuildError] = {}
+_libraries: dict[tuple[torch.device, int], Library | BuildError] = {}
+"""By device and the N of SU(N). The library of SU(3) has the kernels of U(1) too."""
 checks: dict[str, Check] = {}
 
 
@@ -50,6 +51,9 @@ class Kernel(StrEnum):
     U1 = "U(1)"
     U1_BIASED = "biased U(1)"
     STAGGERED = "staggered"
+
+
+_OF_SU3_ALONE = (Kernel.MASKED_STOUT, Kernel.U1, Kernel.U1_BIASED, Kernel.STAGGERED)
 
 
 @contextmanager
@@ -73,7 +77,7 @@ def chosen_backend() -> str:
 
 
 def fused(links: Tensor, *others: Tensor | None, kernel: str | None = None) -> bool:
-    """Whether an SU(3) operation on these tensors goes to `kernel`, or with none to any kernel."""
+    """Whether an SU(N) operation on these tensors goes to `kernel`, or with none to any kernel."""
     fits = not is_u1(links) and min(extents(links)) >= 3
     return fits and kernels_accept(links, *others, kernel=kernel)
 
@@ -87,21 +91,25 @@ def kernels_accept(links: Tensor, *others: Tensor | None, kernel: str | None = N
     tensors = (tensor for tensor in (links, *others) if tensor is not None)
     if not (torch.compiler.is_dynamo_compiling() or all(map(_is_ordinary, tensors))):
         return False
-    return in_use(links.device, kernel)
+    return in_use(links.device, kernel, library_colours(links))
+
+
+def library_colours(field: Tensor) -> int:
+    return 3 if is_u1(field) else field.shape[-1]
 
 
 def is_gpu(device: torch.device) -> bool:
     """Also a CPU that runs the kernels of a GPU, as in the tests."""
-    return device.type != "cpu" or isinstance(_libraries.get(device), GpuLibrary)
+    return device.type != "cpu" or isinstance(_libraries.get((device, 3)), GpuLibrary)
 
 
-def in_use(device: torch.device, kernel: str | None = None) -> bool:
+def in_use(device: torch.device, kernel: str | None = None, colours: int = 3) -> bool:
     """Of one kernel, or with none of them all."""
     choice = chosen_backend()
     if choice == "torch":
         return False
-    first_use = device not in _libraries
-    found = status(device)
+    first_use = (device, colours) not in _libraries
+    found = status(device, colours)
     if isinstance(found, BuildError):
         if choice == "native":
             raise found
@@ -122,42 +130,45 @@ def in_use(device: torch.device, kernel: str | None = None) -> bool:
 vars(in_use)["_dynamo_marked_constant"] = True
 
 
-def status(device: torch.device) -> Library | BuildError:
+def status(device: torch.device, colours: int = 3) -> Library | BuildError:
     """The device's kernels, built and compared with plain torch at first use, or why not."""
-    if device not in _libraries:
+    if (device, colours) not in _libraries:
         try:
-            _load(device)
+            _load(device, colours)
         except (RuntimeError, OSError) as error:
-            _libraries[device] = BuildError(str(error))
+            _libraries[device, colours] = BuildError(str(error))
         except BaseException:
-            _libraries.pop(device, None)  # an interrupted comparison proves nothing
+            _libraries.pop((device, colours), None)  # an interrupted comparison proves nothing
             raise
-    return _libraries[device]
+    return _libraries[device, colours]
 
 
-def library(device: torch.device) -> Library:
-    found = status(device)
+def library(device: torch.device, colours: int = 3) -> Library:
+    found = status(device, colours)
     if isinstance(found, BuildError):
         raise found
     return found
 
 
 def checked_at_first_use(name: str) -> Callable[[Check], Check]:
-    """Register a function of SU(3) links that must give the same on both back ends."""
+    """Register a function of SU(N) links that must give the same on both back ends."""
     return lambda check: checks.setdefault(name, check)
 
 
-def all_checks() -> dict[str, Check]:
+def all_checks(colours: int = 3) -> dict[str, Check]:
     _hooks.load_kernel_checks()
-    return checks
+    return {name: f for name, f in checks.items() if colours == 3 or name not in _OF_SU3_ALONE}
 
 
-def compare_with_torch(device: torch.device) -> dict[str, str]:
+def compare_with_torch(device: torch.device, colours: int = 3) -> dict[str, str]:
     """Turn off each kernel that fails its check, and return what is wrong with them."""
-    faults = library(device).faults
+    faults = library(device, colours).faults
     with torch.inference_mode(False), torch.enable_grad(), unsplit():
-        fields = [hot_start(lattice, RandomStream(0, 2, device=device)) for lattice in _LATTICES]
-        for name, check in all_checks().items():
+        fields = [
+            hot_start(lattice, RandomStream(0, 2, device=device), colours=colours)
+            for lattice in _LATTICES
+        ]
+        for name, check in all_checks(colours).items():
             for links in fields:
                 if name not in faults and (fault := _fault(check, links)):
                     faults[name] = f"the {name} kernel {fault}"
@@ -182,22 +193,23 @@ def _fault(check: Check, links: Tensor) -> str | None:
     return None
 
 
-def _compare_once(loaded: Library, device: torch.device) -> None:
+def _compare_once(loaded: Library, device: torch.device, colours: int) -> None:
     # A CPU library belongs to one kind of CPU, so its verdict keeps. A GPU's driver may change.
     passed = loaded.path.with_suffix(".passed")
-    if not (device.type == "cpu" and passed.exists()) and not compare_with_torch(device):
+    if not (device.type == "cpu" and passed.exists()) and not compare_with_torch(device, colours):
         with suppress(OSError):
             passed.touch()
 
 
-def _load(device: torch.device) -> None:
+def _load(device: torch.device, colours: int) -> None:
     """Take the first library that passes all checks, or else the one that fails the fewest."""
-    ways = [partial(GpuLibrary.of, device)] if device.type == "cuda" else _cpu_ways()
+    on_gpu = device.type == "cuda"
+    ways = [partial(GpuLibrary.of, device, colours)] if on_gpu else _cpu_ways(colours)
     compared: list[Library] = []
     for way in ways:
         try:
-            _libraries[device] = loaded = way()
-            _compare_once(loaded, device)
+            _libraries[device, colours] = loaded = way()
+            _compare_once(loaded, device, colours)
         except (RuntimeError, OSError):
             if way is ways[-1] and not compared:
                 raise
@@ -205,23 +217,23 @@ def _load(device: torch.device) -> None:
         compared.append(loaded)
         if not loaded.faults:
             break
-    _libraries[device] = min(compared, key=lambda found: len(found.faults))
+    _libraries[device, colours] = min(compared, key=lambda found: len(found.faults))
 
 
 def _listed(faults: dict[str, str]) -> str:
     return "; ".join(faults.values())
 
 
-def _cpu_ways() -> list[Callable[[], Library]]:
+def _cpu_ways(colours: int) -> list[Callable[[], Library]]:
     """The next compiler is tried if one fails, as clang does without a C++ library of its own.
 
     If all fail or there is none, what was built ahead for this kind of CPU serves.
     """
 
     def compiled(compiler: str) -> Library:
-        return CpuLibrary(build(cpu_command(compiler)))
+        return CpuLibrary(build(cpu_command(compiler, None, colours), colours))
 
-    ahead: list[Callable[[], Library]] = [partial(CpuLibrary, path) for path in checked_builds()]
+    ahead: list[Callable[[], Library]] = [partial(CpuLibrary, p) for p in checked_builds(colours)]
     try:
         return [*(partial(compiled, compiler) for compiler in cpu_compilers()), *ahead]
     except BuildError:

@@ -36,7 +36,9 @@ def cpu_compilers() -> list[str]:
     return found
 
 
-def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[str]:
+def cpu_command(
+    compiler: str | None = None, flags: str | None = None, colours: int = 3
+) -> list[str]:
     words = shlex.split(compiler or cpu_compilers()[0])
     if flags is None:
         native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
@@ -47,6 +49,7 @@ def cpu_command(compiler: str | None = None, flags: str | None = None) -> list[s
     fixed += f" -ffp-contract={'on' if 'clang' in _version(words[0]) else 'fast'}"
     # The loops are vectorised by hand, and g++ 12 miscompiles one when it tries again.
     fixed += " -fno-tree-vectorize -ftree-slp-vectorize"
+    fixed += f" -DTL_COLOURS={colours}"
     return [*words, *fixed.split(), *shlex.split(flags), str(SOURCES / "cpu.cpp")]
 
 
@@ -55,7 +58,7 @@ def compile_command() -> list[str]:
     return cpu_command()
 
 
-def build(command: list[str]) -> Path:
+def build(command: list[str], colours: int = 3) -> Path:
     """The library that `command` makes, from the cache if it is there."""
 
     def make() -> bytes:
@@ -65,13 +68,13 @@ def build(command: list[str]) -> Path:
 
     source = Path(command[-1]).read_bytes()
     compiler = fingerprint(command[:-1], _version(command[0]), source)[:8]
-    library = cache_directory() / f"{_cpu_name()}-{compiler}.so"
+    library = cache_directory() / f"{_cpu_name(colours)}-{compiler}.so"
     return compiled_once(library, Path(command[0]).name, make)
 
 
-def checked_builds() -> list[Path]:
+def checked_builds(colours: int = 3) -> list[Path]:
     """The libraries in the cache that have passed on this kind of CPU, whatever compiled them."""
-    passed = sorted(cache_directory().glob(f"{_cpu_name()}-*.passed"))
+    passed = sorted(cache_directory().glob(f"{_cpu_name(colours)}-*.passed"))
     return [path.with_suffix(".so") for path in passed]
 
 
@@ -112,10 +115,10 @@ def processor() -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def _cpu_name() -> str:
+def _cpu_name(colours: int) -> str:
     """The nodes of a cluster differ, and share a home directory."""
     features = [processor().get(key) for key in ("model name", "flags", "Features", "CPU part")]
-    return f"cpu-{fingerprint(platform.machine(), features)}"
+    return f"cpu-su{colours}-{fingerprint(platform.machine(), features)}"
 
 
 def _version(compiler: str) -> str:

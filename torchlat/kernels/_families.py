@@ -1,8 +1,8 @@
 """The choice between the general kernels and those for links on the group.
 
-The kernels of `_group.py` give only the part of a gradient that is tangent to SU(3). So autograd
+The kernels of `_group.py` give only the part of a gradient that is tangent to SU(N). So autograd
 may take them only inside a force, whose links carry a tag: their packed copy. With no gradient
-there is nothing to lose, and the operators of `_su3.py` take them for any links on the group.
+there is nothing to lose, and the operators of `_gauge.py` take them for any links on the group.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torchlat.kernels import _group, _su3
+from torchlat.kernels import _gauge, _group
 from torchlat.kernels._operators import register_backward, tracked
 
 Twin = Callable[..., Tensor]
@@ -31,13 +31,13 @@ def in_a_force(links: Tensor, packed: Tensor | None) -> Iterator[None]:
 
 
 def action_deficits(links: Tensor, rectangles: bool) -> Tensor:
-    return _su3.action_deficits(links, rectangles, packed_copy(links))[0]
+    return _gauge.action_deficits(links, rectangles, packed_copy(links))[0]
 
 
 def stout(links: Tensor, rhos: Sequence[float], keeps: Sequence[float]) -> Tensor:
     packed = packed_copy(links, rhos) if tracked(links) and not any(keeps) else None
     if packed is None:
-        return _su3.stout(links, rhos, keeps, tracked(links))[0]
+        return _gauge.stout(links, rhos, keeps, tracked(links))[0]
     smeared, kept = _group.group_stout(links, packed, rhos)
     return _tag(smeared, kept[-1])
 
@@ -48,16 +48,16 @@ def clover_sum(links: Tensor, kind: int, rho: float = 0.0, steps: int = 0) -> Te
     if packed is not None:
         return _group.group_clover(links, packed, kind, rho, steps)[0]
     smeared = stout(links, [rho] * steps, [0.0] * steps) if steps else links
-    return _su3.clover(smeared, kind, tracked(smeared))[0]
+    return _gauge.clover(smeared, kind, tracked(smeared))[0]
 
 
 def differentiate_action_deficits(twin: Twin) -> None:
     """Register the backward of both families, given the same operation in plain torch."""
     register_backward(
-        _su3.action_deficits,
+        _gauge.action_deficits,
         twin,
         lambda weights, links, _, rectangles, packed: (
-            _su3.action_gradient(links, weights, rectangles)
+            _gauge.action_gradient(links, weights, rectangles)
             if packed is None
             else _group.group_action_gradient(weights, packed, rectangles)
         ),
@@ -66,9 +66,11 @@ def differentiate_action_deficits(twin: Twin) -> None:
 
 def differentiate_stout(twin: Twin) -> None:
     register_backward(
-        _su3.stout,
+        _gauge.stout,
         twin,
-        lambda gradient, _, kept, rhos, keeps, __: _su3.stout_backward(gradient, kept, rhos, keeps),
+        lambda gradient, _, kept, rhos, keeps, __: _gauge.stout_backward(
+            gradient, kept, rhos, keeps
+        ),
     )
     register_backward(
         _group.group_stout,
@@ -81,7 +83,7 @@ def differentiate_stout(twin: Twin) -> None:
 
 def differentiate_clover_sum(twin: Twin, twin_of_stout: Twin) -> None:
     register_backward(
-        _su3.clover, twin, lambda weights, links, kept, *_: _su3.clover_backward(weights, *kept)
+        _gauge.clover, twin, lambda weights, links, kept, *_: _gauge.clover_backward(weights, *kept)
     )
     register_backward(
         _group.group_clover,

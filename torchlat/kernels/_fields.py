@@ -33,7 +33,7 @@ def scratch(like: Tensor, dtype: torch.dtype | None = None) -> Packed:
 
 
 def algebra(links: Tensor, components: int = 4) -> Packed:
-    """Room for anti-Hermitian matrices, of nine real numbers each."""
+    """Room for anti-Hermitian matrices, of N^2 real numbers each."""
     shape = (len(links), components, *links.shape[2:])
     return Packed(empty_field(links, shape, links.dtype.to_real()))
 
@@ -50,11 +50,11 @@ def pack(links: Tensor, sites: Sites, must_copy: bool = False) -> Packed:
     return packed
 
 
-def pack_two_rows(links: Tensor | Packed, sites: Sites) -> Packed:
-    """All that is needed of links on the group."""
-    like = unwrap(links)
-    rows = Packed(empty_field(like, (*like.shape[:-2], 2, 3)))
-    launch("KeepTwoRows", sites, links=links, rows=rows)
+def pack_rows(links: Tensor | Packed, sites: Sites) -> Packed:
+    """All that is needed of links on the group: `kept_rows` of csrc/unitary.h."""
+    *outer, _, colours = (like := unwrap(links)).shape
+    rows = Packed(empty_field(like, (*outer, colours - (colours <= 3), colours)))
+    launch("KeepRows", sites, links=links, rows=rows)
     return rows
 
 

@@ -17,6 +17,7 @@ from torchlat._errors import BuildError, InputError
 from torchlat._files import atomic_write
 from torchlat.kernels._build import SOURCES, cache_directory, compiled_once, fingerprint
 from torchlat.kernels._launch import Call, Library
+from torchlat.lattice._geometry import colours_in
 
 _THREAD_LANES, _WARP, _LARGEST_BLOCK = 16, 32, 128  # as in csrc/cuda.cu
 _OPTIONS = ["--std=c++17", "--device-as-default-execution-space", "--ptxas-options=-v"]
@@ -38,16 +39,17 @@ def start_gpu(device: torch.device) -> None:
 
 
 @typed
-def build_for_gpu(architecture: int) -> Path:
+def build_for_gpu(architecture: int, colours: int = 3) -> Path:
     """Compile the kernels for a GPU into the cache, unless they are there. It takes no GPU.
 
-    `architecture` is the compute capability, such as 80 for an A100. The registers and stack frame
-    of each kernel go into a file beside the result, whose name ends in `.log`.
+    `architecture` is the compute capability, such as 80 for an A100, and `colours` is the N of
+    SU(N). The registers and stack frame of each kernel go into a file beside the result, whose name
+    ends in `.log`.
     """
-    path = _cached(architecture)
+    path = _cached(architecture, colours_in(4, colours))
 
     def make() -> bytes:
-        code, report = _compile(architecture)
+        code, report = _compile(architecture, colours)
         with atomic_write(path.with_suffix(".log")) as file:
             file.write(report)
         return code
@@ -55,9 +57,9 @@ def build_for_gpu(architecture: int) -> Path:
     return compiled_once(path, "NVRTC", make)
 
 
-def _cached(architecture: int) -> Path:
+def _cached(architecture: int, colours: int) -> Path:
     """The file of this machine's NVRTC. A node that has none takes what any other has built."""
-    stem = f"sm{architecture}-{fingerprint(_OPTIONS, torch.version.cuda)}"
+    stem = f"sm{architecture}-su{colours}-{fingerprint(_OPTIONS, torch.version.cuda)}"
     try:
         status, *version = _bindings("nvrtc").nvrtcVersion()
         _result((status,))
@@ -68,7 +70,7 @@ def _cached(architecture: int) -> Path:
     return cache_directory() / f"{stem}-nvrtc{'_'.join(map(str, version))}.bin"
 
 
-def _compile(architecture: int) -> tuple[bytes, bytes]:
+def _compile(architecture: int, colours: int) -> tuple[bytes, bytes]:
     nvrtc, source = _bindings("nvrtc"), SOURCES / "cuda.cu"
     known = _result(nvrtc.nvrtcGetSupportedArchs())
     if architecture < min(known):
@@ -77,6 +79,7 @@ def _compile(architecture: int) -> tuple[bytes, bytes]:
     nearest = max(number for number in known if number <= architecture)
     kind, target = ("CUBIN", "sm") if nearest == architecture else ("PTX", "compute")
     words = [*_OPTIONS, f"--gpu-architecture={target}_{nearest}", f"--include-path={SOURCES}"]
+    words.append(f"--define-macro=TL_COLOURS={colours}")
     program = _result(nvrtc.nvrtcCreateProgram(source.read_bytes(), b"cuda.cu", 0, [], []))
 
     def output(name: str) -> bytes:
@@ -111,12 +114,12 @@ class GpuLibrary(Library):
         self._function = cache(lambda name: _result(driver.cuModuleGetFunction(module, name)))
 
     @classmethod
-    def of(cls, device: torch.device) -> "GpuLibrary":
+    def of(cls, device: torch.device, colours: int = 3) -> "GpuLibrary":
         major, minor = torch.cuda.get_device_capability(device)
         # What was built ahead for an earlier GPU of the same family runs too.
         family = [10 * major + earlier for earlier in range(minor, -1, -1)]
-        built = next((number for number in family if _cached(number).exists()), family[0])
-        return cls(build_for_gpu(built), device.index)
+        built = next((n for n in family if _cached(n, colours).exists()), family[0])
+        return cls(build_for_gpu(built, colours), device.index)
 
     def lanes(self, dtype: torch.dtype) -> int:
         return _THREAD_LANES

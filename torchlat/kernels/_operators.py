@@ -6,8 +6,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchlat.kernels._backend import library
-from torchlat.kernels._launch import Passes, first_field
+from torchlat.kernels._backend import library, library_colours
+from torchlat.kernels._launch import Library, Passes, first_field
 from torchlat.kernels._sites import Sites
 
 P = ParamSpec("P")
@@ -38,7 +38,7 @@ def operator() -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def lanes(field: Tensor) -> int:
-    return 1 if _only_traced(field) else library(field.device).lanes(field.dtype)
+    return 1 if _only_traced(field) else _library_of(field).lanes(field.dtype)
 
 
 def launch(name: str, sites: Sites, **arguments: Any) -> None:
@@ -48,7 +48,11 @@ def launch(name: str, sites: Sites, **arguments: Any) -> None:
 def launch_passes(name: str, passes: Passes, **arguments: Any) -> None:
     field = first_field(arguments)
     if not _only_traced(field):
-        library(field.device).launch(name, passes, arguments)
+        _library_of(field).launch(name, passes, arguments)
+
+
+def _library_of(field: Tensor) -> Library:
+    return library(field.device, library_colours(field))
 
 
 def register_backward(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlat.kernels._backend import is_gpu
-from torchlat.kernels._fields import in_order, pack_and_check, pack_two_rows
+from torchlat.kernels._fields import in_order, pack_and_check, pack_rows
 from torchlat.kernels._halos import clear_halo, refresh, refresh_half
 from torchlat.kernels._launch import Packed
 from torchlat.kernels._memory import empty_field
@@ -49,7 +49,7 @@ class PackedHopping:
             (Packed(links), False) if is_u1(links) else pack_and_check(links, self.all)
         )
         if on_group:
-            self.links, self.entries = pack_two_rows(self.links, self.all), 6
+            self.links, self.entries = pack_rows(self.links, self.all), 6
 
     def apply(self, fields: Tensor, mass: float) -> Tensor:
         """(mass + K) on `fields` (B, count, *lattice, N)."""

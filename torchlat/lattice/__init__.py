@@ -1,13 +1,13 @@
-"""Geometry, the groups U(1) and SU(3), starting fields and random streams."""
+"""Geometry, the groups U(1) and SU(N), starting fields and random streams."""
 
 from torchlat.lattice._boundary import open_boundary
 from torchlat.lattice._exponential import exp_algebra
 from torchlat.lattice._geometry import shift, site_sum
 from torchlat.lattice._groups import dagger, project_algebra, reunitarize
-from torchlat.lattice._instanton import small_instanton
+from torchlat.lattice._instanton import instanton, small_instanton
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._split import Split
-from torchlat.lattice._starts import cold_start, from_angles, hot_start, instanton, to_angles
+from torchlat.lattice._starts import cold_start, from_angles, hot_start, to_angles
 
 __all__ = [
     "RandomStream",

@@ -1,35 +1,57 @@
 """The exponential from the algebra to the group."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchlat.lattice._geometry import is_u1
-from torchlat.lattice._groups import identity, trace
+from torchlat.lattice._groups import identity, inner, trace
 
 _TERMS = {torch.complex128: 19, torch.complex64: 12}  # enough for eigenvalues up to 1
 _MAX_SQUARINGS = 12
 
 
 def exp_algebra(x: Tensor) -> Tensor:
-    """exp(X) for X in u(1) or su(3).
+    """exp(X) for X in u(1) or su(N).
 
-    For su(3), Cayley-Hamilton (appendix D) gives exp(iQ) = f0 + f1 Q + f2 Q^2. The f_j come from
-    their power series in c0 = det Q and c1 = tr Q^2 / 2, with scaling and squaring. Unlike the
-    closed form this has no singular point, so derivatives of any order are right at Q = 0 and at
-    equal eigenvalues. Beyond a norm of about 5000 the result is NaN.
+    For su(2) and su(3), Cayley-Hamilton (appendix D) gives exp(iQ) = f0 + f1 Q + f2 Q^2, and the
+    f_j come from their power series in c0 = tr Q^3 / 3 and c1 = tr Q^2 / 2. Larger groups sum the
+    Taylor series itself. A large X is halved first, and the result squared. Unlike a closed form
+    this has no singular point, so derivatives of any order are right at Q = 0 and at equal
+    eigenvalues. Beyond a norm of about 5000 the result is NaN.
     """
     if is_u1(x):
         return torch.exp(x)
+    colours = x.shape[-1]
+    largest = inner(x.detach(), x.detach()) * (1 - 1 / colours)  # of a squared eigenvalue
+    squarings = (torch.log2(largest) / 2).ceil().clamp(min=0)
+    shrink = torch.where(squarings <= _MAX_SQUARINGS, torch.exp2(-squarings), math.nan)
+    return (_cayley_hamilton if colours <= 3 else _taylor)(x, squarings, shrink)
+
+
+def _taylor(x: Tensor, squarings: Tensor, shrink: Tensor) -> Tensor:
+    """Horner's scheme in X^4, which spares most of the products."""
+    x = x * shrink[..., None, None]
+    square = x @ x
+    powers, fourth = (identity(x), x, square, square @ x), square @ square
+    blocks = (
+        reduce(
+            torch.add, (power / float(math.factorial(n)) for n, power in enumerate(powers, first))
+        )
+        for first in reversed(range(0, _TERMS[x.dtype], 4))
+    )
+    found = reduce(lambda higher, block: block + fourth @ higher, blocks)
+    for level in range(_levels(squarings)):
+        found = torch.where(level < squarings[..., None, None], found @ found, found)
+    return found
+
+
+def _cayley_hamilton(x: Tensor, squarings: Tensor, shrink: Tensor) -> Tensor:
     q = -1j * x
     q2 = q @ q
-    c0 = (q2 * q.mT).sum((-2, -1)).real / 3
-    c1 = trace(q2).real / 2
-
-    # No eigenvalue exceeds sqrt(4 c1 / 3).
-    squarings = (torch.log2(c1.detach() * (4 / 3)) / 2).ceil().clamp(min=0)
-    shrink = torch.where(squarings <= _MAX_SQUARINGS, torch.exp2(-squarings), math.nan)
+    c0, c1 = (q2 * q.mT).sum((-2, -1)).real / 3, trace(q2).real / 2
     c0, c1 = c0 * shrink**3, c1 * shrink**2
     f0, f1, f2 = _series(c0, c1, _TERMS[x.dtype])
     for level in range(_levels(squarings)):

@@ -11,18 +11,39 @@ from torch.autograd.function import once_differentiable
 from torchlat._errors import InputError
 from torchlat.lattice._split import HALO, Split, active_split
 
-COLOURS_BY_DIMENSION = {2: 1, 4: 3}
+_COLOURS = {2: range(1, 2), 4: range(2, 9)}
+
+
+def colours_in(dimensions: int, colours: int | None) -> int:
+    """The size of the matrices. Two dimensions have U(1), and four have SU(3) unless N is given."""
+    if colours is None:
+        return 1 if dimensions == 2 else 3
+    if colours not in _COLOURS.get(dimensions, ()):
+        known = "1, since two extents mean U(1)" if dimensions == 2 else "the N of SU(N), 2 to 8"
+        raise InputError(f"colours must be {known}, not {colours}")
+    return colours
+
+
+def group_name(colours: int) -> str:
+    return "U(1)" if colours == 1 else f"SU({colours})"
+
+
+def refuse_other_colours(colours: int, name: str) -> None:
+    if colours not in (1, 3):
+        raise InputError(f"{name} take U(1) or SU(3), not {group_name(colours)}")
 
 
 def check_links(links: Tensor, dimensions: int | None = None) -> None:
     """Refuse all but a batch of fields, of the given number of dimensions if there is one."""
-    shapes = {4: "SU(3) links (B, 4, T, X, Y, Z, 3, 3)", 2: "U(1) links (B, 2, T, X, 1, 1)"}
+    shapes = {
+        4: "links (B, 4, T, X, Y, Z, N, N) of SU(2), SU(3), ... SU(8)",
+        2: "U(1) links (B, 2, T, X, 1, 1)",
+    }
     if not isinstance(links, Tensor):
         raise InputError(f"links must be a torch.Tensor, not {type(links).__name__}")
     found = links.ndim - 4
-    colours = COLOURS_BY_DIMENSION.get(found)
-    fits = links.shape[-2:] == (colours, colours) and links.shape[1] == found
-    if not fits or dimensions not in (None, found):
+    fits = found in _COLOURS and links.shape[1] == found and links.shape[-1] in _COLOURS[found]
+    if not fits or links.shape[-2] != links.shape[-1] or dimensions not in (None, found):
         wanted = shapes[dimensions] if dimensions else " or ".join(shapes.values())
         raise InputError(f"expected {wanted}, got shape {tuple(links.shape)}")
     if links.dtype not in (torch.complex128, torch.complex64):

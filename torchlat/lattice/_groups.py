@@ -1,4 +1,4 @@
-"""The groups U(1) and SU(3), and operations on their matrices, which are the last two axes."""
+"""The groups U(1) and SU(N), and operations on their matrices, which are the last two axes."""
 
 import itertools
 import math
@@ -77,39 +77,50 @@ class _U1(Group):
         return matrix / matrix.abs().clamp(min=_TINY)
 
 
-class _SU3(Group):
-    colours, dimension = 3, 8
+class _SU(Group):
+    def __init__(self, colours: int) -> None:
+        self.colours, self.dimension = colours, colours**2 - 1
 
     def algebra_element(self, components: Tensor) -> Tensor:
-        """The components fill the entries 01, 12 and 20 in pairs, and then the diagonal."""
-        pairs = torch.complex(components[..., 0:6:2], components[..., 1:6:2]) / 2
-        third, eighth = components[..., 6] / 2, components[..., 7] / 2 / math.sqrt(3)
-        diagonal = torch.stack([eighth + third, eighth - third, -2 * eighth], -1)
-        cyclic = torch.diag_embed(pairs).roll(1, -1)
-        return cyclic - dagger(cyclic) + torch.diag_embed(1j * diagonal)
+        """Pairs of components fill the entries (i, i + 1) modulo N, then (i, i + 2), and so on.
+
+        The last N - 1 go with the diagonals (1, -1, 0, ...), (1, 1, -2, 0, ...), and so on.
+        """
+        n = self.colours
+        off, on = components.split([n * (n - 1), n - 1], -1)
+        pairs = torch.complex(off[..., 0::2], off[..., 1::2]) / 2
+        bands = torch.nn.functional.pad(pairs, (0, -pairs.shape[-1] % n)).split(n, -1)
+        cyclic = reduce(
+            torch.add, (torch.diag_embed(band).roll(d, -1) for d, band in enumerate(bands, 1))
+        )
+        k = torch.arange(n, device=on.device)
+        scaled = torch.nn.functional.pad(on, (1, 0)) / (2 * k * (k + 1)).clamp(min=1).to(on).sqrt()
+        diagonal = scaled.flip(-1).cumsum(-1).flip(-1) - (k + 1) * scaled
+        return 2 * anti_hermitian(cyclic) + torch.diag_embed(1j * diagonal)
 
     def project_algebra(self, matrix: Tensor) -> Tensor:
         part = anti_hermitian(matrix)
         return part - trace(part)[..., None, None] / self.colours * identity(part)
 
     def reunitarize(self, matrix: Tensor) -> Tensor:
-        first = _normalised(matrix[..., 0, :])
-        second = matrix[..., 1, :]
-        second = _normalised(second - (first.conj() * second).sum(-1, keepdim=True) * first)
-        return torch.stack([first, second, torch.linalg.cross(first, second).conj()], -2)
+        if self.colours <= 3:
+            return completed(orthonormal(matrix[..., :-1, :]))
+        return with_last_row_turned(unitary := orthonormal(matrix), determinant(unitary).conj())
 
 
-_GROUPS = {group.colours: group for group in (_U1(), _SU3())}
+_GROUPS = {group.colours: group for group in (_U1(), *map(_SU, range(2, 9)))}
 
 
 def group_of(matrix: Tensor) -> Group:
     if matrix.shape[-1] not in _GROUPS:
-        raise InputError(f"expected matrices of U(1) or SU(3), got shape {tuple(matrix.shape)}")
+        raise InputError(
+            f"expected matrices of U(1) or of SU(2) to SU(8), got shape {tuple(matrix.shape)}"
+        )
     return _GROUPS[matrix.shape[-1]]
 
 
 def project_algebra(matrix: Tensor) -> Tensor:
-    """The anti-Hermitian part, which for SU(3) loses its trace too (appendix A)."""
+    """The anti-Hermitian part, which for SU(N) loses its trace too (appendix A)."""
     return group_of(matrix).project_algebra(matrix)
 
 
@@ -118,5 +129,39 @@ def reunitarize(matrix: Tensor) -> Tensor:
     return group_of(matrix).reunitarize(matrix)
 
 
-def _normalised(row: Tensor) -> Tensor:
-    return row * ((row.real.square() + row.imag.square()).sum(-1, keepdim=True) + _TINY).rsqrt()
+def orthonormal(rows: Tensor) -> Tensor:
+    done: list[Tensor] = []
+    for row in rows.unbind(-2):
+        for earlier in done:
+            row = row - (earlier.conj() * row).sum(-1, keepdim=True) * earlier
+        length2 = (row.real.square() + row.imag.square()).sum(-1, keepdim=True)
+        done.append(row * (length2 + _TINY).rsqrt())
+    return torch.stack(done, -2)
+
+
+def completed(rows: Tensor) -> Tensor:
+    """The special unitary matrices that have these N - 1 rows first."""
+    n = rows.shape[-1]
+    if n == 3:
+        last = torch.linalg.cross(*rows.unbind(-2))
+    else:
+        minors = (torch.cat([rows[..., :j], rows[..., j + 1 :]], -1) for j in range(n))
+        last = torch.stack([(-1) ** (n - 1 + j) * determinant(m) for j, m in enumerate(minors)], -1)
+    return torch.cat([rows, last.conj()[..., None, :]], -2)
+
+
+def determinant(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 3:  # many times faster than by LAPACK
+        first, second, third = matrix.unbind(-2)
+        return (torch.linalg.cross(first, second) * third).sum(-1)
+    found: Tensor = matrix[..., 0, 0] if is_u1(matrix) else torch.linalg.det(matrix)
+    return found
+
+
+def with_last_row_turned(matrix: Tensor, phase: Tensor) -> Tensor:
+    return torch.cat([matrix[..., :-1, :], phase[..., None, None] * matrix[..., -1:, :]], -2)
+
+
+def casimir_ratio(colours: int) -> float:
+    """(N^2 - 1) / N over its value for SU(3). At one 't Hooft coupling, energies grow by this."""
+    return 3 * (colours**2 - 1) / (8 * colours)

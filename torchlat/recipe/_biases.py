@@ -8,6 +8,7 @@ from typing import Any
 
 from torchlat._errors import InputError, about
 from torchlat._shipped import shipped_bias
+from torchlat.bias._groups import other_group, stated_colours
 from torchlat.bias._local import LocalBias
 from torchlat.bias._stored import StoredBias
 from torchlat.io._bias import load_bias, save_bias
@@ -19,7 +20,8 @@ UNFINISHED = {"build": "unfinished"}
 def built_for(recipe: Recipe) -> dict[str, Any]:
     """The keys that a bias belongs to. A local one serves every lattice."""
     names = [*recipe.theory.cv_keys, "custom"]
-    theory = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
+    theory: dict[str, Any] = {"lattice": recipe.lattice, "beta": recipe.beta, "c1": recipe.c1}
+    theory |= stated_colours(recipe.theory.colours)
     if recipe.cv.local_steps:
         names = ["rho", "local_steps"]
         del theory["lattice"]
@@ -58,7 +60,11 @@ class Biases:
                 ).items()
                 if wanted.get(key, value) != value
             ]
-            if isinstance(bias, LocalBias) != bool(recipe.cv.local_steps):
+            if (other := other_group(bias, recipe.theory.colours)) is not None:
+                changed = [f"{other}, not {recipe.theory.name}"]
+                if name != "bias" or not shipped_bias(source):
+                    raise InputError(f"bias.file: {source} is a bias for {changed[0]}")
+            elif isinstance(bias, LocalBias) != bool(recipe.cv.local_steps):
                 steps = list(bias.potentials) if isinstance(bias, LocalBias) else []
                 changed = [f"cv.local_steps={steps}, not {recipe.cv.local_steps}"]
                 if name != "bias" or not shipped_bias(source):

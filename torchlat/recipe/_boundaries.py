@@ -48,10 +48,6 @@ def _check_open(recipe: Recipe) -> None:
         require(
             longest < slices, "measure.observables", f"{name} exceeds a bulk of {slices} slices"
         )
-    if recipe.save.every and not recipe.is_u1 and recipe.save.format != "openqcd":
-        raise InputError(
-            f"save.format: {recipe.save.format} cannot hold open boundaries; use openqcd"
-        )
 
 
 def _check_defect(recipe: Recipe) -> None:

@@ -70,8 +70,9 @@ def _own(recipe: Recipe, own: OwnCode, device: torch.device) -> Proposal:
         if not _draws_links(model):
             made = flows.AngleProposal(model, recipe.lattice, recipe.flow.branch)
         links, log_q = checked_sample(made, 2)
-        if links.shape[1:] != field_shape(recipe.lattice):
-            raise InputError(f"it draws {tuple(links.shape[1:])}, not fields of {recipe.lattice}")
+        if links.shape[1:] != field_shape(recipe.lattice, recipe.colours):
+            wanted = f"fields of {recipe.lattice} in {recipe.theory.name}"
+            raise InputError(f"it draws {tuple(links.shape[1:])}, not {wanted}")
         check_scores(made, links, log_q)
     return made
 

@@ -26,14 +26,9 @@ from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.gauge._derivative import Functional
 from torchlat.lattice._boundary import open_boundary
 from torchlat.lattice._groups import reunitarize
+from torchlat.lattice._instanton import highest_charge, instanton, spread_charges
 from torchlat.lattice._random import RandomStream
-from torchlat.lattice._starts import (
-    cold_start,
-    highest_charge,
-    hot_start,
-    instanton,
-    spread_charges,
-)
+from torchlat.lattice._starts import cold_start, hot_start
 from torchlat.recipe._biases import built_for
 from torchlat.recipe._flows import flow_of
 from torchlat.recipe._guard import Guard
@@ -97,13 +92,14 @@ class Parts:
         if field is not None:
             links = reunitarize(field).to(device).expand(len(replicas), *field.shape[1:])
         elif recipe.start == "hot":
-            links = hot_start(recipe.lattice, random)
+            links = hot_start(recipe.lattice, random, colours=recipe.colours)
         elif recipe.start == "sectors":
             highest = min(int(recipe.bias.cv_max or 8) - 1 or 1, highest_charge(recipe.lattice))
-            charges = spread_charges(recipe.replicas, highest)
-            links = instanton(recipe.lattice, [charges[n] for n in replicas], device=device)
+            spread = spread_charges(recipe.replicas, highest)
+            charges = [spread[n] for n in replicas]
+            links = instanton(recipe.lattice, charges, device=device, colours=recipe.colours)
         else:
-            links = cold_start(recipe.lattice, len(replicas), device=device)
+            links = cold_start(recipe.lattice, len(replicas), device=device, colours=recipe.colours)
         links = open_boundary(links) if recipe.boundary == "open" else links
         return links.to(DTYPES[recipe.precision]).contiguous()
 
@@ -125,6 +121,7 @@ class Parts:
             self.cv,
             team,
             **options | self._grid_options("cubic"),
+            colours=recipe.colours,
             is_charge=not recipe.cv.custom,
             heating=partial(self.hmc, settings=settings, quenched=True),
             thermaliser=self.thermaliser(settings),

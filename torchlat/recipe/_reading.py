@@ -37,7 +37,7 @@ _DESCRIBED: tuple[str, ...] = (
     "update",
     "biased_update",
 )
-_DESCRIBED += ("boundary",)
+_DESCRIBED += ("boundary", "colours")
 _MOST_POINTS = 1000
 _MOST_BASES = 4
 _MOST_INTERPOLATIONS = 12
@@ -128,6 +128,7 @@ def from_tree(tree: dict[str, Any]) -> Recipe:
     recipe.action, recipe.device = recipe.action.lower(), recipe.device.lower()
     recipe.start = recipe.start.lower() if str(recipe.start).lower() in STARTS else recipe.start
     recipe.measure.observables = [name.lower() for name in recipe.measure.observables]
+    recipe.colours = recipe.theory.colours
     with_quarks = ["hmc"] if recipe.fermions.mass else []
     recipe.update = recipe.update or with_quarks or [recipe.theory.link_update]
     recipe.biased_update = recipe.biased_update or with_quarks[:] or [recipe.theory.biased_update]

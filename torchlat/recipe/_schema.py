@@ -230,6 +230,7 @@ class Recipe:
     description: str = key("", blank=True)
     algorithm: str = key("plain", choices=("plain", "metad", "ptmetad", "ptbc", "paths", "files"))
     lattice: list[int] = key([], least=2, most=2**15)
+    colours: int | None = key(None, least=1, most=8)
     beta: float = key(math.nan, least=0, most=1e6)
     action: str = "wilson"
     boundary: str = key("periodic", choices=("periodic", "open"))
@@ -279,7 +280,7 @@ class Recipe:
 
     @property
     def theory(self) -> Theory:
-        return theory_of(self.lattice)
+        return theory_of(self.lattice, self.colours)
 
     @property
     def is_u1(self) -> bool:

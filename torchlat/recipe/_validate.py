@@ -12,6 +12,7 @@ from torchlat.gauge._loops import wrapping_loop
 from torchlat.gauge._observables import observable
 from torchlat.gauge._smearing import unstable_smearing
 from torchlat.io._table import number
+from torchlat.lattice._geometry import refuse_other_colours
 from torchlat.recipe._boundaries import check_boundaries, unused_keys
 from torchlat.recipe._columns import is_reserved
 from torchlat.recipe._schema import FermionKeys, Recipe, has_bias, uses_bubbles, uses_local_update
@@ -87,6 +88,8 @@ def _check_fermions(recipe: Recipe) -> None:
     keys = recipe.fermions
     if not keys.mass:
         return
+    with about("fermions"):
+        refuse_other_colours(recipe.theory.colours, "staggered quarks")
     even = not any(extent % 2 for extent in recipe.lattice)
     require(even, "lattice", f"staggered fermions need even extents, not {recipe.lattice}")
     counts = f"needs one number for each of the masses {keys.mass}, not {keys.flavours}"
@@ -107,6 +110,9 @@ def _check_fermions(recipe: Recipe) -> None:
 def _check_samplers(recipe: Recipe) -> None:
     flow = recipe.flow
     require(not (flow.file and flow.custom), "flow.custom", "excludes flow.file")
+    if recipe.uses_flow and not flow.custom:
+        with about("path.layers" if recipe.algorithm == "paths" else "flow"):
+            refuse_other_colours(recipe.theory.colours, "torchlat's flows")
     require(
         recipe.uses_flow or not (flow.file or flow.custom),
         "flow",
@@ -173,7 +179,7 @@ def _check_local_bias(recipe: Recipe) -> None:
         require(steps, "biased_update", f"local needs a local bias: set {name}=[3,8]")
     if not (steps and has_bias(recipe)):
         return
-    require(recipe.theory.has_instantons, name, "a local bias is for SU(3)")
+    require(recipe.theory.has_instantons, name, "a local bias is for SU(N)")
     require(steps == sorted(set(steps)), name, f"must increase, not {steps}")
     require(recipe.cv.rho > 0, "cv.rho", "must be above 0 for a local bias")
     require(not recipe.bias.grow, "bias.grow", f"excludes {name}: a local bias is built first")
@@ -186,7 +192,7 @@ def _check_bubbles(recipe: Recipe) -> None:
     if not uses_bubbles(recipe):
         require(radius is None, "bubbles.radius", "is unused: add bubbles to `update`")
         return
-    require(recipe.theory.has_instantons, "update", "bubbles are for SU(3)")
+    require(recipe.theory.has_instantons, "update", "bubbles are for SU(N)")
     with about("lattice" if radius is None else "bubbles.radius"):
         check_fit(radius or SMALLEST_RADIUS, room(held_lattice(recipe), recipe.split))
 
@@ -200,10 +206,11 @@ def _check_output(recipe: Recipe) -> None:
         require(plain, key, "a name has letters, digits and underscores, and starts with a letter")
         require(not is_reserved(recipe, name), key, "torchlat uses that name; choose another")
     flow = recipe.measure.gradient_flow
-    require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(3)")
+    require(recipe.theory.has_instantons or not flow.time, "measure.gradient_flow", "is for SU(N)")
     few = flow.time / flow.interval <= _MOST_FLOW_TIMES
     require(few, "measure.gradient_flow.interval", f"gives more than {_MOST_FLOW_TIMES} times")
     has_stream = recipe.algorithm == "ptmetad" or not recipe.save.biased
     require(has_stream, "save.biased", "needs algorithm=ptmetad, which has a second stream")
-    fits = recipe.theory.can_save(recipe.lattice, recipe.save.format)
-    require(fits, "save.format", f"{recipe.save.format} needs even extents")
+    with about("save.format"):
+        is_open = recipe.boundary == "open" and recipe.save.every > 0
+        recipe.theory.check_format(recipe.lattice, recipe.save.format, is_open)

@@ -68,12 +68,15 @@ def continuum_limits(runs: Sequence[Run], names: Sequence[str] = ()) -> list[Lim
     """Of the usual results where the runs allow it, and of all `names`, or else an error."""
     entries = [run.summary["observables"] for run in runs]
     theories = {
-        (run.recipe.c1, repr(run.recipe.terms), len(run.recipe.fermions.mass)) for run in runs
+        (recipe.colours, recipe.c1, repr(recipe.terms), len(recipe.fermions.mass))
+        for recipe in (run.recipe for run in runs)
     }
     scales = [each.get("t0", {}).get("mean") or math.nan for each in entries]
     has_scales = bool(np.max(scales) > _LEAST_RANGE * np.min(scales))
     if names and not (has_scales and len(theories) == 1):
-        raise InputError("a continuum limit needs runs of one action at several spacings, with t0")
+        raise InputError(
+            "a continuum limit needs runs of one action and group at several spacings, with t0"
+        )
 
     def is_fitted(name: str) -> bool:
         return all((each.get(name, {}).get("error") or 0) > 0 for each in entries)

@@ -142,7 +142,8 @@ def _flow_scales(run: Sampling) -> dict[str, _Scale]:
     uneven = energy.problem == "uneven weights"
     for kind in ("t0", "w0"):
         with suppress(InputError):  # the flow was too short to reach it
-            value, shifts = scale_and_shifts(times, mean + weights * (energies - mean), kind)
+            each = mean + weights * (energies - mean)
+            value, shifts = scale_and_shifts(times, each, kind, run.recipe.theory.colours)
             scale = run.of_shifts(shifts, value, keys.every)
             found[kind] = derived_from(scale, energy) if uneven else scale, shifts
     return found
@@ -192,7 +193,8 @@ def _from_integer_charge(
         relative[:, ::every] += 2 * of_scale / scale.mean * squares.size / of_scale.size
         value = scale.mean**2 * chi.mean
         chi = found["t0sq_chi"] = _like_charge(run.of_shifts(value * relative, value), q2, scale)
-        known = SQRT_T0_FM, f"sqrt(t0) = {SQRT_T0_FM} fm, with this run's t0"
+        if recipe.colours == 3:  # no other group has a size in fm
+            known = SQRT_T0_FM, f"sqrt(t0) = {SQRT_T0_FM} fm, with this run's t0"
     if known is None:
         return found, None
     value = chi.mean**0.25 * _HBAR_C / known[0]

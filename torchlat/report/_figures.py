@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlat.analysis._gamma import autocorrelation, mean_of
 from torchlat.analysis._reweighting import normalised_weights
+from torchlat.analysis._scale import flow_level
 from torchlat.analysis._series import Array
 from torchlat.bias._grid import GridBias
 from torchlat.bias._grid_nd import GridBiasND
@@ -128,12 +129,12 @@ def components_figure(entries: Mapping[str, Any]) -> "Figure":
 
 
 def flow_figure(recipe: Recipe, columns: Columns, slices: Mapping[str, Any] | None) -> "Figure":
-    """t^2 E along the flow, whose height of 0.3 defines t0, and the correlator of time slices."""
+    """t^2 E along the flow, with the height that defines t0, and the correlator of time slices."""
     keys, (figure, panels) = recipe.measure.gradient_flow, new_figure(1, 1 + bool(slices))
     times = np.array(flow_times(keys))
     energies = [columns[flow_name("energy", time)][:, :: keys.every].mean() for time in times]
     panels[0].plot(times, times**2 * energies, ".-")
-    panels[0].axhline(0.3, color="grey", linewidth=0.5)
+    panels[0].axhline(flow_level(recipe.theory.colours), color="grey", linewidth=0.5)
     panels[0].set(xlabel="flow time $t / a^2$", ylabel=r"$t^2 \langle E \rangle$")
     for time, curves in list((slices or {}).items())[: 0 : -max(len(times) // 4, 1)]:
         means, errors = (np.array(curves["q_correlator"][k], float) for k in ("mean", "error"))

@@ -12,7 +12,8 @@ from torchlat.analysis._sectors import FACTORS, SectorTally, misfits
 from torchlat.analysis._series import Array
 from torchlat.bias._detrend import maxima
 from torchlat.bias._grid import GridBias
-from torchlat.building._lumps import FLIP
+from torchlat.bias._local import LocalBias
+from torchlat.building._lumps import FLIP, with_noise
 from torchlat.recipe._columns import components_of
 from torchlat.recipe._schema import Recipe, uses_bubbles
 from torchlat.report._sampling import Columns
@@ -41,7 +42,11 @@ _FOR_NO_SWAPS = {
 def on_barrier(columns: Columns, bias: object) -> NDArray[np.bool_] | None:
     """Whether the biased stream was near the top of a barrier, where the bias tells."""
     if "largest_lump" in columns:
-        return columns["largest_lump"] > FLIP
+        flip = FLIP
+        if isinstance(bias, LocalBias):
+            colours = bias.built_for.get("colours", 3)
+            flip = with_noise(FLIP, colours, bias.rho * min(bias.potentials))
+        return columns["largest_lump"] > flip
     if not isinstance(bias, GridBias) or "cv" not in columns:
         return None
     cv = columns.get("cv_biased", columns["cv"])

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchlat._errors import InputError, about
 from torchlat._files import PathLike, decode, read_bytes, write_text
 from torchlat._theories import theory_of
+from torchlat.analysis._scale import flow_level
 from torchlat.gauge._flow import wilson_flow
 from torchlat.gauge._topology import energy_density
 from torchlat.io._folders import in_natural_order
@@ -37,10 +38,10 @@ from torchlat.run._results import load_run
 from torchlat.run._resuming import refuse_changes
 from torchlat.run._stored_fields import measure_files
 
-_KEYS = ("lattice", "beta", "action", "measure", "fermions", "seed", "description")
+_KEYS = ("lattice", "colours", "beta", "action", "measure", "fermions", "seed", "description")
 _KEYS_OF_THE_MACHINE = ("device", "backend", "ranks", "threads", "wall_time")
 _FLOW_STEP, _FLOW_TIMES = 0.05, 16
-_FLOW_LEVEL, _FLOW_MARGIN = 0.3, 1.5  # one field fluctuates, and w0^2 may lie beyond t0
+_FLOW_MARGIN = 1.5  # one field fluctuates, and w0^2 may lie beyond t0
 _LARGEST_TABLE = 1 << 30
 
 
@@ -161,6 +162,7 @@ def _usual_keys(paths: list[Path], changes: dict[str, Any]) -> dict[str, Any]:
         measure["gradient_flow"] = {"time": time, "interval": round(interval, 9)}
         measure["gradient_flow"] |= {"step": _FLOW_STEP, "slices": True}
     keys = {"algorithm": "files", "lattice": list(extents(links)), "beta": 0.0, "measure": measure}
+    keys["colours"] = links.shape[-1]
     quarks = {"fermions": {"pion": True}} if "fermions" in changes else {}
     return keys | quarks | {"boundary": "periodic" if is_periodic else "open", "thermalisation": 0}
 
@@ -168,7 +170,8 @@ def _usual_keys(paths: list[Path], changes: dict[str, Any]) -> dict[str, Any]:
 def _flow_time(links: Tensor) -> float:
     """Beyond t0 and w0^2, unless the flow has smeared across half the lattice by then."""
     longest, time, links = min(extents(links)) ** 2 / 32, 0.0, links.to(torch.complex64)
-    while time < max(longest, 1) and time**2 * float(energy_density(links)) < _FLOW_LEVEL:
+    level = flow_level(links.shape[-1])
+    while time < max(longest, 1) and time**2 * float(energy_density(links)) < level:
         links, time = wilson_flow(links, 0.25, 0.125), time + 0.25
     return _FLOW_MARGIN * time
 

@@ -23,7 +23,7 @@ from torchlat.io._checkpoint import measured_fields
 from torchlat.io._gauge import lattice_of, load
 from torchlat.io._tensors import check_sums, load_tensors, save_tensors
 from torchlat.lattice._boundary import is_open
-from torchlat.lattice._geometry import whole_extents
+from torchlat.lattice._geometry import group_name, whole_extents
 from torchlat.lattice._random import RandomStream, seeded
 from torchlat.lattice._split import active_split
 from torchlat.lattice._starts import hot_start
@@ -136,9 +136,8 @@ class Inputs:
         term = parts.term(bias := parts.first_settings().bias)
         if _awaits_split(recipe) or not (own or recipe.bias.custom or isinstance(bias, GridBiasND)):
             return {}
-        links = hot_start(recipe.lattice, RandomStream(0), dtype=DTYPES[recipe.precision]).to(
-            device
-        )
+        links = hot_start(recipe.lattice, RandomStream(0), colours=recipe.colours)
+        links = links.to(device, DTYPES[recipe.precision])
         for name, function in own.items():
             with about(name), seeded(0, device):
                 if not callable(function):
@@ -211,10 +210,18 @@ def start_fields(recipe: Recipe, replicas: Sequence[int]) -> Iterator[Tensor]:
             fields = measured_fields(Path(recipe.start))
             if (found := list(whole_extents(fields[0]))) != recipe.lattice:
                 raise InputError(f"{recipe.start} has a lattice of {found}, not {recipe.lattice}")
-            yield from (fields[n % len(fields)] for n in replicas)
+            yield from (_of_group(recipe, fields[n % len(fields)], recipe.start) for n in replicas)
             return
         for path in paths if len(paths) <= 1 else (paths[n] for n in replicas):
-            yield load(path, recipe.lattice)
+            yield _of_group(recipe, load(path, recipe.lattice), path)
+
+
+def _of_group(recipe: Recipe, links: Tensor, path: str) -> Tensor:
+    if (found := links.shape[-1]) != recipe.colours:
+        raise InputError(
+            f"{path} holds {group_name(found)}, not {recipe.theory.name}; set colours={found}"
+        )
+    return links
 
 
 def _start_paths(recipe: Recipe) -> list[str]:

@@ -143,7 +143,7 @@ def _has_kernels(recipe: Recipe, device: torch.device) -> bool:
     if device.type == "cuda" and not recipe.theory.has_gpu_kernels:
         return False
     with backend(recipe.backend or chosen_backend()):
-        return in_use(device)
+        return in_use(device, None, 3 if recipe.is_u1 else recipe.theory.colours)
 
 
 def _memory_limits(local_ranks: int) -> Iterator[tuple[float, str]]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlat._errors import InputError, about
 from torchlat.gauge._derivative import Functional, components, link_derivative
-from torchlat.kernels._backend import in_use, library, status
+from torchlat.kernels._backend import in_use, library
 from torchlat.lattice._random import RandomStream, seeded
 from torchlat.lattice._split import Split, unsplit
 from torchlat.lattice._starts import hot_start
@@ -26,7 +26,7 @@ def enter_split(
 ) -> None:
     """The checks that need fields come only now, since no rank may hold a whole one."""
     recipe = inputs.recipe
-    _check_same_kernels(ranks)
+    _check_same_kernels(ranks, recipe.theory.colours)
     split = stack.enter_context(Split(recipe.lattice, recipe.split, timeout=recipe.rank_timeout))
     _check_own_functions(inputs.parts(ranks.device), split)
     inputs.doubts += check_start(recipe) if is_new else []
@@ -34,11 +34,12 @@ def enter_split(
         inputs.store(directory)
 
 
-def _check_same_kernels(ranks: Ranks) -> None:
+def _check_same_kernels(ranks: Ranks, colours: int) -> None:
     """Halos are sent as the kernels have packed them."""
     own = None
-    if in_use(ranks.device, "any") and not isinstance(status(ranks.device), Exception):
-        own = library(ranks.device).lanes(torch.complex64), sorted(library(ranks.device).faults)
+    if in_use(ranks.device, "any", colours):
+        kernels = library(ranks.device, colours)
+        own = kernels.lanes(torch.complex64), sorted(kernels.faults)
     if any(other != own for other in ranks.gather_objects(own)):
         raise InputError(
             "split: the ranks have different kernels; take nodes of one kind, and try "
@@ -55,7 +56,8 @@ def _check_own_functions(parts: Parts, split: Split) -> None:
     for name, function in (in_forces | measured).items():
         with about(name), warnings.catch_warnings(action="ignore"):
             with unsplit():
-                links = hot_start(small.lattice, RandomStream(0, device=parts.device))
+                random = RandomStream(0, device=parts.device)
+                links = hot_start(small.lattice, random, colours=parts.recipe.colours)
                 expected = _results(function, links, name in in_forces)
             with small:
                 value, *forces = _results(function, small.cut(links), name in in_forces)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlat._errors import InputError
 from torchlat.io._gauge import load
 from torchlat.lattice._boundary import is_open
+from torchlat.lattice._geometry import group_name
 from torchlat.report._display import duration
 from torchlat.report._results import Run
 from torchlat.report._terminal import SECONDS_BETWEEN_LINES
@@ -69,6 +70,8 @@ def _measured(measurer: Measurer, file: str, number: int, ranks: Ranks) -> Outco
         links = load(file, recipe.lattice)
     except InputError as error:
         return str(error)
+    if links.shape[-1] != recipe.colours:
+        return f"{file}: holds {group_name(links.shape[-1])}, not {recipe.theory.name}"
     if is_open(links) != (recipe.boundary == "open"):
         return f"{file}: its boundaries are not {recipe.boundary}, as those of the first file are"
     row = measurer.of_fields(links.to(ranks.device), number)

@@ -26,7 +26,7 @@ from torchlat.run._simulation import Simulation
 
 _STEPS, _TRAINING_STEPS, _WALKERS = 3, 12, 3
 _LEAST_SECONDS, _LOCAL_PATIENCE = 3.0, 4  # local updates vary in length, and get longer
-_SIDES = {"U(1)": (128,), "SU(3)": (12, 16), "HMC": (8, 12, 16)}  # the first that the recipe allows
+_SIDES = {2: (128,), 4: (12, 16), "HMC": (8, 12, 16)}  # by dimensions. The first that fits serves.
 BUILD_PHASES = ("settle", "pretune", "build", "retune")
 
 
@@ -44,6 +44,7 @@ class Trial:
         with contextlib.redirect_stderr(io.StringIO()), tempfile.TemporaryDirectory() as out:
             if self.keys["lattice"] != recipe.lattice:  # what is loaded once must not be scaled up
                 warm_up = {"lattice": [4] * len(recipe.lattice), "beta": 1, "steps": 2}
+                warm_up["colours"] = recipe.colours
                 run_recipe(warm_up | {"device": recipe.device, "out": Path(out, "warm")})
             self.idle_bytes = _restart_peak(self.device)
             with seconds_on_whole(self.keys["lattice"]) as self.whole_so_far:
@@ -110,7 +111,7 @@ def _smaller(recipe: Recipe, keys: dict[str, Any]) -> dict[str, Any]:
     has_forces = any("hmc" in names for names in recipe.samplers.values()) and not recipe.is_u1
     if recipe.has_own_functions or recipe.flow.custom or recipe.flow.file:
         return {}
-    for side in _SIDES["HMC" if has_forces else recipe.theory.name]:
+    for side in _SIDES["HMC" if has_forces else len(recipe.lattice)]:
         found: dict[str, Any] = {"lattice": [min(extent, side) for extent in recipe.lattice]}
         if found["lattice"] == recipe.lattice:
             break

@@ -18,6 +18,7 @@ from torchlat.gauge._smearing import stout
 from torchlat.gauge._topology import energy_density, improved_charge
 from torchlat.lattice._boundary import refuse_open
 from torchlat.lattice._geometry import check_links, extents, whole_extents
+from torchlat.lattice._groups import casimir_ratio
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._split import active_split
 from torchlat.samplers._blocks import Blocks
@@ -36,7 +37,7 @@ from torchlat.samplers._state import Chain, State
 _SCOUTING_STEPS, _UNSETTLED = 12, 4
 _SWEEPS_A_FLOW_TIME = 32  # between two looks at the field
 _RHO, _LEAST_SMOOTHING = 0.125, 10
-_LEVEL = 0.1  # of t^2 E, at a quarter of t0. That depends little on the box, or on the sector.
+_LEVEL = 0.1  # of t^2 E in SU(3), at a quarter of t0. That depends little on the box or the sector.
 _FEWEST_CHANGES = 3
 
 # A model of the costs, fitted to runs of Wilson's action and DBW2. The usual radius is 1.9 times
@@ -77,6 +78,7 @@ class BubbleTuner:
     """The bubbles that real tries have opened, in so many `moves`."""
     equations: list[list[float]] = field(default_factory=list)
     """The normal equations of the fit of the free energy, with their right side at the end."""
+    colours: int = 3
 
     @property
     def planned(self) -> int:
@@ -105,7 +107,7 @@ class BubbleTuner:
             return gather(blocks).flatten(0, 1).cpu()
 
         if self.trips < _FORCED_TRIPS:
-            steps = max(round(_usual_moves(action, settings["radius"]) / 3), _LEAST_LEVELS)
+            steps = max(round(self._usual_moves(action, settings["radius"]) / 3), _LEAST_LEVELS)
             settings |= {"levels": steps, "hold": settings["hold"] * _RETURNS}
             state, walk = BubbleUpdates(action, **settings)._forced_trip(state, random)
         else:
@@ -124,13 +126,10 @@ class BubbleTuner:
         """The arguments of `BubbleUpdates`, as far as they are known."""
         assert self.radius is not None
         sweeps = BubbleSweeps(action, self.radius, lattice)
-        guess = _GUESSED_TRIPS * _usual_moves(action, self.radius)
+        guess = _GUESSED_TRIPS * self._usual_moves(action, self.radius)
         moves = (guess + _OPENED * self.moves) / (_GUESSED_TRIPS + self.opened)
         levels = max(round(moves / _RETURNS), _LEAST_LEVELS)
-        walk, wait = (
-            levels * _RETURNS * sweeps.move_cost,
-            _wait(action, self.flow_time, self.radius),
-        )
+        walk, wait = levels * _RETURNS * sweeps.move_cost, self._wait(action, self.radius)
         # A longer hold would often undo its own change, and a shorter would waste the walk.
         held = math.sqrt(wait * walk / sweeps.hold_cost)
         found = {
@@ -166,6 +165,7 @@ class BubbleTuner:
         random: RandomStream,
         gather: Callable[[Tensor], Tensor],
     ) -> State:
+        self.colours = state.links.shape[-1]
         repeats = _scouting_rounds((self.flow_times or [0.5])[-1])
         state, _ = Chain(*[HeatBath(action, 1, 0, 15)] * repeats).step(state, random)
         time, smooth = _flowed_to_level(state.links, gather)
@@ -173,8 +173,35 @@ class BubbleTuner:
         smooth = stout(smooth, _RHO, max(round(time / _RHO), _LEAST_SMOOTHING))
         self.charges.append(gather(improved_charge(smooth)).tolist())
         if len(self.charges) == _SCOUTING_STEPS:
-            self.radius = self.radius or _radius(action, self.flow_time, extents(state.links))
+            self.radius = self.radius or self.best_radius(action, extents(state.links))
         return state
+
+    def best_radius(self, action: GaugeAction, lattice: tuple[int, ...]) -> float:
+        """A larger bubble is dearer to open and needs fewer sweeps. This one is the cheapest."""
+        usual = self._usual_radius(action)
+        hold_cost = BubbleSweeps(action, usual, lattice).hold_cost
+
+        def root_of_cost(radius: float) -> float:
+            move_cost = BubbleSweeps(action, radius, lattice).move_cost
+            walk = self._usual_moves(action, radius) * move_cost
+            return math.sqrt(walk / _OPENED) + math.sqrt(self._wait(action, radius) * hold_cost)
+
+        radii = (usual * _WIDENINGS).clip(SMALLEST_RADIUS, largest_radius(room(lattice)))
+        return round(float(min(radii, key=root_of_cost)), 2)
+
+    def _usual_radius(self, action: GaugeAction) -> float:
+        rectangles = math.sqrt(max(-couplings(action)[1], 0))
+        return _RADIUS * math.sqrt(self.flow_time) + _RECTANGLE_REACH * rectangles
+
+    def _usual_moves(self, action: GaugeAction, radius: float) -> float:
+        """They grow with the number of variables in the bubble."""
+        each = _MOVES + _RECTANGLE_MOVES * max(-couplings(action)[1], 0)
+        return each * radius**4 * (self.colours**2 - 1) / 8
+
+    def _wait(self, action: GaugeAction, radius: float) -> float:
+        """The sweeps after which the charge has forgotten where it was when the bubble opened."""
+        power = _WAIT_POWER * self.colours / 3
+        return float(_WAIT * self.flow_time * (self._usual_radius(action) / radius) ** power)
 
 
 def expected_sweeps(
@@ -188,7 +215,7 @@ def expected_sweeps(
     tuner = BubbleTuner()
     for _ in range(_UNSETTLED + 2):
         state = tuner.step(action, state, random)
-    tuner.radius = radius or _radius(action, tuner.flow_time, lattice)
+    tuner.radius = radius or tuner.best_radius(action, lattice)
     found, sides = (
         tuner.settings(action, lattice),
         BubbleSweeps(action, tuner.radius, lattice).sides,
@@ -217,33 +244,6 @@ def _scouting_rounds(flow_time: float) -> int:
     return math.ceil(_SWEEPS_A_FLOW_TIME * flow_time / 16)
 
 
-def _usual_radius(action: GaugeAction, flow_time: float) -> float:
-    rectangles = math.sqrt(max(-couplings(action)[1], 0))
-    return _RADIUS * math.sqrt(flow_time) + _RECTANGLE_REACH * rectangles
-
-
-def _usual_moves(action: GaugeAction, radius: float) -> float:
-    return (_MOVES + _RECTANGLE_MOVES * max(-couplings(action)[1], 0)) * radius**4
-
-
-def _wait(action: GaugeAction, flow_time: float, radius: float) -> float:
-    """The sweeps after which the charge has forgotten where it was when the bubble opened."""
-    return _WAIT * flow_time * (_usual_radius(action, flow_time) / radius) ** _WAIT_POWER
-
-
-def _radius(action: GaugeAction, flow_time: float, lattice: tuple[int, ...]) -> float:
-    """A larger bubble is dearer to open and needs fewer sweeps. This has the cheapest change."""
-    usual = _usual_radius(action, flow_time)
-    hold_cost = BubbleSweeps(action, usual, lattice).hold_cost
-
-    def root_of_cost(radius: float) -> float:
-        walk = _usual_moves(action, radius) * BubbleSweeps(action, radius, lattice).move_cost
-        return math.sqrt(walk / _OPENED) + math.sqrt(_wait(action, flow_time, radius) * hold_cost)
-
-    radii = (usual * _WIDENINGS).clip(SMALLEST_RADIUS, largest_radius(room(lattice)))
-    return round(float(min(radii, key=root_of_cost)), 2)
-
-
 def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int, ...]) -> float:
     """In whole sweeps. A walk visits each level as often as it returns."""
     sweeps = BubbleSweeps(action, settings["radius"], lattice)
@@ -254,9 +254,10 @@ def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int,
 def _flowed_to_level(links: Tensor, gather: Callable[[Tensor], Tensor]) -> tuple[float, Tensor]:
     """The flow time of `_LEVEL`, by stout steps. It stops where those reach across half the box."""
     longest, time, level = min(whole_extents(links)) ** 2 / 32, 0.0, 0.0
+    ratio = casimir_ratio(links.shape[-1])
     while time < longest:
         links, time = stout(links, _RHO), time + _RHO
-        before, level = level, time**2 * float(gather(energy_density(links)).mean())
+        before, level = level, time**2 * float(gather(energy_density(links)).mean()) / ratio
         if level >= _LEVEL:
             return time - _RHO * (level - _LEVEL) / (level - before), links
     return time, links

@@ -42,10 +42,12 @@ _SITES_A_SUM = 1024  # torch may round a longer sum differently in another batch
 class BubbleSweeps:
     """The sweeps round a bubble in the middle of a block. They change the links in place."""
 
-    def __init__(self, action: GaugeAction, radius: float, lattice: tuple[int, ...]) -> None:
+    def __init__(
+        self, action: GaugeAction, radius: float, lattice: tuple[int, ...], colours: int = 3
+    ) -> None:
         beta, c1 = couplings(action)
         self.action, self.radius = action, radius
-        self.bubble, self.rectangles = Bubble.of(radius, beta, c1), c1 != 0
+        self.bubble, self.rectangles = Bubble.of(radius, beta, c1, colours), c1 != 0
         self.reach, loop_length = _REACH * radius, 2 if self.rectangles else 1
         self.felt = radius + (WALL + loop_length) / 2 + 0.25
         """No link beyond this lies on a loop that the bubble changes."""

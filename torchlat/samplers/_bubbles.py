@@ -220,7 +220,7 @@ class BubbleUpdates:
         refuse_open(state.links, "bubbles")
         lattice = extents(state.links)
         check_fit(self.radius, room(lattice))
-        sweeps = BubbleSweeps(self.action, self.radius, lattice)
+        sweeps = BubbleSweeps(self.action, self.radius, lattice, state.links.shape[-1])
         draw = random._draw(state.links, draws + self._draws_a_round)
         own = own_draw(split, draw) if (split := active_split()) else draw
         # All replicas share these, so that they stay one batch.

@@ -1,4 +1,4 @@
-"""The heat bath and overrelaxation for SU(3)."""
+"""The heat bath and overrelaxation for SU(N)."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from torchlat.samplers._terms import Terms
 @typed
 @dataclass(frozen=True)
 class HeatBath:
-    """`sweeps` heat bath sweeps, then `overrelaxation` sweeps, on three SU(2) subgroups.
+    """`sweeps` heat bath sweeps, then `overrelaxation` sweeps, on SU(2) subgroups.
 
     The paper's 1HB+4OR is `HeatBath(action, 1, 4)`. Last come `reflections` sweeps that overrelax
     each link in the whole group. On fine lattices those move long waves about twice as fast.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlat._arguments import typed
 from torchlat._errors import InputError
 from torchlat._subclasses import inherits
+from torchlat.bias._groups import refuse_other_group
 from torchlat.bias._local import LocalBias
 from torchlat.gauge._action import GaugeAction, is_standard
 from torchlat.lattice._boundary import refuse_open
@@ -76,6 +77,7 @@ class LocalUpdates:
         check_links(state.links, 4)
         refuse_open(state.links, "local updates")
         refuse_split("local updates")
+        refuse_other_group(self.bias, state.links)
         seeds = (random.uniform() * 2**52).long().tolist()
         most = max(_LONGEST * self.blocks * most_sweeps(self.bias), len(_FREE_SWEEPS))
         draw, cvs = random._draw(state.links, most), state.value(self.bias.cv)

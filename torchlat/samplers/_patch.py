@@ -139,7 +139,7 @@ class Patch:
 
     def _propose(self, move: _Move, steps: int) -> Callable[[], object]:
         """Sweep in place, and return what takes that back."""
-        flat, radius = self.links.view(-1, 9), _RADIUS * math.sqrt(steps)
+        flat, radius = self.links.view(-1, self.links.shape[-1] ** 2), _RADIUS * math.sqrt(steps)
         region = partial(_region, self.lattice, couplings(self.action)[1] != 0, flat.device)
         core, part = region(0.0, radius), region(radius * move.inner, radius * move.outer)
         if max(len(core.links), len(part.links)) > _WHOLE_LATTICE_FROM * len(flat):

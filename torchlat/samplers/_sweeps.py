@@ -1,4 +1,4 @@
-"""Updates of single SU(3) links, a colour at a time."""
+"""Updates of single SU(N) links, a colour at a time."""
 
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
@@ -11,14 +11,23 @@ from torchlat.gauge._action import GaugeAction, couplings, is_standard
 from torchlat.gauge._bubble import Bubble
 from torchlat.gauge._staples import Staples, check_linear, staples_at
 from torchlat.gauge._weights import Turns, has_staples, weights_of
-from torchlat.kernels import _su3
+from torchlat.kernels import _gauge
 from torchlat.kernels._backend import Kernel, fused, is_gpu
 from torchlat.kernels._memory import copy_field, empty_field
 from torchlat.kernels._operators import dense, lanes
 from torchlat.kernels._sites import links_in_turn
 from torchlat.lattice._colouring import colour_classes, site_index
 from torchlat.lattice._geometry import extents, per_replica, site_sum, volume
-from torchlat.lattice._groups import dagger, group_of, inner, reunitarize
+from torchlat.lattice._groups import (
+    dagger,
+    determinant,
+    group_of,
+    identity,
+    inner,
+    orthonormal,
+    reunitarize,
+    with_last_row_turned,
+)
 from torchlat.lattice._random import Draw, coarse_uniform, random_phase
 from torchlat.lattice._split import active_split, refuse_split, unsplit
 from torchlat.samplers._walls import free_box, free_turns, frozen_sites, own_draw
@@ -30,7 +39,7 @@ _WEAK_COUPLING_FROM = 0.86  # where the two proposals pass equally often, 46% of
 
 
 class Sweep(IntEnum):
-    """What is done to each link, in the order of `_su3.SWEEPS`."""
+    """What is done to each link, in the order of `_gauge.SWEEPS`."""
 
     HEAT_BATH = 0
     OVERRELAXATION = 1
@@ -51,7 +60,7 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
     if _has_kernel(links, action):
         if is_standard(action):
             (beta, c1), numbers = couplings(action), [int(kind) for kind in kinds]
-            return _su3.sweeps(links, beta, c1, numbers, draw.key, draw.number, draw.replicas)
+            return _gauge.sweeps(links, beta, c1, numbers, draw.key, draw.number, draw.replicas)
         updated, turns = empty_field(links), all_turns(links, action)
         _sweep_by_kernel(dense(links), updated, action, kinds, turns, False, draw)
         return updated
@@ -68,7 +77,7 @@ def swept(links: Tensor, action: GaugeAction, kinds: Sequence[Sweep], draw: Draw
 
 def all_turns(links: Tensor, action: GaugeAction, bubble: Bubble | None = None) -> Turns:
     width = lanes(links) if _has_kernel(links, action, bubble) else 1
-    return _su3.whole_sweep(links, couplings(action)[1], width)
+    return _gauge.whole_sweep(links, couplings(action)[1], width)
 
 
 def sweep_part(
@@ -107,7 +116,7 @@ def action_of_links(
     """
     if _has_kernel(links, action, bubble):
         turns, family, weights = _kernels_for(links, action, turns, bubble)
-        return _su3.action_of_links(links, *couplings(action), turns, family, **weights)
+        return _gauge.action_of_links(links, *couplings(action), turns, family, **weights)
     field, sums = links.to(torch.complex128), []
     for mu, sites in turns:
         staples = staples_at(action, field, mu, sites.coordinates, bubble)
@@ -163,7 +172,7 @@ def _sweep_by_kernel(
     turns, family, weights = _kernels_for(links, action, turns, bubble)
     (beta, c1), turns = couplings(action), turns[::-1] if backwards else turns
     weights |= {"tally": heat, "frozen": frozen}
-    _su3.sweep_turns(links, updated, beta, c1, kinds, turns, backwards, draw, family, **weights)
+    _gauge.sweep_turns(links, updated, beta, c1, kinds, turns, backwards, draw, family, **weights)
 
 
 def _plain_sweep(
@@ -237,8 +246,26 @@ def _reflect(u: Tensor, staples: Staples, uniform: Tensor) -> Tensor:
 
 
 def _nearest_in_group(x: Tensor) -> Tensor:
+    """Roughly. A sum of elements of SU(2) is a multiple of one."""
+    colours = x.shape[-1]
+    x = x * (colours / inner(x, x)).sqrt()[..., None, None]
+    return reunitarize(x) if colours == 2 else _by_cofactors(x) if colours == 3 else _by_products(x)
+
+
+def _by_products(x: Tensor) -> Tensor:
+    """Each step of Newton and Schulz brings the singular values closer together."""
+    colours = x.shape[-1]
+    for _ in range(3 if colours > 5 else 2):
+        x = x @ (1.5 * identity(x) - (colours / 2 / inner(x, x))[..., None, None] * dagger(x) @ x)
+    unitary = orthonormal(x)
+    phase = determinant(unitary)
+    # All rows share the phase, as far as first order finds it. The last row takes what is left.
+    turn = (colours - 1j * phase.imag).sgn()
+    return with_last_row_turned(turn[..., None, None] * unitary, (phase * turn**colours).conj())
+
+
+def _by_cofactors(x: Tensor) -> Tensor:
     """Two steps of Newton's iteration: a matrix and its cofactors err in opposite ways."""
-    x = x * (3 / inner(x, x)).sqrt()[..., None, None]
     once = x + _cofactors(x)
     # The phase of det x would otherwise be left on the third row alone.
     turn = 2 - 1j / 3 * (x[..., 0, :] * once[..., 0, :].conj()).sum(-1).imag

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlat._errors import InputError
+from torchlat.bias._groups import refuse_other_group
 from torchlat.bias._protocol import in_two_parts
 from torchlat.fermions._action import FermionAction, same_determinant
 from torchlat.gauge._action import is_standard
@@ -33,6 +34,7 @@ class Fields(Protocol):
 def action_value(action: Functional, state: Fields) -> Tensor:
     """The action in float64. A bias takes the CV that the state remembers."""
     if in_two_parts(action):
+        refuse_other_group(action if action.is_local else action.potential, state.links)
         return evaluate(action.potential, state.value(action.cv)).double()
     return evaluate(action, state.links).double()
 

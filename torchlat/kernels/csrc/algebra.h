@@ -1,27 +1,28 @@
-// Anti-Hermitian 3x3 matrices as nine real numbers.
+// Anti-Hermitian N x N matrices as N^2 real numbers.
 #pragma once
-#include "matrix.h"
+#include "unitary.h"
 
 namespace tl {
 
-// X(i, i) = i diagonal[i], and X(i, i + 1) = cyclic[i], with indices modulo 3.
+// X(i, i) = i diagonal[i], and X(k % N, column_of(k)) = cyclic[k].
 template <class V>
 struct Algebra {
-  static constexpr int reals = 9;
-  V diagonal[3];
-  Complex<V> cyclic[3];
+  static constexpr int reals = matrix_entries;
+  V diagonal[colours];
+  Complex<V> cyclic[off_diagonal];
   TL_INLINE const Algebra& operator*() const { return *this; }
-  TL_INLINE V& real(int k) { return k < 3 ? diagonal[k] : k % 2 ? cyclic[k / 2 - 1].re : cyclic[k / 2 - 2].im; }
+  TL_INLINE V& real(int k) { return reinterpret_cast<V*>(this)[k]; }
   TL_INLINE const V& real(int k) const { return const_cast<Algebra*>(this)->real(k); }
   TL_INLINE Complex<V> operator()(int i, int j) const {
     if (i == j) return {V{}, diagonal[i]};
-    return j == (i + 1) % 3 ? cyclic[i] : Complex<V>{-cyclic[j].re, cyclic[j].im};
+    const int own = (j - i + colours - 1) % colours * colours + i, mirrored = (i - j + colours - 1) % colours * colours + j;
+    return own < off_diagonal ? cyclic[own] : Complex<V>{-cyclic[mirrored].re, cyclic[mirrored].im};
   }
 
   template <class F>
   static TL_INLINE Algebra of(F number) {
     Algebra x;
-    TL_EACH(k, 9) x.real(k) = number(k);
+    TL_EACH(k, reals) x.real(k) = number(k);
     return x;
   }
   static TL_INLINE Algebra zero() { return of([](int) { return V{}; }); }
@@ -38,24 +39,24 @@ struct Algebra {
 
 template <class V>
 TL_INLINE void add_scaled(Algebra<V>& sum, Element<V> factor, const Algebra<V>& x) {
-  TL_EACH(k, 9) sum.real(k) += factor * x.real(k);
+  TL_EACH(k, matrix_entries) sum.real(k) += factor * x.real(k);
 }
 
 // factor (a - a^dagger) / 2
 template <class V>
 TL_INLINE Algebra<V> anti_hermitian(const Matrix<V>& a, Element<V> factor = 1) {
   Algebra<V> x;
-  TL_EACH(i, 3) {
-    x.diagonal[i] = factor * a(i, i).im;
-    x.cyclic[i] = splat<V>(factor / 2) * (a(i, (i + 1) % 3) - conj(a((i + 1) % 3, i)));
-  }
+  TL_EACH(i, colours) x.diagonal[i] = factor * a(i, i).im;
+  TL_EACH(k, off_diagonal) x.cyclic[k] = splat<V>(factor / 2) * (a(k % colours, column_of(k)) - conj(a(column_of(k), k % colours)));
   return x;
 }
 
 template <class V>
 TL_INLINE Algebra<V> traceless(Algebra<V> x) {
-  const V mean = (x.diagonal[0] + x.diagonal[1] + x.diagonal[2]) * Element<V>(1.0 / 3);
-  TL_EACH(i, 3) x.diagonal[i] -= mean;
+  V sum = x.diagonal[0];
+  TL_EACH(i, colours - 1) sum += x.diagonal[i + 1];
+  const V mean = sum * Element<V>(1.0 / colours);
+  TL_EACH(i, colours) x.diagonal[i] -= mean;
   return x;
 }
 
@@ -63,7 +64,7 @@ TL_INLINE Algebra<V> traceless(Algebra<V> x) {
 template <class Entries, class V = decltype(+std::declval<const Entries&>()(0, 0).re)>
 TL_INLINE Matrix<V> as_matrix(const Entries& x) {
   Matrix<V> m;
-  TL_EACH(i, 3) TL_EACH(j, 3) m(i, j) = x(i, j);
+  TL_EACH_ENTRY(i, j) m(i, j) = x(i, j);
   return m;
 }
 
@@ -76,8 +77,8 @@ TL_INLINE Matrix<V> project(const Matrix<V>& a, Element<V> factor = 1) {
 // tr(a^dagger b)
 template <class V>
 TL_INLINE V inner(const Algebra<V>& a, const Algebra<V>& b) {
-  V on = a.real(0) * b.real(0), off = a.real(3) * b.real(3);
-  TL_EACH(k, 9) if (k != 0 && k != 3) (k < 3 ? on : off) += a.real(k) * b.real(k);
+  V on = a.real(0) * b.real(0), off = a.real(colours) * b.real(colours);
+  TL_EACH(k, matrix_entries) if (k != 0 && k != colours) (k < colours ? on : off) += a.real(k) * b.real(k);
   return on + 2 * off;
 }
 
@@ -91,14 +92,16 @@ TL_INLINE void add_product(Complex<V>& sum, const Algebra<V>& x, int i, int j, C
 
 template <class V>
 TL_INLINE Matrix<V> product(const Algebra<V>& x, const Matrix<V>& u) {
+  if constexpr (colours > 3) return mul(as_matrix(x), u);
   Matrix<V> out;
-  TL_EACH(j, 3) TL_EACH(i, 3) {
+  TL_EACH_ENTRY(j, i) {
     out(i, j) = {-V{}, -V{}};  // -0 + x folds to x
-    TL_EACH(k, 3) add_product(out(i, j), x, i, k, u(k, j));
+    TL_EACH(k, colours) add_product(out(i, j), x, i, k, u(k, j));
   }
   return out;
 }
 
+#if TL_COLOURS == 3
 // sum + [a, b]
 template <class V>
 TL_INLINE Algebra<V> plus_commutator(Algebra<V> sum, const Algebra<V>& a, const Algebra<V>& b) {
@@ -134,5 +137,19 @@ TL_INLINE Algebra<V> transported(const Matrix<V>& u, Algebra<V> x) {
   const V last = (x.diagonal[0] - y[0][0].im) + (x.diagonal[1] - y[1][1].im);
   return {{y[0][0].im + shift, y[1][1].im + shift, last + shift}, {y[0][1], y[1][2], {-y[0][2].re, y[0][2].im}}};
 }
+#else
+template <class V>
+TL_PRODUCT Algebra<V> plus_commutator(const Algebra<V>& sum, const Algebra<V>& a, const Algebra<V>& b) {
+  return sum + anti_hermitian(product(a, as_matrix(b)), 2);
+}
+
+template <bool Forward = false, class V>
+TL_PRODUCT Algebra<V> transported(const Matrix<V>& u, const Algebra<V>& x) {
+  Algebra<V> y;
+  half_product<Forward ? NN : NA>(mul<Forward ? AN : NN>(u, as_matrix(x)), u,
+      [&](int i, Complex<V> z) { y.diagonal[i] = z.im; }, [&](int k, Complex<V> z) { y.cyclic[k] = z; });
+  return y;
+}
+#endif
 
 }  // namespace tl

@@ -1,10 +1,12 @@
 // The entry points on a CPU. Each returns null, or a message if it failed.
-#include "solver.h"
-#include "su3_kernels.h"
+#include "gauge_kernels.h"
 #include "threads.h"
+#if TL_COLOURS == 3  // which has the kernels of U(1) too
+#include "solver.h"
 #include "u1_loops.h"
 #include "u1_metropolis.h"
 #include "u1_solver.h"
+#endif
 
 namespace tl {
 
@@ -30,9 +32,12 @@ void launch(const Call& call) {
     else tl::launch<tl::Kernel, double>(*call);                       \
     return nullptr;                                                   \
   }
-TL_SU3_KERNELS(TL_EXPORT)
-TL_EXPORT(KeepTwoRows)
+TL_GAUGE_KERNELS(TL_EXPORT)
+TL_EXPORT(KeepRows)
 TL_EXPORT(CompleteRows)
+
+#if TL_COLOURS == 3
+TL_SU3_KERNELS(TL_EXPORT)
 
 TL_ENTRY_POINT(Iterate) {
   call->single_precision ? tl::iterate<float>(*call) : tl::iterate<double>(*call);
@@ -60,6 +65,7 @@ TL_ENTRY_POINT(U1Solve) {
   using namespace tl::u1;
   return for_replicas(*call, call->single_precision ? solve<float> : solve<double>);
 }
+#endif
 
 TL_VISIBLE int vector_bytes() {
   return tl::native_width<double> > 1 ? TL_VECTOR_BYTES : 0;

@@ -1,7 +1,9 @@
 // The entry points on a GPU: one thread a site, or for U(1) a replica. `_gpu.py` compiles them with NVRTC and launches them.
 #define TL_THREAD_LANES 16
-#include "su3_kernels.h"
+#include "gauge_kernels.h"
+#if TL_COLOURS == 3
 #include "u1_metropolis.h"
+#endif
 
 namespace tl {
 
@@ -19,6 +21,9 @@ TL_INLINE void on_device(const Call& call) {
     tl::on_device<tl::Kernel, Stored>(call);                                                           \
   }
 #define TL_EXPORT(Kernel) TL_EXPORT_AS(Kernel, float) TL_EXPORT_AS(Kernel, double)
+TL_GAUGE_KERNELS(TL_EXPORT)
+
+#if TL_COLOURS == 3
 TL_SU3_KERNELS(TL_EXPORT)
 
 #define TL_EXPORT_U1(Stored)                                                                                 \
@@ -27,3 +32,4 @@ TL_SU3_KERNELS(TL_EXPORT)
     if (replica < call.batch) tl::u1::metropolis<Stored, 1>(call, replica);                                  \
   }
 TL_EXPORT_U1(float) TL_EXPORT_U1(double)
+#endif

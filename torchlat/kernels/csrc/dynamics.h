@@ -16,20 +16,26 @@ struct DrawMomenta : InDouble {
   static TL_INLINE void run(const Call& call, const S& site) {
     const Field<S, Stored> momenta(site, Data::momenta);
     for (int mu = 0; mu < 4; ++mu) {
-      Bits<V> w[4][4];
       LinkRandom<V> random(site, mu);
       if (call.data[Data::numbers])
         random.links[0] = convert<Bits<V>>(site.weight(Data::numbers, site.here) + mu * call.real[Real::volume]);
-      random.blocks(0, w);
-      Complex<V> pair[4];  // two components each, halved
-      TL_EACH(n, 4)
-        pair[n] = square_root(-0.5 * logarithm(uniform<V>(w[n][0], w[n][1]))) *
-                  random_phase(uniform<V>(w[n][2], w[n][3]));
-      const V third = pair[3].re, eighth = pair[3].im * 0.5773502691896258;
-      Matrix<V> p;
-      p(0, 0) = {V{}, eighth + third}, p(1, 1) = {V{}, eighth - third}, p(2, 2) = {V{}, -2 * eighth};
-      TL_EACH(i, 3) p(i, (i + 1) % 3) = pair[i], p((i + 1) % 3, i) = {-pair[i].re, pair[i].im};
-      momenta.store(mu, site.here, p);
+      // Two components each, halved: first the entries off the diagonal, and then the generators on it.
+      Complex<V> pairs[matrix_entries / 2];
+      for (int n = 0; n < matrix_entries / 2; n += 2) {
+        Bits<V> w[2][4];
+        random.blocks(n, w);
+        TL_EACH(k, 2)
+          pairs[n + k] = square_root(-0.5 * logarithm(uniform<V>(w[k][0], w[k][1]))) *
+                         random_phase(uniform<V>(w[k][2], w[k][3]));
+      }
+      Algebra<V> p = Algebra<V>::zero();
+      TL_EACH(k, off_diagonal) p.cyclic[k] = pairs[k];
+      TL_EACH(k, colours - 1) {
+        const Complex<V> pair = pairs[off_diagonal + k / 2];
+        const V component = (k % 2 ? pair.im : pair.re) * std::sqrt(2.0 / ((k + 1) * (k + 2)));
+        TL_EACH(i, colours) if (i <= k + 1) p.diagonal[i] += i <= k ? component : -(k + 1.0) * component;
+      }
+      momenta.store(mu, site.here, as_matrix(p));
     }
   }
 };
@@ -94,7 +100,7 @@ struct Drift {
         const Part some(site, part);
         if (part && lane(some.here.sites, 0) == lane(site.here.sites, Part::lanes - 1)) {
           // It only repeats the last site, which must not move twice.
-          TL_EACH(k, 18) set_part(whole.real(k), part, splat<P>(lane(whole.real(k), Part::lanes - 1)));
+          TL_EACH(k, matrix_reals) set_part(whole.real(k), part, splat<P>(lane(whole.real(k), Part::lanes - 1)));
           continue;
         }
         const Field links(some, Data::links), moved(some, Data::moved), given(some, Data::given),
@@ -109,7 +115,7 @@ struct Drift {
         if (call.real[Real::step] == 0) assign(u, *links.load(mu, some.here));
         else u = rotated(call.real[Real::step] * p, *links.load(mu, some.here)).matrix(), reunitarize(u);
         if (moved) moved.store(mu, some.here, u);
-        TL_EACH(k, 18) set_part(whole.real(k), part, u.real(k));
+        TL_EACH(k, matrix_reals) set_part(whole.real(k), part, u.real(k));
       }
       rounded.store(mu, site.here, whole);
     }

@@ -122,7 +122,7 @@ struct Site {
   }
 };
 
-// One replica of the field (batch, components, *lattice, 3, 3) in a slot of the call, if any. With
+// One replica of the field (batch, components, *lattice, N, N) in a slot of the call, if any. With
 // `half` it holds the sites of one parity, and then all lanes of a vector must have the same.
 template <class S, class Stored = typename S::Real, class Value = Matrix<typename S::V>>
 class Field {

@@ -110,7 +110,8 @@ TL_INLINE Algebra<V> divergence(const S& site, const Field<S>& links, const Alge
 // exp(X) U for special unitary U, as a path.
 template <class V>
 TL_INLINE Path<V> rotated(const Algebra<V>& x, const Matrix<V>& u) {
-  if (!Exponential<V>::is_large(x)) return path(Exponential<V>(x, false).series()).then(u);
+  if constexpr (colours > 3) return path(exponential(x)).then(u);
+  if (!Exponential<V>::is_large(x)) return path(Series<V>(x).value()).then(u);
   Algebra<V> copy;  // so that x can stay in registers
   assign(copy, x);
   return path(mul(exponential(copy), u));

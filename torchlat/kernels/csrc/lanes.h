@@ -2,16 +2,25 @@
 #pragma once
 #include "standard.h"
 
+// The N of SU(N). Each N is a library of its own.
+#ifndef TL_COLOURS
+#define TL_COLOURS 3
+#endif
+
 #if defined(__CUDACC__)
 #define TL_INLINE __device__ __forceinline__
+#if TL_COLOURS <= 3
 #define TL_CALLED __device__ __forceinline__
+#else  // the matrices do not fit a thread's registers, and inlined products would take hours to compile
+#define TL_CALLED __device__ __noinline__
+#endif
 #define TL_UNROLL _Pragma("unroll")
 #define TL_SCALAR 1
 #else
 #define TL_INLINE inline __attribute__((always_inline))
 // Matrices live in L1 on a CPU anyway, and calls keep the hot loops inside the micro-op cache.
 #define TL_CALLED __attribute__((noinline))
-#define TL_UNROLL _Pragma("GCC unroll 24")
+#define TL_UNROLL _Pragma("GCC unroll 32")
 #endif
 
 #if !defined(TL_SCALAR) && defined(__AVX2__)
@@ -36,7 +45,7 @@
 
 namespace tl {
 
-constexpr int thread_lanes = TL_THREAD_LANES;
+constexpr int colours = TL_COLOURS, thread_lanes = TL_THREAD_LANES;
 
 // A number of a field, as a scalar lane reads or writes it. The tests count memory transactions here.
 template <class T>

@@ -17,7 +17,7 @@ struct JoinLines {
   }
 };
 
-// The sum of 3 - Re tr over the n x m loops at each site, of which there are 12, or 6 for squares.
+// The sum of N - Re tr over the n x m loops at each site, of which there are 12, or 6 for squares.
 // `along` and `across` are the lines of length n and m.
 struct LoopDeficit {
   TL_ARGUMENTS((along, across, deficits), (), (n, m))
@@ -34,14 +34,14 @@ struct LoopDeficit {
         if (nu == mu) continue;
         const auto top = site.here + site.hop(nu, m % call.extent[nu]);
         const V loop = inner(mul(b[nu], along.load(mu, top)), mul(a, across.load(nu, end))).re;
-        sum += 3 - convert<decltype(sum)>(loop);
+        sum += colours - convert<decltype(sum)>(loop);
       }
     }
     site.write(Data::deficits, sum);
   }
 };
 
-// 3 - Re tr of the plaquette in each plane.
+// N - Re tr of the plaquette in each plane.
 struct PlaneDeficits {
   TL_ARGUMENTS((links, deficits), (), ())
   template <class S, class V = typename S::V>
@@ -52,7 +52,7 @@ struct PlaneDeficits {
       for (int nu = mu + 1; nu < 4; ++nu) {
         const V loop = inner(mul(u[nu], links.load(mu, site.here + site.hop(nu, 1))),
                              mul(u[mu], links.load(nu, site.here + site.hop(mu, 1)))).re;
-        site.write(Data::deficits, 3 - convert<Vector<double, S::lanes>>(loop), plane_number(mu, nu), 6);
+        site.write(Data::deficits, colours - convert<Vector<double, S::lanes>>(loop), plane_number(mu, nu), 6);
       }
   }
 };

@@ -32,21 +32,6 @@ TL_INLINE V half_phase(const S& site, int mu, int back) {
   return Element<V>(0.5) - convert<V>(odd & 1);
 }
 
-// A solver reads every link in every iteration, so it is as fast as the cache that holds them. Keeping
-// each link twice, in the order of its use, was a third slower.
-struct KeepTwoRows {
-  TL_ARGUMENTS((links, rows), (), ())
-  template <class S, class V = typename S::V>
-  static TL_INLINE void run(const Call&, const S& site) {
-    for (int mu = 0; mu < 4; ++mu) {
-      const auto u = Field(site, Data::links).load(mu, site.here);
-      Numbers<V, 6> rows;
-      TL_EACH(k, 12) rows.real(k) = (*u).real(k);
-      NumbersField<S, 6>(site, Data::rows).store(mu, site.here, rows);
-    }
-  }
-};
-
 // target = a diagonal + b K source, for `count` quark fields. Either term may be missing, so it also
 // packs and unpacks. A link has `entries` numbers. The fields that are marked as half hold one parity.
 // With `steps`, a double for each replica, that multiple of the result is added to the target. `norms` is a

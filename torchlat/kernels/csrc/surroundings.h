@@ -1,22 +1,27 @@
 // How a sweep reads and writes the links round a site.
 //
-// On a CPU a sweep waits for memory more than for arithmetic. So it reads only two rows of each
-// link, and finds each entry of the third when a product needs it.
+// On a CPU a sweep waits for memory more than for arithmetic. So it reads only the kept rows of each
+// link, and finds each entry of the last when a product needs it.
 #pragma once
 #include "field.h"
 
 namespace tl {
 
 template <class V>
-struct TwoRows {
-  const Numbers<V, 6>& rows;
-  TL_INLINE const TwoRows& operator*() const { return *this; }
+struct KeptRows {
+  const Rows<V>& rows;
+#if TL_COLOURS > 3
+  TL_INLINE const Matrix<V>& operator*() const { return rows; }
+  TL_INLINE Complex<V> operator()(int i, int j) const { return rows(i, j); }
+#else
+  TL_INLINE const KeptRows& operator*() const { return *this; }
   TL_INLINE Complex<V> operator()(int i, int j) const {
-    if (i < 2) return rows.entry[3 * i + j];
+    if (i < kept_rows) return rows.entry[colours * i + j];
     Complex<V> entry{-V{}, -V{}};
     add_cofactor(entry, rows, i, j);
     return entry;
   }
+#endif
 };
 
 // A field in torch's layout, or on a GPU also a packed one. `load` may copy a link to `room`.
@@ -24,7 +29,7 @@ template <class S>
 struct Surroundings {
   using V = typename S::V;
   using At = Index<S::lanes>;
-  using Room = Numbers<V, 6>;
+  using Room = Rows<V>;
   const S& site;
   const int slot;
   const Field<S> links;
@@ -39,8 +44,8 @@ struct Surroundings {
 #ifndef __CUDACC__
     else {
       auto* const field = static_cast<typename S::Real*>(site.call.data[slot]);
-      load_lanes<18>(room, field + (site.replica * 4 + mu) * site.volume * 18, at.sites);
-      return TwoRows<V>{room};
+      load_lanes<matrix_reals>(room, field + (site.replica * 4 + mu) * site.volume * matrix_reals, at.sites);
+      return KeptRows<V>{room};
     }
 #endif
   }
@@ -48,9 +53,12 @@ struct Surroundings {
 
 #ifndef __CUDACC__
 template <class V>
-struct PackedLink : TwoRows<V> {
+struct PackedLink : KeptRows<V> {
   const char* upcoming;
 };
+
+template <class V>
+TL_INLINE const char* upcoming(const PackedLink<V>& link) { return link.upcoming; }
 
 // Asking for a whole link at once would fill the queue of misses, and stop the arithmetic until
 // memory answers. So each prefetch is tied to a step of the arithmetic, whose result is `anchor`.
@@ -66,13 +74,13 @@ TL_INLINE void prefetch_number(const PackedLink<V>& link, int k, [[maybe_unused]
   __builtin_prefetch(link.upcoming + k * sizeof(V));
 }
 
-// A field of two rows that `KeepTwoRows` has packed. An address is a single number: the bytes from
+// A field of rows that `KeepRows` has packed. An address is a single number: the bytes from
 // the site, and in its lowest bits the lanes to swap.
 template <class S>
 struct PackedSurroundings {
   using V = typename S::V;
   using At = int64_t;
-  using Room = Numbers<V, 6>;
+  using Room = Rows<V>;
   static constexpr int64_t site_bytes = 4 * sizeof(Room), swaps = (1 << swap_bits) - 1;
   const S& site;
   char* const origin;
@@ -86,7 +94,7 @@ struct PackedSurroundings {
     return (packed >> swap_bits) * site_bytes + (packed & swaps);
   }
   TL_INLINE void store(int mu, At at, const Matrix<V>& u) const {
-    TL_EACH(k, 12) reinterpret_cast<Room*>(origin + at)[mu].real(k) = u.real(k);
+    TL_EACH(k, Room::reals) reinterpret_cast<Room*>(origin + at)[mu].real(k) = u.real(k);
   }
 
   // The link to prefetch lies so many vectors `beyond` that of the next site.
@@ -98,14 +106,29 @@ struct PackedSurroundings {
   }
 };
 
-// Undoes `KeepTwoRows`.
+// A solver reads every link in every iteration too, so it is as fast as the cache that holds them. Keeping
+// each link twice, in the order of its use, was a third slower.
+struct KeepRows {
+  TL_ARGUMENTS((links, rows), (), ())
+  template <class S, class V = typename S::V>
+  static TL_INLINE void run(const Call&, const S& site) {
+    for (int mu = 0; mu < 4; ++mu) {
+      const auto u = Field(site, Data::links).load(mu, site.here);
+      Rows<V> rows;
+      TL_EACH(k, Rows<V>::reals) rows.real(k) = (*u).real(k);
+      Field<S, typename S::Real, Rows<V>>(site, Data::rows).store(mu, site.here, rows);
+    }
+  }
+};
+
+// Undoes `KeepRows`.
 struct CompleteRows {
   TL_ARGUMENTS((links, rows), (), ())
   template <class S, class V = typename S::V>
   static TL_INLINE void run(const Call&, const S& site) {
     for (int mu = 0; mu < 4; ++mu) {
-      const auto rows = Field<S, typename S::Real, Numbers<V, 6>>(site, Data::rows).load(mu, site.here);
-      Field(site, Data::links).store(mu, site.here, as_matrix(TwoRows<V>{*rows}));
+      const auto rows = Field<S, typename S::Real, Rows<V>>(site, Data::rows).load(mu, site.here);
+      Field(site, Data::links).store(mu, site.here, as_matrix(KeptRows<V>{*rows}));
     }
   }
 };

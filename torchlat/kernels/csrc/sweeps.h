@@ -19,7 +19,7 @@ struct Quaternion {
 
 template <class V>
 TL_INLINE void rotate_rows(Matrix<V>& m, int i, int j, const Quaternion<V>& r) {
-  TL_EACH(k, 3) {
+  TL_EACH(k, colours) {
     Complex<V> upper = r.a * m(i, k), lower = conj(r.a) * m(j, k);
     add_product(upper, r.b, m(j, k));
     add_product<true>(lower, {-r.b.re, -r.b.im}, m(i, k));
@@ -59,12 +59,13 @@ TL_INLINE auto draw_su2(const LinkRandom<V>& random, int subgroup, V alpha, Quat
 template <bool HeatBath>
 struct SubgroupUpdate {
   template <class S, class V>
-  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_third, bool backwards,
+  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_over_n, bool backwards,
                               const Matrix<V>& staples, Matrix<V>& __restrict u) {
     Matrix<V> w = mul<NA>(u, staples);
-    for (int turn = 0; turn < 3; ++turn) {
-      const int subgroup = backwards ? 2 - turn : turn;
-      const int i = subgroup / 2, j = subgroup == 0 ? 1 : 2;
+    for (int turn = 0; turn < off_diagonal; ++turn) {
+      const int subgroup = backwards ? off_diagonal - 1 - turn : turn;
+      int i = 0, j = subgroup + 1;  // the pairs of rows in their order
+      TL_EACH(wraps, colours - 2) if (j >= colours) j += ++i + 1 - colours;
       // The adjoint of twice the SU(2) part of w.
       Quaternion<V> v{conj(w(i, i)) + w(j, j), conj(w(j, i)) - w(i, j)};
       const V size2 = norm(v.a) + norm(v.b);
@@ -75,7 +76,7 @@ struct SubgroupUpdate {
         // A link with no weight feels nothing, and is drawn from the Haar measure.
         const V size = square_root(size2);
         v.a.re = changes ? v.a.re : splat<V>(1), factor = 1 / (changes ? size : splat<V>(1));
-        changes = draw_su2(LinkRandom<V>(site, mu), subgroup, beta_third * size, r);
+        changes = draw_su2(LinkRandom<V>(site, mu), subgroup, beta_over_n * size, r);
         r = r * v;
       } else {
         r = v * v, factor = 1 / size2;
@@ -84,40 +85,24 @@ struct SubgroupUpdate {
       r = {factor * r.a, factor * r.b};
       r.a.re = changes ? r.a.re : splat<V>(1);
       rotate_rows(u, i, j, r);
-      if (turn < 2) rotate_rows(w, i, j, r);
+      if (turn + 1 < off_diagonal) rotate_rows(w, i, j, r);
     }
     reunitarize<true>(u);
   }
 };
 
-// Close to the element of SU(3) that is nearest to x. Newton's iteration for that takes the mean of
-// a matrix and its cofactors, which err in opposite ways.
-template <class V>
-TL_INLINE Matrix<V> nearest_in_group(const Matrix<V>& x) {
-  Matrix<V> unit = copy_of(x), once, twice;
-  scale(unit, square_root(3 / inner(x, x).re));
-  TL_EACH(i, 3) TL_EACH(j, 3) once(i, j) = unit(i, j), add_cofactor(once(i, j), unit, i, j);
-  // `once` is twice the mean. The phase of det x would otherwise be left on the third row alone.
-  Complex<V> determinant{};
-  TL_EACH(j, 3) add_product<false, true>(determinant, unit(0, j), once(0, j));
-  const Complex<V> turn{splat<V>(2), determinant.im * Element<V>(-1.0 / 3)};
-  TL_EACH(i, 2) TL_EACH(j, 3) twice(i, j) = turn * once(i, j), add_cofactor(twice(i, j), once, i, j);
-  reunitarize(twice);
-  return twice;
-}
-
 // U -> W U^dagger W, accepted on the change of the action.
 struct Reflection {
   template <class S, class V>
-  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_third, bool,
+  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_over_n, bool,
                               const Matrix<V>& staples, Matrix<V>& __restrict u) {
     V numbers[1][4];
     LinkRandom<V>(site, mu).uniforms(0, numbers);
     const Matrix<V> w = nearest_in_group(staples);
     Matrix<V> reflected = path(w).template then<true>(u).then(w).matrix(), change;
     reunitarize<true>(reflected);
-    TL_EACH(k, 9) change.entry[k] = reflected.entry[k] - u.entry[k];
-    const V gain = beta_third * inner(staples, change).re;
+    TL_EACH(k, matrix_entries) change.entry[k] = reflected.entry[k] - u.entry[k];
+    const V gain = beta_over_n * inner(staples, change).re;
     auto accepted = numbers[0][0] - 1 <= gain;  // nearly always, and the logarithm is lower still
     if (any(!accepted)) accepted = logarithm(numbers[0][0]) <= gain;
     assign_where(u, accepted, reflected);
@@ -175,19 +160,19 @@ struct Sweep {
     const double c1 = call.real[Real::c1];
     const auto update = [&](const auto& site, const typename Links::At& at, const auto& sums) {
       const Matrix<V>&staples = value_of(sums), &tallied = slope_or_value(sums);
-      const auto beta_third = Element<V>(call.real[Real::beta] / 3);
+      const auto beta_over_n = Element<V>(call.real[Real::beta] / colours);
       typename Links::Room room;
       const auto old = links.load(mu, at, room);
       Matrix<V> u = as_matrix(old);
-      TL_EACH(k, 12) prefetch_number(old, k, u.real(k));
-      if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_third * inner(tallied, u).re);
+      TL_EACH(k, Rows<V>::reals) prefetch_number(old, k, u.real(k));
+      if constexpr (std::is_base_of_v<NoUpdate, Update>) site.add(Data::tally, -beta_over_n * inner(tallied, u).re);
       else {
-        Update::apply(site, mu, beta_third, backwards, staples, u);
+        Update::apply(site, mu, beta_over_n, backwards, staples, u);
         if (call.data[Data::frozen]) assign_where(u, site.weight(Data::frozen, site.here) > 0, as_matrix(old));
         if (weighted >= Weights::partly_open && call.data[Data::tally]) {
           Matrix<V> back = as_matrix(old);
           add_scaled(back, -1, u);
-          site.add(Data::tally, beta_third * inner(tallied, back).re);
+          site.add(Data::tally, beta_over_n * inner(tallied, back).re);
         }
         links.store(mu, at, u);
       }

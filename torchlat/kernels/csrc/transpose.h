@@ -1,4 +1,4 @@
-// Moves 3x3 matrices between torch's layout (one after another) and lanes (one matrix a lane).
+// Moves matrices between torch's layout (one after another) and lanes (one matrix a lane).
 #pragma once
 #include "matrix.h"
 

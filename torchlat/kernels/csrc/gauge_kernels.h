@@ -4,11 +4,13 @@
 #include "dynamics.h"
 #include "sweeps.h"
 #include "loops.h"
+#include "stout.h"
+#if TL_COLOURS == 3
 #include "masked_stout.h"
 #include "quarks.h"
-#include "stout.h"
+#endif
 
-#define TL_SU3_KERNELS(EXPORT)                                                                   \
+#define TL_GAUGE_KERNELS(EXPORT)                                                                 \
   EXPORT(Copy) EXPORT(Stout) EXPORT(StoutLinkBackward) EXPORT(StaplesBackward)                   \
   EXPORT(JoinLines) EXPORT(LoopDeficit) EXPORT(LoopGradient) EXPORT(DoubleLinkBackward)          \
   EXPORT(PlaneDeficits) EXPORT(PlaneDeficitsBackward)                                            \
@@ -21,8 +23,8 @@
   EXPORT(BubbleHeatBath) EXPORT(BubbleReflect)                                                   \
   EXPORT(PartlyOpenHeatBath) EXPORT(PartlyOpenReflect) EXPORT(PartlyOpenAction)                  \
   EXPORT(WeightedHeatBath) EXPORT(WeightedOverrelax) EXPORT(WeightedReflect)                     \
-  EXPORT(WeightedAction) EXPORT(WeighLoops) EXPORT(MaskedStout)                                  \
-  EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
+  EXPORT(WeightedAction) EXPORT(WeighLoops)
+#define TL_SU3_KERNELS(EXPORT) EXPORT(MaskedStout) EXPORT(Hop) EXPORT(Advance) EXPORT(HopBackward)
 
 namespace tl {
 

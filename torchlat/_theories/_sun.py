@@ -1,4 +1,4 @@
-"""SU(3) in four dimensions."""
+"""SU(N) in four dimensions."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,14 +16,14 @@ from torchlat.bias._term import BiasAction, SmearedCharge
 from torchlat.gauge._action import C1, GaugeAction, standard_part
 from torchlat.gauge._derivative import Functional
 from torchlat.gauge._topology import charge_density, clover_energy_density
-from torchlat.io._gauge import save
+from torchlat.io._gauge import check_writable, save
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._hmc import HMC
 from torchlat.samplers._integrators import Level
 
 
-class SU3(Theory):
-    name, dimensions, least_extent, bytes_per_site = "SU(3)", 4, 3, 576
+class SUN(Theory):
+    dimensions, least_extent = 4, 3
     has_rectangles = has_gpu_kernels = has_instantons = True
     link_update, biased_update, tunnelling_recipe = "heatbath", "hmc", "su3_topology"
     cv_keys, flow, flow_keys = ("rho", "steps", "traceless", "improved"), "SU3Flow", ()
@@ -31,6 +31,9 @@ class SU3(Theory):
         {"method": "umbrella", "walkers": 12, "extent": 8, "round": 2}
         | {"budget": 100, "tolerance": 0.5}
     )
+
+    def __init__(self, colours: int) -> None:
+        self.colours = colours
 
     def cv(self, **keys: Any) -> Functional:
         return SmearedCharge(**keys)
@@ -57,12 +60,12 @@ class SU3(Theory):
     def save(self, stem: Path, links: Tensor, format: str, beta: float, sequence: int) -> None:
         save(stem.with_suffix(f".{format}"), links, format, beta=beta, sequence=sequence)
 
-    def can_save(self, lattice: Sequence[int], format: str) -> bool:
-        return format != "openqcd" or not any(extent % 2 for extent in lattice)
+    def check_format(self, lattice: Sequence[int], format: str, is_open: bool) -> None:
+        check_writable(format, lattice, self.colours, is_open)
 
     def spacing(self, beta: float, c1: float) -> tuple[float, str] | None:
         for name, scale in SCALES.items():
-            if c1 == C1[name]:
+            if c1 == C1[name] and self.colours == 3:
                 with suppress(InputError):  # beta is outside the range of the fit
                     return lattice_spacing(beta, name), scale
         return None

@@ -1,4 +1,4 @@
-"""The SU(3) operators. csrc/ says what each kernel computes.
+"""The SU(N) operators. csrc/ says what each kernel computes.
 
 Inputs and results have torch's layout. Fields in between are packed where the lattice allows it.
 """
@@ -17,7 +17,7 @@ from torchlat.kernels._fields import (
     own_sites,
     pack,
     pack_and_check,
-    pack_two_rows,
+    pack_rows,
     scratch,
     site_numbers,
     stencil,
@@ -198,7 +198,7 @@ def stout_backward(
 
 @operator()
 def loop_deficit(links: Tensor, n: int, m: int) -> Tensor:
-    """The sum of 3 - Re tr over all n x m loops. It has no backward."""
+    """The sum of N - Re tr over all n x m loops. It has no backward."""
     return _deficit(pack(links, stencil(links)), n, m)
 
 
@@ -302,7 +302,7 @@ def clover_density_backward(weights: Tensor, packed: Tensor, by_leaves: Tensor) 
 
 @operator()
 def plane_deficits(links: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """3 - Re tr of each plaquette (B, 6, *lattice). The backward needs nothing kept."""
+    """N - Re tr of each plaquette (B, 6, *lattice). The backward needs nothing kept."""
     return _plane_deficits(pack(links, stencil(links))), []
 
 
@@ -408,13 +408,13 @@ def sweep_turns(
     `weights`.
     """
     whole = sites_in_order(extents(links), links.device, turns[0][1].folds)
-    two_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h
-    work = pack_two_rows(links, whole) if two_rows else pack(links, whole, updated is not links)
+    by_rows = whole.folded and not is_gpu(links.device)  # see csrc/surroundings.h
+    work = pack_rows(links, whole) if by_rows else pack(links, whole, updated is not links)
     passes = _passes(turns)
     for count, kind in enumerate(kinds):
         settings = {"beta": beta, "c1": c1, "backwards": backwards, "draw": draw.later(count)}
         launch_passes(family + SWEEPS[kind], passes, links=work, **settings, **weights)
-    if two_rows:
+    if by_rows:
         launch("CompleteRows", whole, links=updated, rows=work)
     elif work.tensor is not updated:
         launch("Copy", whole, source=work, target=updated)

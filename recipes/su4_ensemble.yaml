@@ -1,0 +1,8 @@
+# torchlat run su4_ensemble
+# It tunes itself to any N, action, coupling and lattice, as su3_ensemble does.
+base: su3_ensemble
+description: An ensemble of SU(4) that samples all sectors, by bubbles, Wilson, 16^4 at beta 11.6
+colours: 4
+lattice: [16, 16, 16, 16]
+beta: 11.6
+action: wilson
