@@ -25,6 +25,7 @@ nav:
       - susceptibility.md
       - thermal.md
       - analyze.md
+      - colours.md
       - fermions.md
       - cluster.md
       - split.md

@@ -71,7 +71,7 @@ def test_stored_runs_open_and_resume(tmp_path, name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"lattice": [8, 8]} | {"action": "wilson"}, r"bubbles are for SU\(3\)"),
+        ({"lattice": [8, 8]} | {"action": "wilson"}, r"bubbles are for SU\(N\)"),
         ({"lattice": "3^4"}, "lattice: a bubble of radius 1 needs extents of at least 4"),
         ({"bubbles.radius": 3}, "bubbles.radius: a bubble of radius 3 needs extents of at least 8"),
         ({"bubbles.radius": 0.2}, "bubbles.radius"),

@@ -41,7 +41,7 @@ def test_a_recipe_builds_the_same_bias_as_the_call(tmp_path):
         ([4, 4], {"budget": 0}, "budget"),
         ([4, 4], {"tolerance": -1}, "tolerance"),
         ([4, 4], {"method": "abf"}, "method"),
-        ([4, 4], {"local_steps": [3]}, r"SU\(3\)"),
+        ([4, 4], {"local_steps": [3]}, r"SU\(N\)"),
         ([4, 4], {"cv": tl.plaquette}, "cv_max"),
         ([4] * 4, {"walkers": 2}, "walkers"),
         ([4] * 4, {"local_steps": [3], "sampler": tl.HMC, "blocks": 4}, "blocks"),

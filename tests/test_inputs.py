@@ -177,7 +177,7 @@ def test_the_memory_of_ulimit_counts(monkeypatch, capsys):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: limits.get(kind, (-1, -1)))
     assert main(["run", "su3_ptmetad", "lattice=24^4"]) == 2
     assert "ulimit" in capsys.readouterr().err
-    monkeypatch.setattr("torchlat.cli._doctor.doctor", lambda: torch.empty(1 << 50))
+    monkeypatch.setattr("torchlat.cli._doctor.doctor", lambda **_: torch.empty(1 << 50))
     assert main(["doctor"]) == 1
     assert "out of memory" in capsys.readouterr().err
 

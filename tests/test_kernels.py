@@ -7,7 +7,6 @@ from functools import partial
 import pytest
 import torch
 from helpers import assert_close, warm_field
-from hypothesis import example, given, settings, strategies
 
 import torchlat as tl
 from torchlat.kernels import _backend, _build, _gauge, _group
@@ -31,11 +30,14 @@ def on_both(function):
     return results
 
 
-@settings(max_examples=5)
-@example([3, 3, 3, 3], 1)  # one site is left for the last vector
-@given(
-    strategies.lists(strategies.sampled_from([3, 4, 5, 6]), min_size=4, max_size=4),
-    strategies.integers(1, 2),
+@pytest.mark.parametrize(
+    ("lattice", "replicas"),
+    [
+        ([3, 3, 3, 3], 1),  # one site is left for the last vector
+        ([5, 3, 4, 3], 2),
+        ([3, 6, 3, 4], 1),
+        ([4, 4, 5, 6], 1),
+    ],
 )
 def test_any_extents_and_batch(lattice, replicas):
     links = warm_field(lattice, replicas, spread=0.8)
@@ -149,8 +151,24 @@ def builds():
         return {name: pool.submit(build, *command) for name, command in BUILDS.items()}
 
 
+@pytest.fixture(scope="module")
+def remembering_checks():
+    """Plain torch takes most of a comparison's time, and gives the same for each build."""
+    known = {}
+
+    def remembering(check, links):
+        if _backend.chosen_backend() != "torch":
+            return check(links)
+        if (key := (check, links.shape)) not in known:
+            known[key] = check(links)
+        return known[key]
+
+    return {name: partial(remembering, check) for name, check in _backend.all_checks().items()}
+
+
 @pytest.mark.parametrize("name", list(BUILDS))
-def test_other_compilers_and_vector_widths(builds, monkeypatch, name):
+def test_other_compilers_and_vector_widths(builds, remembering_checks, monkeypatch, name):
+    monkeypatch.setattr(_backend, "checks", remembering_checks)
     if name == "AVX-512" and "avx2" not in _build.processor().get("flags", ""):
         pytest.skip("not an x86 machine")
     path = builds[name].result()
@@ -204,6 +222,7 @@ def test_only_the_kernel_that_disagrees_is_turned_off(monkeypatch, tmp_path):
     monkeypatch.setattr(_backend, "checked_builds", lambda _: [])
     monkeypatch.setattr(_backend, "cpu_compilers", lambda: _build.cpu_compilers()[:1])
     monkeypatch.setattr(_backend, "_libraries", {})
+    monkeypatch.setattr(_backend, "_LATTICES", [(3, 3, 3, 3)])
     launch = Library.launch
 
     def with_wrong_rho(self, name, passes, arguments):

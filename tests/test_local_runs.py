@@ -94,7 +94,7 @@ def test_another_volume_reuses_it_with_either_sampler(built, tmp_path, sampler):
         ({"bias.ladder": [{"scale": 0.5}]}, "bias.ladder"),
         ({"bias.custom": "torchlat:GridBias"}, "needs a LocalBias"),
         ({"terms": "torchlat:plaquette", "update": "hmc"}, "terms"),
-        ({"lattice": [8, 8], "action": "wilson"}, r"SU\(3\)"),
+        ({"lattice": [8, 8], "action": "wilson"}, r"SU\(N\)"),
     ],
 )
 def test_what_cannot_go_with_a_local_bias_is_refused(tmp_path, keys, cause):

@@ -106,7 +106,12 @@ def strong_bias(width, device):
     return tl.BiasAction(CV, grid.with_values(-0.2 * x**2 - 0.8 * x))
 
 
-@pytest.mark.parametrize("algorithm", ["heatbath", "hmc", "metad", "ptmetad"])
+@pytest.mark.parametrize(
+    ("backend", "algorithm"),
+    [("native", name) for name in ("heatbath", "hmc", "metad", "ptmetad")]
+    + [("torch", name) for name in ("heatbath", "ptmetad")],  # the second has biased HMC in it
+    indirect=["backend"],
+)
 def test_all_algorithms_sample_one_distribution(backend, device, algorithm):
     reference = heat_bath_reference(device)
     width, (replicas, steps) = reference[1].std(), SIZES[backend]

@@ -31,7 +31,8 @@ WORK = {
 GAUGE_FORCE = {"LoopParts": (11.8, 3.25), "LoopForce": (10, 4.25), "Drift": (4.4, 4)}
 
 
-def kernels() -> None:
+def arithmetic_peak() -> float:
+    """The operations a second of torch's threads, on numbers in double precision."""
     with tempfile.TemporaryDirectory() as scratch:
         source, built = Path(__file__).with_name("fma_peak.cpp"), f"{scratch}/peak.so"
         subprocess.run([*tl.kernels.compile_command()[:-1], source, "-o", built], check=True)
@@ -42,8 +43,11 @@ def kernels() -> None:
         torch.get_num_threads(),
     )
     with ThreadPoolExecutor(threads) as pool:
-        peak = threads * spin(0.5) / best_time(lambda: list(pool.map(spin, [0.5] * threads)))
-    a, b = torch.ones(2, 1 << 26)
+        return threads * spin(0.5) / best_time(lambda: list(pool.map(spin, [0.5] * threads)))
+
+
+def kernels() -> None:
+    peak, (a, b) = arithmetic_peak(), torch.ones(2, 1 << 26)
     bandwidth = 3 * a.nbytes / best_time(lambda: a.add_(b))
 
     action, random = tl.GaugeAction(1.25, "dbw2"), tl.RandomStream(0)

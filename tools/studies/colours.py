@@ -1,0 +1,92 @@
+"""The tables of docs/colours.md: python tools/studies/colours.py WORK_DIRECTORY [PART ...]
+
+A PART is `speed`, `plaquettes`, or a key of RUNS. Each takes one thread. A run's series goes to
+docs/data, and their table is then made from whatever series are there.
+"""
+
+import math
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from _common import best_time, finished_run, write_table
+from performance import WORK, arithmetic_peak
+from su3_topology import DATA, HEADER, export, row
+
+import torchlat as tl
+from torchlat.report import with_error
+
+PAGE = "colours.md"
+BETAS = {2: 2.5, 3: 6.1, 4: 11.3, 5: 17.9, 6: 26.0, 8: 46.8}  # about equally fine
+PAPER, PEER = "arXiv:2106.00364", "yang_mills_PTBC"
+KNOWN = [
+    (2, 2.3714, [16, 14, 14, 14], 1, 3000, 0.6226998, 36e-7, PAPER),
+    (2, 2.427, [16, 20, 20, 20], 1, 1000, 0.6364293, 15e-7, PAPER),
+    (4, 11.0, [4] * 4, 16, 1000, 0.58006, 16e-5, PEER),
+    (6, 25.5, [4] * 4, 16, 500, 0.57246, 15e-5, PEER),
+]
+RUNS: dict[str, tuple[str, dict[str, Any]]] = {}
+
+
+def operations(n: int) -> tuple[float, float]:
+    """For each link, of 1HB+4OR and of the bias force. Random numbers are not counted."""
+    product, rotation = 8 * n**3, 32 * n
+    # A sweep of SU(2) carries one row of each product, and so does half of this work.
+    sweep = 13 * product / (1 + (n == 2)) + n * (n - 1) * rotation
+    smearing = sum(products for name, (products, _) in WORK.items() if name != "GroupClover")
+    charge = sum(WORK[name][0] for name in ("LoopParts", "GroupClover"))
+    charge += sum(WORK[name][0] for name in ("InsertAtCorners", "InsertAtLinks"))
+    return 5 * sweep, (4 * smearing + charge) * product
+
+
+def speed() -> None:
+    torch.set_num_threads(1)
+    peak, links = arithmetic_peak(), 4 * 12**4
+    rows = [["N", "1HB+4OR, single", "1HB+4OR", "Share of the peak", "Bias force"]]
+    rows[0].append("Share of the peak")
+    for n, beta in BETAS.items():
+        sampler, random = tl.HeatBath(tl.GaugeAction(beta), 1, 4), tl.RandomStream(0)
+        state = tl.State(tl.cold_start([12] * 4, colours=n))
+        state = tl.Chain(*[sampler] * 4).step(state, random)[0]
+        single = tl.State(state.links.to(torch.complex64))
+        cells = [n, f"{best_time(partial(sampler.step, single, random)):.3f}"]
+        force = partial(tl.link_derivative, tl.SmearedCharge(), state.links)
+        works = partial(sampler.step, state, random), force
+        for seconds, count in zip(map(best_time, works), operations(n), strict=True):
+            cells += [f"{seconds:.3f}", f"{count * links / seconds / peak:.0%}"]
+        rows.append(cells)
+    print(f"The peak is {peak / 1e9:.0f} GFLOP/s.")
+    write_table(PAGE, "speed", rows)
+
+
+def plaquettes(work: Path) -> None:
+    rows = [["N", "β", "Lattice", "Updates", "Plaquette", "Known", "From", "Difference in errors"]]
+    for n, beta, lattice, replicas, steps, known, error, source in KNOWN:
+        keys = {"colours": n, "action": "wilson", "beta": beta, "lattice": lattice, "threads": 1}
+        keys |= {"replicas": replicas, "steps": steps, "thermalisation": 100}
+        keys |= {"measure": {"observables": ["plaquette"], "smearing": [0], "charge_smearing": 0}}
+        run = finished_run(work / f"plaquette_{n}_{beta}", "su3_heatbath", **keys)
+        found = run.summary["observables"]["plaquette"]
+        pull = (found["mean"] - known) / math.hypot(found["error"], error)
+        values = [with_error(found["mean"], found["error"]), with_error(known, error), source]
+        extents = " × ".join(map(str, lattice))
+        rows.append([n, beta, extents, replicas * steps, *values, f"{pull:+.1f}"])
+    write_table(PAGE, "plaquettes", rows)
+
+
+if __name__ == "__main__":
+    work = Path(sys.argv[1])
+    for part in sys.argv[2:]:
+        if part == "speed":
+            speed()
+        elif part == "plaquettes":
+            plaquettes(work)
+        else:
+            keys = {"recipe": "su4_ensemble", "threads": 1, "seed": 1, "save.every": 0}
+            export(part, finished_run(work / part, **keys | RUNS[part][1]))
+    done = [
+        row(name, label) for name, (label, _) in RUNS.items() if (DATA / f"{name}.csv").exists()
+    ]
+    write_table(PAGE, "topology", [HEADER, *done])
