@@ -21,7 +21,7 @@ SHRUNK += ["build.budget=1", "local.blocks=1", "rounds=1"]
 def run_shrunk(line):
     """A command of a page, with what makes it last for hours overridden."""
     words = shlex.split(line)[1:]
-    if words[0] in ("run", "estimate") and words[1].startswith("su"):
+    if words[0] in ("run", "estimate") and words[1].startswith("su3"):
         words += SHRUNK
     if words[1] == "u1_quickstart":
         words += ["steps=2", "build.budget=2"]

@@ -71,7 +71,7 @@ def plaquettes(work: Path) -> None:
         found = run.summary["observables"]["plaquette"]
         pull = (found["mean"] - known) / math.hypot(found["error"], error)
         values = [with_error(found["mean"], found["error"]), with_error(known, error), source]
-        extents = " × ".join(map(str, lattice))
+        extents = "x".join(map(str, lattice))
         rows.append([n, beta, extents, replicas * steps, *values, f"{pull:+.1f}"])
     write_table(PAGE, "plaquettes", rows)
 
