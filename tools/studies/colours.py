@@ -27,7 +27,16 @@ KNOWN = [
     (4, 11.0, [4] * 4, 16, 1000, 0.58006, 16e-5, PEER),
     (6, 25.5, [4] * 4, 16, 500, 0.57246, 15e-5, PEER),
 ]
-RUNS: dict[str, tuple[str, dict[str, Any]]] = {}
+SU4, SU5 = "SU(4), 11.6, 16⁴", "SU(5), 17.9, 12⁴"
+FROZEN = {"colours": 5, "beta": 17.9, "lattice": "12^4"}
+PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15, "heatbath.repeat": 16}
+RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"steps": 120}),
+    "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}),
+    "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}),
+    "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}),
+    "su5_ladder": (f"{SU5} | Tempering", FROZEN | {"recipe": "su3_ptbc", "steps": 800}),
+}
 
 
 def operations(n: int) -> tuple[float, float]:
