@@ -1,11 +1,13 @@
 """The tables of docs/colours.md: python tools/studies/colours.py WORK_DIRECTORY [PART ...]
 
 A PART is `speed`, `plaquettes`, or a key of RUNS. Each takes one thread. A run's series goes to
-docs/data, and their table is then made from whatever series are there.
+docs/data, and their table is then made from whatever series are there. Runs with one label are
+pooled.
 """
 
 import math
 import sys
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,7 +37,14 @@ RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}),
     "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}),
     "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}),
-    "su5_ladder": (f"{SU5} | Tempering", FROZEN | {"recipe": "su3_ptbc", "steps": 800}),
+    **{
+        f"su5_bubbles_{seed}": (f"{SU5} | Bubbles", FROZEN | {"steps": 260, "seed": seed})
+        for seed in (2, 3, 4)
+    },
+    "su5_ladder": (
+        f"{SU5} | Tempering",
+        FROZEN | {"recipe": "su3_ptbc", "defect.size": 4, "steps": 800},
+    ),
 }
 
 
@@ -95,7 +104,8 @@ if __name__ == "__main__":
         else:
             keys = {"recipe": "su4_ensemble", "threads": 1, "seed": 1, "save.every": 0}
             export(part, finished_run(work / part, **keys | RUNS[part][1]))
-    done = [
-        row(name, label) for name, (label, _) in RUNS.items() if (DATA / f"{name}.csv").exists()
-    ]
-    write_table(PAGE, "topology", [HEADER, *done])
+    done = defaultdict(list)
+    for name, (label, _) in RUNS.items():
+        if (DATA / f"{name}.csv").exists():
+            done[label].append(name)
+    write_table(PAGE, "topology", [HEADER, *(row(label, *done[label]) for label in done)])

@@ -99,7 +99,7 @@ if __name__ == "__main__":
         record(chosen, Path(sys.argv[1]))
     labels = {name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()}
     labels |= {name: f"{run[0]} †" for name, run in su3_topology.RUNS.items()}
-    rows = [row(name, label) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
+    rows = [row(label, name) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
     tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]

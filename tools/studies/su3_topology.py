@@ -101,17 +101,18 @@ def blank_run(algorithm: str) -> tl.run.Run:
         return finished_run(Path(folder), recipe, **keys)
 
 
-def summary_of(name: str) -> dict[str, Any]:
-    series, minutes = stored(name)
-    columns = {column: series[column][None] for column in series.dtype.names}
-    status = {"steps": len(series), "core_seconds": {"measure": 60 * minutes}}
+def summary_of(*names: str) -> dict[str, Any]:
+    """Several runs of one length count as replicas."""
+    series, minutes = zip(*map(stored, names), strict=True)
+    columns = {column: np.stack(series)[column] for column in series[0].dtype.names}
+    status = {"steps": len(series[0]), "core_seconds": {"measure": 60 * sum(minutes)}}
     signs = {"q_biased": "ptmetad", "round_trips": "ptbc", "work": "paths"}
     blank = blank_run(next((signs[column] for column in signs if column in columns), "plain"))
     return replace(blank, measurements=columns, summary=status).part().summary
 
 
-def row(name: str, label: str) -> list[Any]:
-    summary, minutes = summary_of(name), stored(name)[1]
+def row(label: str, *names: str) -> list[Any]:
+    summary, minutes = summary_of(*names), sum(stored(name)[1] for name in names)
     tempered = summary["swap_rate"] is not None
     lasting, q2 = summary["lasting_changes"], summary["observables"]["q2_integer"]
     cells = [label, f"{minutes:.0f}", summary["sector_changes"], lasting]
@@ -145,6 +146,6 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         keys = {"recipe": "su3_topology", "threads": 1} | (RUNS | QUARK_RUNS)[chosen][1]
         export(chosen, finished_run(Path(sys.argv[1], chosen), **keys))
-    rows = [row(name, run[0]) for name, run in QUARK_RUNS.items()]
+    rows = [row(run[0], name) for name, run in QUARK_RUNS.items()]
     write_table("fermions.md", "topology", [HEADER, *rows])
     draw()

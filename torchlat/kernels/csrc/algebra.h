@@ -139,12 +139,12 @@ TL_INLINE Algebra<V> transported(const Matrix<V>& u, Algebra<V> x) {
 }
 #else
 template <class V>
-TL_PRODUCT Algebra<V> plus_commutator(const Algebra<V>& sum, const Algebra<V>& a, const Algebra<V>& b) {
+TL_CALLED_FROM_SU3 Algebra<V> plus_commutator(const Algebra<V>& sum, const Algebra<V>& a, const Algebra<V>& b) {
   return sum + anti_hermitian(product(a, as_matrix(b)), 2);
 }
 
 template <bool Forward = false, class V>
-TL_PRODUCT Algebra<V> transported(const Matrix<V>& u, const Algebra<V>& x) {
+TL_CALLED_FROM_SU3 Algebra<V> transported(const Matrix<V>& u, const Algebra<V>& x) {
   Algebra<V> y;
   half_product<Forward ? NN : NA>(mul<Forward ? AN : NN>(u, as_matrix(x)), u,
       [&](int i, Complex<V> z) { y.diagonal[i] = z.im; }, [&](int k, Complex<V> z) { y.cyclic[k] = z; });

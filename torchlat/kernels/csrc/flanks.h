@@ -24,8 +24,8 @@ struct Flank {
 };
 
 template <bool Below, class Links, class Weights, class Sum>
-TL_CALLED void add_plaquette_staple(const Links& links, const Weights& weights, int mu, int nu, const typename Links::At& end,
-                                    Sum& __restrict sum) {
+TL_CALLED_FROM_SU3 void add_plaquette_staple(const Links& links, const Weights& weights, int mu, int nu,
+                                             const typename Links::At& end, Sum& __restrict sum) {
   const Flank<Below, Links> f(links, mu, nu);
   typename Links::Room room[3];
   const auto a = f.across(links.here(), room[0]), b = f.beside(links.here(), room[1]), c = f.across(end, room[2]);

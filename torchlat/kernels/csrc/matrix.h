@@ -10,11 +10,11 @@
 #define TL_ROLLED _Pragma("GCC unroll 1")
 #endif
 
-// A product of 2 x 2 matrices is too short to be worth a call.
+// In SU(2) a product, a staple or an update is too short to be worth a call.
 #if TL_COLOURS == 2
-#define TL_PRODUCT TL_INLINE
+#define TL_CALLED_FROM_SU3 TL_INLINE
 #else
-#define TL_PRODUCT TL_CALLED
+#define TL_CALLED_FROM_SU3 TL_CALLED
 #endif
 
 namespace tl {
@@ -107,14 +107,14 @@ TL_INLINE void multiply_into(Matrix<V>& __restrict out, const Matrix<V>& a, cons
 }
 
 template <Form F, class V>
-TL_PRODUCT Matrix<V> matrix_product(const Matrix<V>& a, const Matrix<V>& b) {
+TL_CALLED_FROM_SU3 Matrix<V> matrix_product(const Matrix<V>& a, const Matrix<V>& b) {
   Matrix<V> out;
   multiply_into<F, false>(out, a, b, [](int) {});
   return out;
 }
 
 template <Form F, class V>
-TL_PRODUCT void add_matrix_product(Matrix<V>& sum, const Matrix<V>& a, const Matrix<V>& b) {
+TL_CALLED_FROM_SU3 void add_matrix_product(Matrix<V>& sum, const Matrix<V>& a, const Matrix<V>& b) {
   multiply_into<F, true>(sum, a, b, [](int) {});
 }
 
@@ -151,7 +151,7 @@ TL_INLINE void half_product(const Matrix<V>& a, const Matrix<V>& b, Diagonal dia
 
 // A product that is known to be Hermitian.
 template <Form F = NN, class V>
-TL_PRODUCT Matrix<V> hermitian_product(const Matrix<V>& a, const Matrix<V>& b) {
+TL_CALLED_FROM_SU3 Matrix<V> hermitian_product(const Matrix<V>& a, const Matrix<V>& b) {
   Matrix<V> out;
   half_product<F>(a, b, [&](int i, Complex<V> z) { out(i, i) = {z.re, V{}}; }, [&](int k, Complex<V> z) {
     out(k % colours, column_of(k)) = z, out(column_of(k), k % colours) = conj(z);

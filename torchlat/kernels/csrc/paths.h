@@ -49,10 +49,11 @@ class Path {
     return u;
   }
 
+  // A sum of elements of SU(2) is a multiple of one, so its last row need not be summed.
   template <class Weight>
   TL_INLINE void add_to(Matrix<V>& sum, Weight factor) const {
     const V weight = factor - V{};
-    if constexpr (colours == 2) return add_scaled(sum, weight, matrix());
+    if constexpr (colours == 2) return add_scaled(sum, weight, matrix()), complete(sum);
     TL_EACH(j, 3) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;
       TL_EACH(i, 2) sum(i, j).re += weight * rows[i][j].re, sum(i, j).im += weight * rows[i][j].im;
@@ -67,7 +68,7 @@ class Path {
   }
 
   TL_INLINE void add_to(Matrix<V>& sum, One = {}) const {
-    if constexpr (colours == 2) return add_scaled(sum, 1, matrix());
+    if constexpr (colours == 2) return add_scaled(sum, 1, matrix()), complete(sum);
     TL_EACH(j, 3) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;
       TL_EACH(i, 2) sum(i, j) = sum(i, j) + rows[i][j];

@@ -101,8 +101,10 @@ struct PackedSurroundings {
   TL_INLINE PackedLink<V> load(int mu, At at, Room& room, int64_t beyond = 0) const {
     const char* const address = origin + mu * sizeof(Room) + (at & ~swaps);
     const Room& rows = *reinterpret_cast<const Room*>(address);
+    const char* const next = address + (site.to_next + beyond) * site_bytes;
+    if constexpr (colours == 2) return permute_lanes(room, rows, at & swaps), PackedLink<V>{{room}, next};  // in registers
     if (at & swaps) swap_lanes(room, rows, at & swaps);
-    return {{at & swaps ? room : rows}, address + (site.to_next + beyond) * site_bytes};
+    return {{at & swaps ? room : rows}, next};
   }
 };
 

@@ -59,9 +59,10 @@ TL_INLINE auto draw_su2(const LinkRandom<V>& random, int subgroup, V alpha, Quat
 template <bool HeatBath>
 struct SubgroupUpdate {
   template <class S, class V>
-  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_over_n, bool backwards,
-                              const Matrix<V>& staples, Matrix<V>& __restrict u) {
+  static TL_CALLED_FROM_SU3 void apply(const S& site, int mu, Element<V> beta_over_n, bool backwards,
+                                       const Matrix<V>& staples, Matrix<V>& __restrict u) {
     Matrix<V> w = mul<NA>(u, staples);
+    if constexpr (colours == 2) complete(w);  // which spares the compiler that row of the product
     for (int turn = 0; turn < off_diagonal; ++turn) {
       const int subgroup = backwards ? off_diagonal - 1 - turn : turn;
       int i = 0, j = subgroup + 1;  // the pairs of rows in their order
@@ -94,8 +95,8 @@ struct SubgroupUpdate {
 // U -> W U^dagger W, accepted on the change of the action.
 struct Reflection {
   template <class S, class V>
-  static TL_CALLED void apply(const S& site, int mu, Element<V> beta_over_n, bool,
-                              const Matrix<V>& staples, Matrix<V>& __restrict u) {
+  static TL_CALLED_FROM_SU3 void apply(const S& site, int mu, Element<V> beta_over_n, bool,
+                                       const Matrix<V>& staples, Matrix<V>& __restrict u) {
     V numbers[1][4];
     LinkRandom<V>(site, mu).uniforms(0, numbers);
     const Matrix<V> w = nearest_in_group(staples);

@@ -140,6 +140,26 @@ TL_CALLED void swap_lanes(Value& __restrict out, const Value& m, int swap) {
   }
 }
 
+// The same with no call and no branch, where the CPU can permute by a vector of indices.
+template <class Value, class V = LanesOf<Value>>
+TL_INLINE void permute_lanes(Value& __restrict out, const Value& m, int swap) {
+#if !defined(TL_SCALAR) && defined(__AVX2__)
+  if constexpr (sizeof(V) == TL_REGISTER_BYTES) {
+    using Words = Vector<int32_t, sizeof(V) / 4>;
+    Words order{};
+    TL_EACH(l, width<Words>) order[l] = l;
+    order ^= swap * int(sizeof(Element<V>) / 4);
+#ifdef __AVX512F__
+    TL_EACH(k, Value::reals) out.real(k) = V(_mm512_permutexvar_ps(__m512i(order), __m512(m.real(k))));
+#else
+    TL_EACH(k, Value::reals) out.real(k) = V(_mm256_permutevar8x32_ps(__m256(m.real(k)), __m256i(order)));
+#endif
+    return;
+  }
+#endif
+  swap ? swap_lanes(out, m, swap) : assign(out, m);
+}
+
 // The same for a swap along one direction, on a value that stays in registers.
 template <int Swap = 1, class Value, class V = LanesOf<Value>>
 TL_INLINE void cross_fold(Value& value, int swap) {
