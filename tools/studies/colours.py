@@ -22,6 +22,7 @@ from torchlat.report import with_error
 
 PAGE = "colours.md"
 BETAS = {2: 2.5, 3: 6.1, 4: 11.3, 5: 17.9, 6: 26.0, 8: 46.8}  # about equally fine
+LAUNCHES = {"LoopParts": 5, "GroupClover": 1, "InsertAtCorners": 1}  # in a bias force, if not 4
 PAPER, PEER = "arXiv:2106.00364", "yang_mills_PTBC"
 KNOWN = [
     (2, 2.3714, [16, 14, 14, 14], 1, 3000, 0.6226998, 36e-7, PAPER),
@@ -53,29 +54,30 @@ def operations(n: int) -> tuple[float, float]:
     product, rotation = 8 * n**3, 32 * n
     # A sweep of SU(2) carries one row of each product, and so does half of this work.
     sweep = 13 * product / (1 + (n == 2)) + n * (n - 1) * rotation
-    smearing = sum(products for name, (products, _) in WORK.items() if name != "GroupClover")
-    charge = sum(WORK[name][0] for name in ("LoopParts", "GroupClover"))
-    charge += sum(WORK[name][0] for name in ("InsertAtCorners", "InsertAtLinks"))
-    return 5 * sweep, (4 * smearing + charge) * product
+    force = sum(LAUNCHES.get(name, 4) * products for name, (products, _) in WORK.items())
+    return 5 * sweep, force * product
 
 
 def speed() -> None:
     torch.set_num_threads(1)
-    peak, links = arithmetic_peak(), 4 * 12**4
-    rows = [["N", "1HB+4OR, single", "1HB+4OR", "Share of the peak", "Bias force"]]
-    rows[0].append("Share of the peak")
+    works, random = {}, tl.RandomStream(0)
     for n, beta in BETAS.items():
-        sampler, random = tl.HeatBath(tl.GaugeAction(beta), 1, 4), tl.RandomStream(0)
+        sampler = tl.HeatBath(tl.GaugeAction(beta), 1, 4)
         state = tl.State(tl.cold_start([12] * 4, colours=n))
         state = tl.Chain(*[sampler] * 4).step(state, random)[0]
-        single = tl.State(state.links.to(torch.complex64))
-        cells = [n, f"{best_time(partial(sampler.step, single, random)):.3f}"]
-        force = partial(tl.link_derivative, tl.SmearedCharge(), state.links)
-        works = partial(sampler.step, state, random), force
-        for seconds, count in zip(map(best_time, works), operations(n), strict=True):
-            cells += [f"{seconds:.3f}", f"{count * links / seconds / peak:.0%}"]
-        rows.append(cells)
-    print(f"The peak is {peak / 1e9:.0f} GFLOP/s.")
+        works[n, "single"] = partial(sampler.step, tl.State(state.links.to(torch.cfloat)), random)
+        works[n, "double"] = partial(sampler.step, state, random)
+        works[n, "force"] = partial(tl.link_derivative, tl.SmearedCharge(), state.links)
+    # In turns, since the load of a shared machine changes from one minute to the next.
+    rounds = [{key: best_time(work) for key, work in works.items()} for _ in range(3)]
+    seconds, peak = {key: min(times[key] for times in rounds) for key in works}, arithmetic_peak()
+    share = f"Of {peak / 1e9:.0f} GFLOP/s"
+    rows = [["N", "1HB+4OR, single", "1HB+4OR, double", share, "Bias force", share]]
+    for n in BETAS:
+        rows.append([n, f"{seconds[n, 'single']:.3f}"])
+        for name, count in zip(("double", "force"), operations(n), strict=True):
+            time = seconds[n, name]
+            rows[-1] += [f"{time:.3f}", f"{count * 4 * 12**4 / time / peak:.0%}"]
     write_table(PAGE, "speed", rows)
 
 
