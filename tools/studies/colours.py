@@ -33,7 +33,13 @@ KNOWN = [
 SU4, SU5 = "SU(4), 11.6, 16⁴", "SU(5), 17.9, 12⁴"
 FROZEN = {"colours": 5, "beta": 17.9, "lattice": "12^4"}
 PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15, "heatbath.repeat": 16}
+COARSE = {"beta": 10.85, "lattice": "8^4"}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "su4_coarse_heatbath": (
+        "SU(4), 10.85, 8⁴ | Heat bath",
+        COARSE | PLAIN | {"heatbath.repeat": 4, "steps": 1000},
+    ),
+    "su4_coarse_bubbles": ("SU(4), 10.85, 8⁴ | Bubbles", COARSE | {"steps": 300}),
     "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"steps": 120}),
     "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}),
     "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}),
