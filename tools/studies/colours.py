@@ -1,7 +1,7 @@
 """The tables of docs/colours.md: python tools/studies/colours.py WORK_DIRECTORY [PART ...]
 
-A PART is `speed`, `plaquettes`, or a key of RUNS. Each takes one thread. A run's series goes to
-docs/data, and their table is then made from whatever series are there. Runs with one label are
+A PART is `speed`, `plaquettes`, or a key of SERIES. Each takes one thread. A run's series goes to
+docs/data, and their table is then made from whatever series are there. The seeds of a run are
 pooled.
 """
 
@@ -34,24 +34,25 @@ SU4, SU5 = "SU(4), 11.6, 16⁴", "SU(5), 17.9, 12⁴"
 FROZEN = {"colours": 5, "beta": 17.9, "lattice": "12^4"}
 PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15, "heatbath.repeat": 16}
 COARSE = {"beta": 10.85, "lattice": "8^4"}
-RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+LADDER = {"recipe": "su3_ptbc", "defect.size": 4, "steps": 800}
+# Each has a label, its keys, and the number of its seeds.
+RUNS: dict[str, tuple[str, dict[str, Any], int]] = {
     "su4_coarse_heatbath": (
         "SU(4), 10.85, 8⁴ | Heat bath",
         COARSE | PLAIN | {"heatbath.repeat": 4, "steps": 1000},
+        2,
     ),
-    "su4_coarse_bubbles": ("SU(4), 10.85, 8⁴ | Bubbles", COARSE | {"steps": 300}),
-    "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"steps": 120}),
-    "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}),
-    "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}),
-    "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}),
-    **{
-        f"su5_bubbles_{seed}": (f"{SU5} | Bubbles", FROZEN | {"steps": 260, "seed": seed})
-        for seed in (2, 3, 4)
-    },
-    "su5_ladder": (
-        f"{SU5} | Tempering",
-        FROZEN | {"recipe": "su3_ptbc", "defect.size": 4, "steps": 800},
-    ),
+    "su4_coarse_bubbles": ("SU(4), 10.85, 8⁴ | Bubbles", COARSE | {"steps": 300}, 3),
+    "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"steps": 120}, 1),
+    "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}, 1),
+    "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}, 1),
+    "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}, 4),
+    "su5_ladder": (f"{SU5} | Tempering", FROZEN | LADDER, 1),
+}
+SERIES = {
+    name + f"_{seed}" * (seed > 1): (label, keys | {"seed": seed})
+    for name, (label, keys, seeds) in RUNS.items()
+    for seed in range(1, seeds + 1)
 }
 
 
@@ -110,10 +111,10 @@ if __name__ == "__main__":
         elif part == "plaquettes":
             plaquettes(work)
         else:
-            keys = {"recipe": "su4_ensemble", "threads": 1, "seed": 1, "save.every": 0}
-            export(part, finished_run(work / part, **keys | RUNS[part][1]))
+            keys = {"recipe": "su4_ensemble", "threads": 1, "save.every": 0}
+            export(part, finished_run(work / part, **keys | SERIES[part][1]))
     done = defaultdict(list)
-    for name, (label, _) in RUNS.items():
+    for name, (label, _) in SERIES.items():
         if (DATA / f"{name}.csv").exists():
             done[label].append(name)
     write_table(PAGE, "topology", [HEADER, *(row(label, *done[label]) for label in done)])
