@@ -90,10 +90,10 @@ def scaled_tau(estimate: tl.Estimate, step: float) -> str:
 
 
 @cache
-def blank_run(algorithm: str) -> tl.run.Run:
+def blank_run(algorithm: str, replicas: int) -> tl.run.Run:
     """A run with no steps, into which a stored series is put to get its summary."""
     keys = {"algorithm": algorithm, "lattice": "4^4", "steps": 0, "thermalisation": 0}
-    keys |= {"equilibration": 0}
+    keys |= {"equilibration": 0, "replicas": replicas}
     if algorithm == "ptbc":
         keys["defect.couplings"] = [1, 0]
     with tempfile.TemporaryDirectory() as folder:
@@ -107,7 +107,8 @@ def summary_of(*names: str) -> dict[str, Any]:
     columns = {column: np.stack(series)[column] for column in series[0].dtype.names}
     status = {"steps": len(series[0]), "core_seconds": {"measure": 60 * sum(minutes)}}
     signs = {"q_biased": "ptmetad", "round_trips": "ptbc", "work": "paths"}
-    blank = blank_run(next((signs[column] for column in signs if column in columns), "plain"))
+    algorithm = next((signs[column] for column in signs if column in columns), "plain")
+    blank = blank_run(algorithm, len(names))
     return replace(blank, measurements=columns, summary=status).part().summary
 
 
