@@ -1,5 +1,6 @@
 """What the scripts that write the tables and figures of docs/ share."""
 
+import math
 import re
 import timeit
 from collections.abc import Callable
@@ -27,6 +28,15 @@ def finished_run(out: Path, recipe: str, **keys: Any) -> Run:
     if run is None or not run.summary["complete"]:
         raise SystemExit("stopped; run the script again to go on")
     return run
+
+
+def plaquette_beside(known: float, error: float, out: Path, **keys: Any) -> list[str]:
+    """The plaquette of a run of 1HB+4OR, the known one, and their difference in errors."""
+    measure = {"observables": ["plaquette"], "smearing": [0], "charge_smearing": 0}
+    run = finished_run(out, "su3_heatbath", measure=measure, **keys)
+    found = run.summary["observables"]["plaquette"]
+    pull = (found["mean"] - known) / math.hypot(found["error"], error)
+    return [with_error(found["mean"], found["error"]), with_error(known, error), f"{pull:+.1f}"]
 
 
 def tau(entry: dict[str, Any]) -> str:

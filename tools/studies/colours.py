@@ -5,7 +5,6 @@ docs/data, and their table is then made from whatever series are there. The seed
 pooled.
 """
 
-import math
 import sys
 from collections import defaultdict
 from functools import partial
@@ -13,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _common import best_time, finished_run, write_table
+from _common import best_time, finished_run, plaquette_beside, write_table
 from performance import WORK, arithmetic_peak
+from su3_ensemble import PLAIN
 from su3_topology import DATA, HEADER, export, row
 
 import torchlat as tl
-from torchlat.report import with_error
 
 PAGE = "colours.md"
 BETAS = {2: 2.5, 3: 6.1, 4: 11.3, 5: 17.9, 6: 26.0, 8: 46.8}  # about equally fine
@@ -32,7 +31,6 @@ KNOWN = [
 ]
 SU4, SU5 = "SU(4), 11.6, 16⁴", "SU(5), 17.9, 12⁴"
 FROZEN = {"colours": 5, "beta": 17.9, "lattice": "12^4"}
-PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15, "heatbath.repeat": 16}
 COARSE = {"beta": 10.85, "lattice": "8^4"}
 LADDER = {"recipe": "su3_ptbc", "defect.size": 4, "steps": 800}
 # Each has a label, its keys, and the number of its seeds.
@@ -43,9 +41,13 @@ RUNS: dict[str, tuple[str, dict[str, Any], int]] = {
         2,
     ),
     "su4_coarse_bubbles": ("SU(4), 10.85, 8⁴ | Bubbles", COARSE | {"steps": 300}, 3),
-    "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"steps": 120}, 1),
+    "su4_heatbath": (f"{SU4} | Heat bath", PLAIN | {"heatbath.repeat": 16, "steps": 120}, 1),
     "su4_bubbles": (f"{SU4} | Bubbles", {"steps": 100}, 1),
-    "su5_heatbath": (f"{SU5} | Heat bath", FROZEN | PLAIN | {"steps": 450}, 1),
+    "su5_heatbath": (
+        f"{SU5} | Heat bath",
+        FROZEN | PLAIN | {"heatbath.repeat": 16, "steps": 450},
+        1,
+    ),
     "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}, 4),
     "su5_ladder": (f"{SU5} | Tempering", FROZEN | LADDER, 1),
 }
@@ -93,13 +95,9 @@ def plaquettes(work: Path) -> None:
     for n, beta, lattice, replicas, steps, known, error, source in KNOWN:
         keys = {"colours": n, "action": "wilson", "beta": beta, "lattice": lattice, "threads": 1}
         keys |= {"replicas": replicas, "steps": steps, "thermalisation": 100}
-        keys |= {"measure": {"observables": ["plaquette"], "smearing": [0], "charge_smearing": 0}}
-        run = finished_run(work / f"plaquette_{n}_{beta}", "su3_heatbath", **keys)
-        found = run.summary["observables"]["plaquette"]
-        pull = (found["mean"] - known) / math.hypot(found["error"], error)
-        values = [with_error(found["mean"], found["error"]), with_error(known, error), source]
+        *values, pull = plaquette_beside(known, error, work / f"plaquette_{n}_{beta}", **keys)
         extents = "x".join(map(str, lattice))
-        rows.append([n, beta, extents, replicas * steps, *values, f"{pull:+.1f}"])
+        rows.append([n, beta, extents, replicas * steps, *values, source, pull])
     write_table(PAGE, "plaquettes", rows)
 
 
