@@ -10,8 +10,9 @@ from helpers import assert_close, warm_field
 
 import torchlat as tl
 from torchlat.gauge._bubble import Bubble
+from torchlat.kernels._sites import link_distances
 from torchlat.lattice._random import Draw
-from torchlat.samplers import _bubbles
+from torchlat.samplers import _bubble_walk, _bubbles
 from torchlat.samplers._blocks import Blocks
 from torchlat.samplers._bubble_tuning import free_energy, normal_equations
 from torchlat.samplers._bubble_walk import BubbleSweeps, reflected_levels
@@ -111,6 +112,25 @@ def test_the_kernels_hold_a_bubble_open_as_plain_torch_does(action, lattice, dev
     assert (start - found[0]).abs().max() > 1e-3
 
 
+@pytest.mark.parametrize("action", [WILSON, DBW2])
+def test_a_hold_sweeps_mostly_near_the_bubble_and_backwards_is_its_reverse(action, monkeypatch):
+    links, made = tl.cold_start([8] * 4), {False: [], True: []}
+
+    def note(links, action, kinds, turns, backwards, draw, *_):
+        size = sum(sites.count for _, sites in turns)
+        made[backwards] += [(kind, size, draw.number + k) for k, kind in enumerate(kinds)]
+
+    monkeypatch.setattr(_bubble_walk, "sweep_part", note)
+    sweeps = BubbleSweeps(action, 1.2, (8,) * 4)
+    for backwards in made:
+        sweeps.hold(links, 40, backwards, draw(links))
+    forwards, reverse = np.array(made[False]), np.array(made[True])
+    assert np.array_equal(forwards[:, :2], reverse[::-1, :2])
+    assert forwards[:, 2].tolist() == reverse[:, 2].tolist() == list(range(40))
+    near = forwards[:, 1] == (link_distances((8,) * 4) <= 2.1 * 1.2).sum()
+    assert 30 < near.sum() < 40
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_reflecting_the_level_obeys_detailed_balance(seed):
     logs = torch.from_numpy(np.random.default_rng(seed).normal(0, 1.5, 7))
@@ -138,7 +158,7 @@ def test_the_action_inside_a_bubble_is_strongly_coupled(beta, c1):
 @pytest.mark.parametrize("action", [WILSON, DBW2])
 def test_blocks_do_not_feel_each_other_or_their_cut(action):
     """Each block's own change of the action adds up to that of the whole lattice."""
-    lattice = (60, 4, 4, 4)
+    lattice = (128, 4, 4, 4)
     start, sweeps = warm_field(lattice, 2), BubbleSweeps(action, 1.0, lattice)
     blocks = Blocks(lattice, sweeps.sides, [7, 1, 0, 3])
     assert len(blocks.boxes) >= 2
@@ -159,7 +179,7 @@ def fitted(sampler, state, random):
 
 
 def test_a_replica_gets_the_same_steps_in_any_batch():
-    lattice, found = (56, 4, 4, 4), []
+    lattice, found = (84, 4, 4, 4), []
     start = tl.HeatBath(WILSON, 6).step(tl.State(tl.cold_start(lattice, 3)), tl.RandomStream(1, 3))
     sampler = tl.BubbleUpdates(WILSON, 1, 12, 2, [0, 0], returns=2, tries=2)
     sampler = fitted(sampler, start[0], tl.RandomStream(2, 3))
@@ -193,8 +213,11 @@ def tilted(sampler, by):
 
 @pytest.mark.parametrize(("tilt", "longest"), [(0, 200), (1, 1)])
 def test_bubbles_keep_the_distribution_with_any_settings(ensemble, tilt, longest, monkeypatch):
-    """With the second, many tries are too long and are undone."""
+    """With the second, many tries are too long and are undone, and a hold has a near sweep."""
     state, sampler = ensemble
+    if tilt:
+        monkeypatch.setattr(_bubble_walk, "_NEAR", 1.3)
+        sampler = replace(sampler, hold=2)
     monkeypatch.setattr(_bubbles, "_LONGEST", longest)
     moved, record = replace(tilted(sampler, tilt), tries=6).step(state, tl.RandomStream(2, 400))
     assert record["opened"].mean() > 0.15

@@ -129,7 +129,8 @@ class BubbleTuner:
         guess = _GUESSED_TRIPS * self._usual_moves(action, self.radius)
         moves = (guess + _OPENED * self.moves) / (_GUESSED_TRIPS + self.opened)
         levels = max(round(moves / _RETURNS), _LEAST_LEVELS)
-        walk, wait = levels * _RETURNS * sweeps.move_cost, self._wait(action, self.radius)
+        walk = levels * _RETURNS * sweeps.move_cost
+        wait = self._wait(action, self.radius) * sweeps.slowdown
         # A longer hold would often undo its own change, and a shorter would waste the walk.
         held = math.sqrt(wait * walk / sweeps.hold_cost)
         found = {
@@ -179,7 +180,9 @@ class BubbleTuner:
     def best_radius(self, action: GaugeAction, lattice: tuple[int, ...]) -> float:
         """A larger bubble is dearer to open and needs fewer sweeps. This one is the cheapest."""
         usual = self._usual_radius(action)
-        hold_cost = BubbleSweeps(action, usual, lattice).hold_cost
+        # Instantons do not shrink with the bubble, so a smaller one is not trusted to save here.
+        held = BubbleSweeps(action, usual, lattice)
+        hold_cost = held.hold_cost * held.slowdown
 
         def root_of_cost(radius: float) -> float:
             move_cost = BubbleSweeps(action, radius, lattice).move_cost

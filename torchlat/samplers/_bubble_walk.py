@@ -23,19 +23,22 @@ from torchlat.samplers._sweeps import (
     sweep_part,
 )
 
-# The ball that is swept while the bubble is open, in radii of the bubble. A smaller one would
-# hardly hold an instanton. Even this one holds fewer than a periodic lattice, so it must save much.
-_REACH, _LEAST_SAVING = 3.4, 2
+# The balls that are swept while the bubble is open, in radii of the bubble. A smaller one than the
+# far one would hardly hold an instanton. Even that holds fewer than a periodic lattice, and it
+# outgrows the cache, so it must save much.
+_NEAR, _REACH, _LEAST_SAVING = 2.1, 3.4, 4
+_FAR_SHARE = 0.06  # of the wait for a change, which sweeps of the near ball do not shorten
 # What a move may sweep: with which chance, how, and within so many radii plus so many links. The
 # rarer and larger ones let the surroundings follow. The first is doubled, to save overhead.
 _MOVES = (
     (0.70, (Sweep.HEAT_BATH, Sweep.HEAT_BATH), 1.0, 0.4),
     (0.27, (Sweep.HEAT_BATH,), 1.4, 0.0),
-    (0.03, (Sweep.REFLECTION,), 2.1, 0.0),
+    (0.03, (Sweep.REFLECTION,), _NEAR, 0.0),
 )
 DRAWS_A_MOVE = 2
 _HEAT_BATH_EVERY = 16  # sweeps of a hold
-_BALL_COST = 2.5  # of a link, where one of a whole sweep costs 1
+# Of a link, where one of a whole sweep costs 1: with plaquettes alone, and with rectangles.
+_BALL_COSTS = 2.0, 3.0
 _SITES_A_SUM = 1024  # torch may round a longer sum differently in another batch
 
 
@@ -53,10 +56,18 @@ class BubbleSweeps:
         """No link beyond this lies on a loop that the bubble changes."""
         side = 2 * math.ceil(self.reach + loop_length + 0.5)
         cut = tuple(min(side, extent) for extent in lattice)
-        ball = _BALL_COST * _links_within(cut, self.reach)
-        self.holds_all = _LEAST_SAVING * ball >= 4 * math.prod(lattice)
+        far, whole = self._ball_cost(cut, self.reach), 4 * math.prod(lattice)
+        self.holds_all = _LEAST_SAVING * far >= whole
         self.sides = lattice if self.holds_all else cut
-        """Of a block: the ball that is swept, and the links that it leans on."""
+        """Of a block: the far ball, and the links that it leans on."""
+        near, far = self._ball_cost(self.sides, _NEAR * radius), whole if self.holds_all else far
+        cheapest = math.sqrt((1 / _FAR_SHARE - 1) * (far / near - 1)) if 2 * near < far else 1
+        self.far_every = cheapest
+        """Of the sweeps of a hold, one in so many reaches far. The others cover the near ball."""
+        self.hold_cost = near + (far - near) / cheapest
+        """Of one such sweep on average, in links of a whole sweep."""
+        self.slowdown = 1 + _FAR_SHARE * (cheapest - 1)
+        """So many of them change the charge as often as one that reaches far."""
         self.kinds = [(sweeps, radii * radius + links) for _, sweeps, radii, links in _MOVES]
         self.chances = [chance for chance, *_ in _MOVES]
         """Of each of the `kinds` of sweep that a move may make."""
@@ -66,14 +77,8 @@ class BubbleSweeps:
     @property
     def move_cost(self) -> float:
         """In links of a whole sweep."""
-        links = [len(kinds) * _links_within(self.sides, radius) for kinds, radius in self.kinds]
-        return _BALL_COST * float(np.dot(self.chances, links))
-
-    @property
-    def hold_cost(self) -> float:
-        """Of one sweep of a hold."""
-        whole = 4 * math.prod(self.sides)
-        return whole if self.holds_all else _BALL_COST * _links_within(self.sides, self.reach)
+        costs = [len(kinds) * self._ball_cost(self.sides, radius) for kinds, radius in self.kinds]
+        return float(np.dot(self.chances, costs))
 
     def sweep(
         self,
@@ -96,13 +101,20 @@ class BubbleSweeps:
         kinds = [
             Sweep.REFLECTION if count % _HEAT_BATH_EVERY else Sweep.HEAT_BATH
             for count in range(1, sweeps + 1)
-        ][:: -1 if backwards else 1]
+        ]
         if self.holds_all:
-            turns = all_turns(links, self.action, self.bubble)
+            far = all_turns(links, self.action, self.bubble)
         else:
-            turns = self._turns(links, self.reach)
+            far = self._turns(links, self.reach)
         frozen = self.frozen if self.frozen is None or rows is None else self.frozen[rows]
-        sweep_part(links, self.action, kinds, turns, backwards, draw, self.bubble, None, frozen)
+        # The far sweeps come together, so that the lattice is packed only once.
+        count, order = math.ceil(sweeps / self.far_every), -1 if backwards else 1
+        for part, is_near in [(kinds[:count], False), (kinds[count:], True)][::order]:
+            if part:
+                turns = self._turns(links, _NEAR * self.radius) if is_near else far
+                weights = self.bubble, None, frozen
+                sweep_part(links, self.action, part[::order], turns, backwards, draw, *weights)
+                draw = draw.later(len(part))
 
     def slope(self, links: Tensor) -> Tensor:
         """The action with the bubble open, less that with none."""
@@ -121,6 +133,10 @@ class BubbleSweeps:
     def _turns(self, links: Tensor, radius: float) -> Turns:
         return ball_turns(extents(links), radius, self.rectangles, links.device)
 
+    def _ball_cost(self, lattice: tuple[int, ...], radius: float) -> float:
+        links = 4 * min(math.pi**2 / 2 * radius**4, math.prod(lattice))
+        return _BALL_COSTS[self.rectangles] * links
+
 
 def shares_of_levels(levels: int) -> NDArray[np.float64]:
     """How far each is open. They lie closer near the top, where the field is slowest to follow."""
@@ -136,11 +152,6 @@ def reflected_levels(levels: Tensor, log_weights: Tensor, uniforms: Tensor) -> T
     up_to = chances.cumsum(1)
     quantiles = up_to.gather(1, at) - uniforms[:, None] * chances.gather(1, at)
     return (up_to[:, :-1] < 1 - quantiles).sum(1)
-
-
-def _links_within(lattice: tuple[int, ...], radius: float) -> float:
-    """About so many."""
-    return 4 * min(math.pi**2 / 2 * radius**4, math.prod(lattice))
 
 
 @lru_cache(maxsize=16)
