@@ -28,7 +28,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         HEAT_BATH,
         WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375},
     ),
-    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 200}),
+    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 260}),
     "wilson66_24_heatbath": (
         "Wilson 6.6, 24⁴",
         HEAT_BATH,
