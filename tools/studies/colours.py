@@ -2,7 +2,7 @@
 
 A PART is `speed`, `plaquettes`, or a key of SERIES. Each takes one thread. A run's series goes to
 docs/data, and their table is then made from whatever series are there. The seeds of a run are
-pooled.
+pooled. A series that is there already is kept, and only timed on this machine.
 """
 
 import sys
@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _common import best_time, finished_run, plaquette_beside, write_table
+from _common import best_time, plaquette_beside, write_table
 from performance import WORK, arithmetic_peak
 from su3_ensemble import PLAIN
-from su3_topology import DATA, HEADER, export, row
+from su3_topology import DATA, HEADER, record, row
 
 import torchlat as tl
 
@@ -110,7 +110,7 @@ if __name__ == "__main__":
             plaquettes(work)
         else:
             keys = {"recipe": "su4_ensemble", "threads": 1, "save.every": 0}
-            export(part, finished_run(work / part, **keys | SERIES[part][1]))
+            record(part, work, keys | SERIES[part][1])
     done = defaultdict(list)
     for name, (label, _) in SERIES.items():
         if (DATA / f"{name}.csv").exists():

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
-from su3_topology import DATA, doubtful, export, retime, summary_of
+from su3_topology import DATA, doubtful, record, summary_of
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -171,9 +171,5 @@ if __name__ == "__main__":
         if chosen == "u1":
             u1(Path(sys.argv[1], "u1_contest"))
             continue
-        settings = {"threads": 1, "seed": 1} | SU3_RUNS[chosen][2]
-        if (DATA / f"{chosen}.csv").exists():
-            retime(chosen, Path(sys.argv[1]), settings)
-        else:
-            export(chosen, finished_run(Path(sys.argv[1], chosen), **settings))
+        record(chosen, Path(sys.argv[1]), {"threads": 1, "seed": 1} | SU3_RUNS[chosen][2])
     write()

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import su3_topology
-from _common import finished_run, new_figure, save_figure, write_table
+from _common import new_figure, save_figure, write_table
 from matplotlib.patches import Circle
-from su3_topology import DATA, HEADER, export, retime, row, stored
+from su3_topology import DATA, HEADER, record, row, stored
 
 BUBBLES, HEAT_BATH = "`su3_ensemble`", "Heat bath"
 PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15}
@@ -43,14 +43,9 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
-def record(name: str, folder: Path) -> None:
+def record_with_settings(name: str, folder: Path) -> None:
     keys = {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
-    if (DATA / f"{name}.csv").exists():
-        retime(name, folder, keys)
-        return
-    run = finished_run(folder / name, **keys)
-    export(name, run)
-    if run.summary["bubbles"]:
+    if (run := record(name, folder, keys)) and run.summary["bubbles"]:
         kept = {key: run.summary[key] for key in ("bubbles", "warnings")}
         kept["q2_t0"] = run.summary["observables"].get("q2_t0")
         (DATA / f"{name}.json").write_text(json.dumps(kept, indent=1) + "\n")
@@ -96,7 +91,7 @@ def draw_idea() -> None:
 
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
-        record(chosen, Path(sys.argv[1]))
+        record_with_settings(chosen, Path(sys.argv[1]))
     labels = {name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()}
     labels |= {name: f"{run[0]} †" for name, run in su3_topology.RUNS.items()}
     rows = [row(label, name) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]

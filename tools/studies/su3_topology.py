@@ -2,7 +2,7 @@
 
 Each RUN is a key of RUNS or QUARK_RUNS, and takes one thread. Its series goes to docs/data. The
 table for quarks and the figure are then made from whatever series are there. su3_ensemble.py makes
-the other table.
+the other table. A series that is there already is kept, and timed by a run of a twentieth of it.
 """
 
 import json
@@ -68,13 +68,17 @@ def export(name: str, run: tl.run.Run) -> None:
     np.savetxt(DATA / f"{name}.csv", table, "%.6g", ",", header=header, comments="")
 
 
-def retime(name: str, folder: Path, keys: dict[str, Any]) -> None:
-    """Give a stored series the time that it would take here, from a run of a twentieth of it."""
+def record(name: str, folder: Path, keys: dict[str, Any]) -> tl.run.Run | None:
+    """Make a run and store its series. One that is stored already is only timed on this machine."""
+    if not (DATA / f"{name}.csv").exists():
+        export(name, run := finished_run(folder / name, **keys))
+        return run
     _, *lines = (DATA / f"{name}.csv").read_text().splitlines()
     short = finished_run(folder / f"{name}_timed", **keys | {"steps": keys["steps"] // 20}).summary
     seconds = round(short["core_seconds"]["measure"] / short["steps"] * (len(lines) - 1))
     header = f"# seconds: {json.dumps({'measure': seconds})}"
     (DATA / f"{name}.csv").write_text("\n".join([header, *lines, ""]))
+    return None
 
 
 def stored(name: str) -> tuple[np.ndarray, float]:
@@ -146,7 +150,7 @@ def draw() -> None:
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         keys = {"recipe": "su3_topology", "threads": 1} | (RUNS | QUARK_RUNS)[chosen][1]
-        export(chosen, finished_run(Path(sys.argv[1], chosen), **keys))
+        record(chosen, Path(sys.argv[1]), keys)
     rows = [row(run[0], name) for name, run in QUARK_RUNS.items()]
     write_table("fermions.md", "topology", [HEADER, *rows])
     draw()
