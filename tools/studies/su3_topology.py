@@ -74,7 +74,10 @@ def record(name: str, folder: Path, keys: dict[str, Any]) -> tl.run.Run | None:
         export(name, run := finished_run(folder / name, **keys))
         return run
     _, *lines = (DATA / f"{name}.csv").read_text().splitlines()
-    short = finished_run(folder / f"{name}_timed", **keys | {"steps": keys["steps"] // 20}).summary
+    shortened = {"steps": keys["steps"] // 20}
+    if "heatbath.repeat" in keys:  # Plain sweeps tune nothing, and one such step warms the field.
+        shortened |= {"thermalisation": 1, "equilibration": 0}
+    short = finished_run(folder / f"{name}_timed", **keys | shortened).summary
     seconds = round(short["core_seconds"]["measure"] / short["steps"] * (len(lines) - 1))
     header = f"# seconds: {json.dumps({'measure': seconds})}"
     (DATA / f"{name}.csv").write_text("\n".join([header, *lines, ""]))
