@@ -1,6 +1,7 @@
 """Bubbles: the weighted sweeps, their slope, the blocks, and that the update is exact."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -128,7 +129,7 @@ def test_a_hold_sweeps_mostly_near_the_bubble_and_backwards_is_its_reverse(actio
     assert np.array_equal(forwards[:, :2], reverse[::-1, :2])
     assert forwards[:, 2].tolist() == reverse[:, 2].tolist() == list(range(40))
     near = forwards[:, 1] == (link_distances((8,) * 4) <= 2.1 * 1.2).sum()
-    assert 30 < near.sum() < 40
+    assert 1 <= (~near).sum() == math.ceil(40 / sweeps.far_every) < near.sum()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -167,7 +168,7 @@ def test_blocks_do_not_feel_each_other_or_their_cut(action):
     before = action(fields)
     sweeps.hold(fields, 16, False, blocks.draw(draw(start)))
     changes = (action(fields) - before).view(2, -1)
-    assert changes.abs().min() > 1
+    assert (fields - blocks.cut(start)).abs().flatten(1).amax(1).min() > 1
     assert_close(changes.sum(1), action(blocks.pasted(fields, start)) - action(start), 1e-10)
     assert len(set(blocks.draw(draw(start)).replicas.tolist())) == len(fields)
 
