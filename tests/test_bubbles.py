@@ -114,7 +114,7 @@ def test_the_kernels_hold_a_bubble_open_as_plain_torch_does(action, lattice, dev
 
 
 @pytest.mark.parametrize("action", [WILSON, DBW2])
-def test_a_hold_sweeps_mostly_near_the_bubble_and_backwards_is_its_reverse(action, monkeypatch):
+def test_a_hold_sweeps_near_the_bubble_for_wilson_and_backwards_is_its_reverse(action, monkeypatch):
     links, made = tl.cold_start([8] * 4), {False: [], True: []}
 
     def note(links, action, kinds, turns, backwards, draw, *_):
@@ -129,7 +129,8 @@ def test_a_hold_sweeps_mostly_near_the_bubble_and_backwards_is_its_reverse(actio
     assert np.array_equal(forwards[:, :2], reverse[::-1, :2])
     assert forwards[:, 2].tolist() == reverse[:, 2].tolist() == list(range(40))
     near = forwards[:, 1] == (link_distances((8,) * 4) <= 2.1 * 1.2).sum()
-    assert 1 <= (~near).sum() == math.ceil(40 / sweeps.far_every) < near.sum()
+    assert (~near).sum() == math.ceil(40 / sweeps.far_every)
+    assert 20 < near.sum() < 40 if action is WILSON else not near.any()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -27,9 +27,7 @@ from torchlat.samplers._sweeps import (
 # far one would hardly hold an instanton. Even that holds fewer than a periodic lattice, and it
 # outgrows the cache, so it must save much.
 _NEAR, _REACH, _LEAST_SAVING = 2.1, 3.4, 4
-# Of the wait for a change, which sweeps of the near ball do not shorten: with plaquettes alone,
-# and with rectangles.
-_FAR_SHARES = 0.35, 0.06
+_FAR_SHARE = 0.35  # of the wait for a change, which sweeps of the near ball do not shorten
 # What a move may sweep: with which chance, how, and within so many radii plus so many links. The
 # rarer and larger ones let the surroundings follow. The first is doubled, to save overhead.
 _MOVES = (
@@ -63,13 +61,14 @@ class BubbleSweeps:
         self.sides = lattice if self.holds_all else cut
         """Of a block: the far ball, and the links that it leans on."""
         near, far = self._ball_cost(self.sides, _NEAR * radius), whole if self.holds_all else far
-        far_share = _FAR_SHARES[self.rectangles]
-        cheapest = math.sqrt((1 / far_share - 1) * (far / near - 1)) if 2 * near < far else 1
+        # With rectangles, near sweeps have not paid: see docs/topology.md.
+        near_pays = 2 * near < far and not self.rectangles
+        cheapest = math.sqrt((1 / _FAR_SHARE - 1) * (far / near - 1)) if near_pays else 1
         self.far_every = cheapest
         """Of the sweeps of a hold, one in so many reaches far. The others cover the near ball."""
         self.hold_cost = near + (far - near) / cheapest
         """Of one such sweep on average, in links of a whole sweep."""
-        self.slowdown = 1 + far_share * (cheapest - 1)
+        self.slowdown = 1 + _FAR_SHARE * (cheapest - 1)
         """So many of them change the charge as often as one that reaches far."""
         self.kinds = [(sweeps, radii * radius + links) for _, sweeps, radii, links in _MOVES]
         self.chances = [chance for chance, *_ in _MOVES]
