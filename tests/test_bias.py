@@ -111,6 +111,14 @@ def test_three_barriers_are_enough_to_know_the_rest():
     assert (widened(whole.grid) - tl.detrend(whole, "piecewise").values).std() < 0.3
 
 
+def test_rounding_does_not_decide_whether_a_wide_top_can_be_detrended():
+    grid = torch.linspace(-1.2, 1.2, 241, dtype=torch.float64)
+    top = -3 * (grid**2 - 0.3) ** 2
+    left, right = (tl.GridBias(-1.2, 1.2, 240, values=top + tilt * grid) for tilt in (-1e-9, 1e-9))
+    assert len(maxima(left)) == len(maxima(right)) == 1
+    assert (keep_barriers(left, 3).values - keep_barriers(right, 3).values).abs().max() < 1e-3
+
+
 def test_umbrella_windows_learn_a_barrier_they_never_cross():
     exact, random = exact_bias(32, interpolation="cubic"), tl.RandomStream(1, 8)
     empty = tl.GridBias(-1.15, 1.15, 230, interpolation="cubic")

@@ -75,7 +75,8 @@ def keep_barriers(bias: GridBias, cv_max: float | None, method: str = "piecewise
     fit, peaks = ParametricBias.fit(bias), bias.grid.cpu().numpy()[maxima(bias)]
     cv_max = cv_max or min(max(math.sqrt(14 / max(-fit.a.item(), 1e-9)), 8.0), 64.0)
     sectors = np.count_nonzero(peaks > _CLOSEST_SECTORS)
-    if sectors:
+    # A lone maximum off the centre is the higher end of one wide top, and no second sector.
+    if sectors and len(peaks) > 1:
         flattened, period = detrend(bias, method), peaks[-1] / sectors
     else:
         flattened = detrend(bias, "parabola" if method == "piecewise" else method)
