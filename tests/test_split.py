@@ -85,7 +85,8 @@ def test_bubbles_run_on_a_split_and_a_rank_that_hangs_ends_the_job(tmp_path):
         tl.run_recipe("su3_ensemble", keys, callbacks=[Hang()])
     assert tl.load_run(tmp_path).summary["steps"] == 1
     run = tl.resume(tmp_path, {"split": []})
-    assert 0 < run.series("opened")[0, 0] < 1
+    # Most bubbles open here, and all may. A sum over the two ranks would be above 1.
+    assert 0 < run.series("opened")[0, 0] <= 1
 
 
 def rolled(links):
