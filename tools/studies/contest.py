@@ -49,8 +49,8 @@ U1_CANDIDATES: dict[str, tuple[str, list[dict[str, Any]]]] = {
 DBW2, WILSON = "DBW2 1.10, 12⁴", "Wilson 6.4, 20⁴"
 SMALL = {"action": "dbw2", "beta": 1.1, "lattice": "12^4"}
 SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "flow_wilson64_20": (WILSON, FLOW, {"recipe": "su3_snf", "steps": 360}),
-    "ladder_wilson64_20": (WILSON, LADDER, {"recipe": "su3_ptbc", "steps": 3000}),
+    "flow_wilson64_20": (WILSON, FLOW, {"recipe": "su3_snf", "steps": 120}),
+    "ladder_wilson64_20": (WILSON, LADDER, {"recipe": "su3_ptbc", "steps": 400}),
     "metad_wilson64_20": (
         WILSON,
         METAD,
@@ -69,7 +69,7 @@ SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         METAD,
         {"recipe": "su3_unfreezing", "precision": "single", "steps": 900},
     ),
-    "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "steps": 3000}),
+    "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "steps": 400}),
     "flow_110_12": (
         DBW2,
         FLOW,
