@@ -13,10 +13,11 @@ import torchlat as tl
 from torchlat.gauge._bubble import Bubble
 from torchlat.kernels._sites import link_distances
 from torchlat.lattice._random import Draw
-from torchlat.samplers import _bubble_walk, _bubbles
+from torchlat.samplers import _bubble_moves, _bubble_sweeps, _bubbles
 from torchlat.samplers._blocks import Blocks
+from torchlat.samplers._bubble_moves import Walkers, reflected_levels
+from torchlat.samplers._bubble_sweeps import BubbleSweeps
 from torchlat.samplers._bubble_tuning import free_energy, normal_equations
-from torchlat.samplers._bubble_walk import BubbleSweeps, reflected_levels
 
 WILSON, DBW2 = tl.GaugeAction(6.4), tl.GaugeAction(1.2, "dbw2")
 
@@ -121,7 +122,7 @@ def test_a_hold_sweeps_near_the_bubble_for_wilson_and_backwards_is_its_reverse(a
         size = sum(sites.count for _, sites in turns)
         made[backwards] += [(kind, size, draw.number + k) for k, kind in enumerate(kinds)]
 
-    monkeypatch.setattr(_bubble_walk, "sweep_part", note)
+    monkeypatch.setattr(_bubble_sweeps, "sweep_part", note)
     sweeps = BubbleSweeps(action, 1.2, (8,) * 4)
     for backwards in made:
         sweeps.hold(links, 40, backwards, draw(links))
@@ -144,6 +145,31 @@ def test_reflecting_the_level_obeys_detailed_balance(seed):
     flows = logs.softmax(0)[:, None] * torch.stack([x.bincount(minlength=7) / 4000 for x in moved])
     assert (flows - flows.T).abs().max() < 1 / 4000
     assert torch.count_nonzero(flows.diagonal()) == 1
+
+
+@pytest.mark.parametrize(("action", "backwards"), [(WILSON, False), (WILSON, True), (DBW2, True)])
+def test_the_kernel_moves_the_levels_as_plain_torch_does(action, backwards):
+    """Some blocks reach the top, some end, some still walk, and the first waits from the start."""
+    lattice, blocks = (6, 6, 6, 6), 24
+    cold = tl.State(tl.cold_start(lattice, blocks))
+    start = tl.HeatBath(action, 8).step(cold, tl.RandomStream(1, blocks))[0].links
+    sweeps, found = BubbleSweeps(action, 1.3, lattice), []
+    sweeps.frozen = (start[:, 0, ..., 0, 0].real > 0.9).double()
+    spread, mean = torch.std_mean(sweeps.slope(start))
+    shares = torch.linspace(0, 3, 13, dtype=torch.float64) / spread
+    table = torch.stack([shares, shares * mean - (shares * spread) ** 2])
+    uniforms = torch.from_numpy(np.random.default_rng(0).random((2, blocks, 3)))
+    for is_fused in (True, False):
+        with tl.backend("native"):
+            walkers = Walkers(sweeps, links := start.clone(), table, 1, backwards)
+            assert walkers.is_fused
+            walkers.is_fused = is_fused
+            first = walkers.move(torch.arange(blocks) > 0, [0, 2, 1], uniforms[0], draw(links))
+            second = walkers.move(walkers.walking > 0, [1, 0, 0], uniforms[1], draw(links, 6))
+        found.append((links, walkers.counts, torch.cat([first, second], 1)))
+    torch.testing.assert_close(*found, rtol=0, atol=1e-10, equal_nan=True)
+    assert all(kind.any() for kind in (walkers.level == 12, walkers.returns, walkers.walking))
+    assert torch.equal(links[0], start[0])
 
 
 @pytest.mark.parametrize(("beta", "c1"), [(6.0, 0), (7.0, 0), (4.6, -1 / 12), (2.9, -0.331)])
@@ -218,7 +244,7 @@ def test_bubbles_keep_the_distribution_with_any_settings(ensemble, tilt, longest
     """With the second, many tries are too long and are undone, and a hold has a near sweep."""
     state, sampler = ensemble
     if tilt:
-        monkeypatch.setattr(_bubble_walk, "_NEAR", 1.3)
+        monkeypatch.setattr(_bubble_sweeps, "_NEAR", 1.3)
         sampler = replace(sampler, hold=2)
     monkeypatch.setattr(_bubbles, "_LONGEST", longest)
     moved, record = replace(tilted(sampler, tilt), tries=6).step(state, tl.RandomStream(2, 400))
@@ -228,7 +254,8 @@ def test_bubbles_keep_the_distribution_with_any_settings(ensemble, tilt, longest
 
 def test_that_test_fails_if_the_level_does_not_feel_the_field(ensemble, monkeypatch):
     state, sampler = ensemble
-    monkeypatch.setattr(_bubbles, "reflected_levels", lambda at, _, u: (6 * u).long())
+    monkeypatch.setattr(Walkers, "_fused_moves", Walkers._plain_moves)
+    monkeypatch.setattr(_bubble_moves, "reflected_levels", lambda at, _, u: (6 * u).long())
     moved, _ = replace(sampler, tries=6).step(state, tl.RandomStream(2, 400))
     assert pull_of_the_action(sampler, state, moved) > 5
 

@@ -34,7 +34,8 @@ from torchlat.kernels._group import LARGEST_RHO
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._starts import hot_start
-from torchlat.samplers._bubble_walk import BubbleSweeps
+from torchlat.samplers._bubble_moves import Walkers
+from torchlat.samplers._bubble_sweeps import BubbleSweeps
 from torchlat.samplers._dynamics import draw_momenta, kinetic_energy, on_group
 from torchlat.samplers._heatbath import HeatBath
 from torchlat.samplers._metropolis import Metropolis, fusable, link_by_link
@@ -128,16 +129,19 @@ def _bubble(links: Tensor) -> list[Tensor]:
         sweeps = BubbleSweeps(
             action, (min(extents(links)) - 2) / 2, extents(links), links.shape[-1]
         )
-        field, tally = smooth.clone(), sweeps.new_tally(links)
-        shares = torch.linspace(0.7, 0.2, len(links), dtype=torch.float64, device=links.device)
         sweeps.frozen = (links[:, 0, ..., 0, 0].real > 0.5).double()
-        for kind in (0, -1):
-            sweeps.sweep(field, kind, shares, False, draw, tally)
+        # Levels so close that the rounding of the slope cannot decide between them.
+        shares = torch.linspace(0.6, 0.6001, 9, dtype=torch.float64, device=links.device)
+        table, field = torch.stack([shares, 0 * shares]), smooth.clone()
+        walkers, uniforms = Walkers(sweeps, field, table, 1, False), shares.new_ones(len(links), 2)
+        walkers.level += 2 + draw.replicas % 3
+        seen = walkers.move(walkers.level > 0, [0, -1], uniforms / 2, draw)
         sweeps.hold(field, 1, True, draw)
         if not sweeps.rectangles:  # a hold has one only among many reflections
             turns = all_turns(field, action, sweeps.bubble)
             sweep_part(field, action, [Sweep.HEAT_BATH], turns, False, draw, sweeps.bubble)
-        found += [sweeps.slope(field).to(links.dtype), tally.to(links.dtype), field]
+        numbers = sweeps.slope(field), walkers.tally, seen, walkers.counts
+        found += [*(number.to(links.dtype) for number in numbers), field]
     return found
 
 

@@ -188,6 +188,12 @@ def ball_turns(
     return chosen_turns(link_distances(lattice) <= radius, rectangles, device, wraps)
 
 
+@lru_cache(maxsize=16)
+def ball_sites(lattice: tuple[int, ...], radius: float, device: torch.device) -> Sites:
+    """Those with a link within a radius of the middle of the lattice."""
+    return Sites.of(np.argwhere((link_distances(lattice) <= radius).any(0)).T, _UNFOLDED, device)
+
+
 def _in_slabs(lattice: tuple[int, ...], lanes: int, folds: Folds) -> NDArray[np.int64]:
     spans = _spans(lattice, folds)
     x = np.indices(spans).reshape(4, -1)

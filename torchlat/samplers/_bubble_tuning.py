@@ -22,7 +22,7 @@ from torchlat.lattice._groups import casimir_ratio
 from torchlat.lattice._random import RandomStream
 from torchlat.lattice._split import active_split
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._bubble_walk import BubbleSweeps
+from torchlat.samplers._bubble_sweeps import BubbleSweeps
 from torchlat.samplers._bubbles import (
     SMALLEST_RADIUS,
     BubbleUpdates,

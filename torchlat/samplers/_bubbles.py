@@ -19,12 +19,8 @@ from torchlat.lattice._geometry import check_links, extents, per_replica
 from torchlat.lattice._random import Draw, RandomStream, fine_uniform
 from torchlat.lattice._split import HALO, active_split, unsplit
 from torchlat.samplers._blocks import Blocks
-from torchlat.samplers._bubble_walk import (
-    DRAWS_A_MOVE,
-    BubbleSweeps,
-    reflected_levels,
-    shares_of_levels,
-)
+from torchlat.samplers._bubble_moves import DRAWS_A_MOVE, Walkers, shares_of_levels
+from torchlat.samplers._bubble_sweeps import BubbleSweeps
 from torchlat.samplers._state import Info, State, combine
 from torchlat.samplers._terms import Terms
 from torchlat.samplers._walls import free_box, frozen_sites, own_draw
@@ -60,7 +56,7 @@ class Walk(NamedTuple):
     shares: Tensor
     """How far the bubble was open in each sweep of the walk, and NaN where it waited."""
     slopes: Tensor
-    """After each of those sweeps."""
+    """After each of those sweeps, and NaN where it waited."""
     holds: Tensor
     undone: Tensor
 
@@ -140,43 +136,29 @@ class BubbleUpdates:
         draw: Draw,
         most: int,
     ) -> Walk:
-        """A block that lands on the top level, or has ended, waits for the end of the round."""
+        """In rounds of moves. After each, the blocks that have reached the top get their hold."""
         energy = CubicSpline(np.linspace(0, 1, len(self.free_energy)), self.free_energy)
         grid, top = shares_of_levels(self.levels), self.levels - 1
-        shares, weights = torch.tensor(np.stack([grid, energy(grid)]), device=fields.device)
-        level, returns, holds, moves = draw.replicas.new_zeros((4, len(fields)))
-        backwards, walking = bool(choices.integers(2)), level == 0
-        start, tally, seen = sweeps.slope(fields), sweeps.new_tally(fields), []
-        slope, is_free = start, fields.device.type == "cpu"
+        table = torch.tensor(np.stack([grid, energy(grid)]), device=fields.device)
+        backwards = bool(choices.integers(2))
+        walkers = Walkers(sweeps, fields, table, self.returns, backwards)
+        holds, going, seen = torch.zeros_like(walkers.level), walkers.level == 0, []
         while True:
             uniforms = fine_uniform(*draw.grid(_MOVES_A_ROUND)[:2])
-            kinds = choices.choice(len(sweeps.kinds), _MOVES_A_ROUND, p=sweeps.chances)
-            for count, kind in enumerate(kinds):
-                logs = weights - slope[:, None] * shares
-                level = reflected_levels(level, logs, uniforms[:, count]).where(walking, level)
-                moves = moves + walking
-                returns = returns + (walking & (level == 0))
-                walking = walking & (returns < self.returns) & (level < top)
-                if is_free and not walking.any():
-                    break
-                share = shares[level].where(walking, math.nan)
-                own = draw.later(1 + self.hold + count * DRAWS_A_MOVE)
-                sweeps.sweep(fields, kind, share, backwards, own, tally)
-                seen.append((share, slope := start + sweeps.slope_in(tally)))
-            going = (returns < self.returns) & (moves <= most)
-            is_going, is_open = torch.stack([going, going & (level == top)]).cpu()
+            kinds = choices.choice(len(sweeps.kinds), _MOVES_A_ROUND, p=sweeps.chances).tolist()
+            seen.append(walkers.move(going, kinds, uniforms, draw.later(1 + self.hold)))
+            going = (walkers.returns < self.returns) & (walkers.moves <= most)
+            is_going, is_open = torch.stack([going, held := going & (walkers.level == top)]).cpu()
             if not is_going.any():
                 break
             if is_open.any():
                 rows = is_open.nonzero()[:, 0].to(fields.device)
-                start = start.index_copy(0, rows, self._hold(sweeps, fields, rows, backwards, draw))
-                slope = start + sweeps.slope_in(tally.index_fill_(0, rows, 0))
-                holds = holds + (going & (level == top))
-                seen.append((shares[level].where(going & (level == top), math.nan), slope))
-            walking, draw = going, draw.later(self._draws_a_round)
-        seen.append((torch.full_like(slope, math.nan), slope))
-        at, slopes = (torch.stack(series, 1) for series in zip(*seen, strict=True))
-        return Walk(at, slopes, holds, moves > most)
+                walkers.restart(rows, self._hold(sweeps, fields, rows, backwards, draw))
+                holds, at_top = holds + held, [torch.ones_like(walkers.start), walkers.start]
+                seen.append(torch.stack(at_top).where(held, math.nan)[:, None])
+            draw = draw.later(self._draws_a_round)
+        at, slopes = torch.cat(seen, 1).mT
+        return Walk(at, slopes, holds, walkers.moves > most)
 
     def _hold(
         self, sweeps: BubbleSweeps, fields: Tensor, rows: Tensor, backwards: bool, draw: Draw

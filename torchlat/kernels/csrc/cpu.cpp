@@ -1,4 +1,5 @@
 // The entry points on a CPU. Each returns null, or a message if it failed.
+#include "bubble_moves.h"
 #include "gauge_kernels.h"
 #include "threads.h"
 #if TL_COLOURS == 3  // which has the kernels of U(1) too
@@ -35,6 +36,11 @@ void launch(const Call& call) {
 TL_GAUGE_KERNELS(TL_EXPORT)
 TL_EXPORT(KeepRows)
 TL_EXPORT(CompleteRows)
+
+TL_ENTRY_POINT(BubbleMoves) {
+  tl::BubbleMoves{*call}.run(PartlyOpenHeatBath, PartlyOpenReflect);
+  return nullptr;
+}
 
 #if TL_COLOURS == 3
 TL_SU3_KERNELS(TL_EXPORT)

@@ -1,18 +1,17 @@
-"""The sweeps round a bubble, and the random walk of how far it is open."""
+"""The sweeps round a bubble."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchlat.gauge._action import GaugeAction, couplings
 from torchlat.gauge._bubble import WALL, Bubble
 from torchlat.gauge._weights import Turns
 from torchlat.kernels._fields import site_numbers
-from torchlat.kernels._sites import ball_turns, link_distances
+from torchlat.kernels._sites import ball_sites, ball_turns
 from torchlat.lattice._geometry import extents, site_sum
 from torchlat.lattice._random import Draw
 from torchlat.samplers._sweeps import (
@@ -35,7 +34,6 @@ _MOVES = (
     (0.27, (Sweep.HEAT_BATH,), 1.4, 0.0),
     (0.03, (Sweep.REFLECTION,), _NEAR, 0.0),
 )
-DRAWS_A_MOVE = 2
 _HEAT_BATH_EVERY = 16  # sweeps of a hold
 # Of a link, where one of a whole sweep costs 1: with plaquettes alone, and with rectangles.
 _BALL_COSTS = 2.0, 3.0
@@ -93,7 +91,7 @@ class BubbleSweeps:
     ) -> None:
         """The sweep of a move. `slope_in(tally)` follows what it does to the slope."""
         sweeps, radius = self.kinds[kind]
-        turns, bubble = self._turns(links, radius), self.bubble.opened(shares)
+        turns, bubble = self.turns(links, radius), self.bubble.opened(shares)
         sweep_part(links, self.action, sweeps, turns, backwards, draw, bubble, tally, self.frozen)
 
     def hold(
@@ -107,13 +105,13 @@ class BubbleSweeps:
         if self.holds_all:
             far = all_turns(links, self.action, self.bubble)
         else:
-            far = self._turns(links, self.reach)
+            far = self.turns(links, self.reach)
         frozen = self.frozen if self.frozen is None or rows is None else self.frozen[rows]
         # The far sweeps come together, so that the lattice is packed only once.
         count, order = math.ceil(sweeps / self.far_every), -1 if backwards else 1
         for part, is_near in [(kinds[:count], False), (kinds[count:], True)][::order]:
             if part:
-                turns = self._turns(links, _NEAR * self.radius) if is_near else far
+                turns = self.turns(links, _NEAR * self.radius) if is_near else far
                 weights = self.bubble, None, frozen
                 sweep_part(links, self.action, part[::order], turns, backwards, draw, *weights)
                 draw = draw.later(len(part))
@@ -121,7 +119,7 @@ class BubbleSweeps:
     def slope(self, links: Tensor) -> Tensor:
         """The action with the bubble open, less that with none."""
         bubble = self.bubble.opened(links.new_zeros(len(links), dtype=torch.float64))
-        turns = self._turns(links, self.felt)
+        turns = self.turns(links, self.felt)
         return action_of_links(links, shared_among_links(self.action), turns, bubble)
 
     def new_tally(self, links: Tensor) -> Tensor:
@@ -132,7 +130,7 @@ class BubbleSweeps:
         near = tally.flatten(1).index_select(1, sites).view(len(tally), *counted.shape)
         return site_sum(near * counted)
 
-    def _turns(self, links: Tensor, radius: float) -> Turns:
+    def turns(self, links: Tensor, radius: float) -> Turns:
         return ball_turns(extents(links), radius, self.rectangles, links.device)
 
     def _ball_cost(self, lattice: tuple[int, ...], radius: float) -> float:
@@ -140,28 +138,13 @@ class BubbleSweeps:
         return _BALL_COSTS[self.rectangles] * links
 
 
-def shares_of_levels(levels: int) -> NDArray[np.float64]:
-    """How far each is open. They lie closer near the top, where the field is slowest to follow."""
-    return np.append(np.log1p((math.e - 1) * np.arange(levels - 1) / (levels - 1)), 1.0)
-
-
-def reflected_levels(levels: Tensor, log_weights: Tensor, uniforms: Tensor) -> Tensor:
-    """Each level goes from its quantile u of the weights (B, levels) to the quantile 1 - u.
-
-    That keeps their distribution, and takes the level twice as far as a fresh draw would.
-    """
-    chances, at = log_weights.softmax(1), levels[:, None]
-    up_to = chances.cumsum(1)
-    quantiles = up_to.gather(1, at) - uniforms[:, None] * chances.gather(1, at)
-    return (up_to[:, :-1] < 1 - quantiles).sum(1)
-
-
 @lru_cache(maxsize=16)
 def _sites_within(
     lattice: tuple[int, ...], radius: float, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """Those with such a link, padded to whole rows, and a 1 for each that is no padding."""
-    sites = np.flatnonzero((link_distances(lattice) <= radius).any(0))
+    coordinates = ball_sites(lattice, radius, torch.device("cpu")).coordinates
+    sites = np.ravel_multi_index(tuple(coordinates.numpy()), lattice)
     padding = (0, -len(sites) % _SITES_A_SUM)
     counted = np.pad(np.ones(len(sites)), padding).reshape(-1, _SITES_A_SUM)
     return torch.tensor(np.pad(sites, padding), device=device), torch.tensor(counted, device=device)
