@@ -149,7 +149,7 @@ def test_reflecting_the_level_obeys_detailed_balance(seed):
 
 @pytest.mark.parametrize(("action", "backwards"), [(WILSON, False), (WILSON, True), (DBW2, True)])
 def test_the_kernel_moves_the_levels_as_plain_torch_does(action, backwards):
-    """Some blocks reach the top, some end, some still walk, and the first waits from the start."""
+    """Some blocks reach the top, some end, some walk two rounds, and the first always waits."""
     lattice, blocks = (6, 6, 6, 6), 24
     cold = tl.State(tl.cold_start(lattice, blocks))
     start = tl.HeatBath(action, 8).step(cold, tl.RandomStream(1, blocks))[0].links
@@ -157,18 +157,19 @@ def test_the_kernel_moves_the_levels_as_plain_torch_does(action, backwards):
     sweeps.frozen = (start[:, 0, ..., 0, 0].real > 0.9).double()
     spread, mean = torch.std_mean(sweeps.slope(start))
     shares = torch.linspace(0, 3, 13, dtype=torch.float64) / spread
-    table = torch.stack([shares, shares * mean - (shares * spread) ** 2])
+    table = torch.stack([shares, shares * mean - (shares * spread) ** 2 / 2])
     uniforms = torch.from_numpy(np.random.default_rng(0).random((2, blocks, 3)))
     for is_fused in (True, False):
         with tl.backend("native"):
             walkers = Walkers(sweeps, links := start.clone(), table, 1, backwards)
             assert walkers.is_fused
             walkers.is_fused = is_fused
+            walkers.level += torch.arange(blocks) % 12
             first = walkers.move(torch.arange(blocks) > 0, [0, 2, 1], uniforms[0], draw(links))
             second = walkers.move(walkers.walking > 0, [1, 0, 0], uniforms[1], draw(links, 6))
         found.append((links, walkers.counts, torch.cat([first, second], 1)))
     torch.testing.assert_close(*found, rtol=0, atol=1e-10, equal_nan=True)
-    assert all(kind.any() for kind in (walkers.level == 12, walkers.returns, walkers.walking))
+    assert all(kind.any() for kind in (walkers.level == 12, walkers.returns, second.isfinite()))
     assert torch.equal(links[0], start[0])
 
 

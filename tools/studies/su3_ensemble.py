@@ -28,7 +28,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         HEAT_BATH,
         WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375},
     ),
-    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 200}),
+    "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 400}),
     "wilson66_24_heatbath": (
         "Wilson 6.6, 24⁴",
         HEAT_BATH,
@@ -39,7 +39,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 400}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 90}),
-    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 110}),
+    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
 }
 
 
