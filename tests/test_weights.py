@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -108,6 +109,20 @@ def test_a_trajectory_conserves_the_weighted_energy():
     action = tl.WeightedAction(tl.GaugeAction(1.0, "dbw2"), tl.defect_weights(lattice, 2, 0.3))
     hmc = tl.HMC(action, steps=8, length=0.4)
     assert hmc.step(tl.State(warm_field(lattice)), tl.RandomStream(0))[1]["delta_h"].abs() < 0.02
+
+
+@pytest.mark.parametrize("c1", ["wilson", "dbw2"])
+@pytest.mark.parametrize("boundary", [lambda links: links, tl.open_boundary])
+def test_a_u1_trajectory_follows_the_force_of_the_weighted_loops(c1, boundary, backend):
+    plain, weights = tl.GaugeAction(1.3, c1), some_weights((5, 6), share=0.3)
+    weights[0, 2, 2] = 0
+    links = boundary(warm_field((5, 6), 2))
+    momenta = tl.samplers.draw_momenta(links, tl.RandomStream(0, 2))
+    found, expected = (
+        tl.HMC(action, steps=2, length=0.3).trajectory(links, momenta)
+        for action in (tl.WeightedAction(plain, weights), partial(loop_by_loop, plain, weights))
+    )
+    assert_close(torch.stack(found), torch.stack(expected), 1e-12)
 
 
 def test_weighted_actions_are_told_apart_and_can_be_pickled():

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchlat.gauge._action import GaugeAction, standard_part
 from torchlat.gauge._derivative import Functional, as_derivative, direct_force, gradient
+from torchlat.gauge._weights import weights_of
 from torchlat.kernels import _group
 from torchlat.kernels._backend import Kernel, fused
 from torchlat.kernels._fields import algebra, own_sites, scratch, stencil
@@ -42,7 +44,11 @@ class AngleMotion:
         self.present = links != 0 if links.device.type != "cpu" or is_open(links) else None
 
     def kick(self, action: Functional, size: float) -> None:
-        turned = gradient(action, self.links.to(self.dtype)) * self.links.conj()
+        links = self.links
+        if isinstance(action, GaugeAction) and (weights := weights_of(action)):
+            # A weight commutes with a turn of its link, so autograd need not go through it.
+            action, links = standard_part(action), weights.times(links)
+        turned = gradient(action, links.to(self.dtype)) * links.conj()
         self.speeds = self.speeds.add(turned.imag, alpha=-size / 2)
 
     def drift(self, step: float) -> None:
