@@ -39,7 +39,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 400}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 90}),
-    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 160}),
+    "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
 }
 
 
