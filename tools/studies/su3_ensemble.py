@@ -93,7 +93,8 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         record_with_settings(chosen, Path(sys.argv[1]))
     labels = {name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()}
-    labels |= {name: f"{run[0]} †" for name, run in su3_topology.RUNS.items()}
+    for name, (label, _) in su3_topology.RUNS.items():
+        labels[name] = label if name.startswith("16_") else f"{label} †"
     rows = [row(label, name) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
