@@ -137,7 +137,7 @@ def _doubts(recipe: Recipe, tried: list[int], is_split: bool) -> list[str]:
         "local updates vary in length, and take longer in a charged sector": uses_local_update(
             recipe
         ),
-        "the time of bubbles is from a model, and may be off by half": uses_bubbles(recipe),
+        "the time of bubbles is from a model, good to a factor of 2 or 3": uses_bubbles(recipe),
         "ranks share a ladder, and a whole one was timed": (
             recipe.algorithm == "ptbc" and recipe.ranks > recipe.replicas
         ),
