@@ -58,8 +58,7 @@ def speed() -> None:
         cases = [(action, links), (action, tl.open_boundary(links)), (defect, links)]
         for label, make in (("Sweeps", sweeps), ("HMC", partial(tl.HMC, steps=2, length=0.2))):
             seconds = best_seconds(*(partial(make(a).step, tl.State(u), random) for a, u in cases))
-            extras = (round(100 * (t / seconds[0] - 1)) for t in seconds[1:])
-            rows.append([name, label, *(f"{extra:+d}%" for extra in extras)])
+            rows.append([name, label, *(f"{t / seconds[0] - 1:+z.0%}" for t in seconds[1:])])
     write_table("defects.md", "speed", rows)
 
 
