@@ -6,7 +6,6 @@ pooled. A series that is there already is kept, and only timed on this machine.
 """
 
 import sys
-from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import torch
 from _common import best_time, plaquette_beside, write_table
 from performance import WORK, arithmetic_peak
 from su3_ensemble import PLAIN
-from su3_topology import DATA, HEADER, record, row
+from su3_topology import HEADER, by_label, record, row
 
 import torchlat as tl
 
@@ -111,8 +110,5 @@ if __name__ == "__main__":
         else:
             keys = {"recipe": "su4_ensemble", "threads": 1, "save.every": 0}
             record(part, work, keys | SERIES[part][1])
-    done = defaultdict(list)
-    for name, (label, _) in SERIES.items():
-        if (DATA / f"{name}.csv").exists():
-            done[label].append(name)
+    done = by_label({name: label for name, (label, _) in SERIES.items()})
     write_table(PAGE, "topology", [HEADER, *(row(label, *done[label]) for label in done)])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
-from su3_topology import DATA, doubtful, record, summary_of
+from su3_topology import DATA, by_label, doubtful, record, summary_of
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -80,6 +80,7 @@ SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
 SU3_SERIES = {
     "bubbles_110_12": (DBW2, BUBBLES),
     "wilson64_20_heatbath": (WILSON, PLAIN),
+    "wilson64_20_heatbath_2": (WILSON, PLAIN),
     "bubbles_wilson64_20": (WILSON, BUBBLES),
 } | {name: run[:2] for name, run in SU3_RUNS.items()}
 
@@ -131,9 +132,8 @@ def u1(work: Path) -> None:
 def costs() -> dict[str, dict[str, dict[str, Any]]]:
     of_u1 = json.loads((DATA / "contest_u1.json").read_text())
     found = {p: {method: e["cost"] for method, e in row.items()} for p, row in of_u1.items()}
-    for name, (point, method) in SU3_SERIES.items():
-        if (DATA / f"{name}.csv").exists():
-            found.setdefault(point, {})[method] = summary_of(name)["sample_cost"]
+    for (point, method), names in by_label(SU3_SERIES).items():
+        found.setdefault(point, {})[method] = summary_of(*names)["sample_cost"]
     return found
 
 

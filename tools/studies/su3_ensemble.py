@@ -1,8 +1,8 @@
 """Changes of sector in SU(3): python tools/studies/su3_ensemble.py [WORK_DIRECTORY RUN ...]
 
 Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The tables and the
-figures are then made from whatever series are there, with those of su3_topology.py. A series that
-is there already is kept, and only timed on this machine.
+figures are then made from whatever series are there, with those of su3_topology.py. The seeds of a
+run are pooled. A series that is there already is kept, and only timed on this machine.
 """
 
 import json
@@ -14,7 +14,7 @@ import numpy as np
 import su3_topology
 from _common import new_figure, save_figure, write_table
 from matplotlib.patches import Circle
-from su3_topology import DATA, HEADER, record, row, stored
+from su3_topology import DATA, HEADER, by_label, record, row, stored
 
 BUBBLES, HEAT_BATH = "`su3_ensemble`", "Heat bath"
 PLAIN = {"update": ["heatbath"], "heatbath.reflections": 15}
@@ -22,12 +22,10 @@ WILSON_64 = {"action": "wilson", "beta": 6.4, "lattice": "20^4"}
 WILSON_66 = {"action": "wilson", "beta": 6.6, "lattice": "24^4"}
 WILSON_596 = {"action": "wilson", "beta": 5.96, "lattice": "12^4"}
 FLOWED = {"measure.gradient_flow": {"time": 3.0, "interval": 0.25, "step": 0.125}}
+RIVAL_64 = WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375}
 RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "wilson64_20_heatbath": (
-        "Wilson 6.4, 20⁴",
-        HEAT_BATH,
-        WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375},
-    ),
+    "wilson64_20_heatbath": ("Wilson 6.4, 20⁴", HEAT_BATH, RIVAL_64),
+    "wilson64_20_heatbath_2": ("Wilson 6.4, 20⁴", HEAT_BATH, RIVAL_64 | {"seed": 2}),
     "bubbles_wilson64_20": ("Wilson 6.4, 20⁴", BUBBLES, WILSON_64 | {"steps": 400}),
     "wilson66_24_heatbath": (
         "Wilson 6.6, 24⁴",
@@ -92,10 +90,10 @@ def draw_idea() -> None:
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         record_with_settings(chosen, Path(sys.argv[1]))
-    labels = {name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()}
+    seeds = by_label({name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()})
+    rows = [row(label, *names) for label, names in seeds.items()]
     for name, (label, _) in su3_topology.RUNS.items():
-        labels[name] = label if name.startswith("16_") else f"{label} †"
-    rows = [row(label, name) for name, label in labels.items() if (DATA / f"{name}.csv").exists()]
+        rows.append(row(label if name.startswith("16_") else f"{label} †", name))
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
     tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]

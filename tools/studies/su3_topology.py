@@ -8,6 +8,7 @@ the other table. A series that is there already is kept, and timed by a run of a
 import json
 import sys
 import tempfile
+from collections import defaultdict
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -89,6 +90,15 @@ def stored(name: str) -> tuple[np.ndarray, float]:
     first, *lines = (DATA / f"{name}.csv").read_text().splitlines()
     seconds = json.loads(first.partition(":")[2])
     return np.genfromtxt(lines, delimiter=",", names=True), seconds["measure"] / 60
+
+
+def by_label(labels: dict[str, Any]) -> dict[Any, list[str]]:
+    """The stored runs of each label."""
+    found = defaultdict(list)
+    for name, label in labels.items():
+        if (DATA / f"{name}.csv").exists():
+            found[label].append(name)
+    return found
 
 
 def scaled_tau(estimate: tl.Estimate, step: float) -> str:
