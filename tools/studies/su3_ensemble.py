@@ -37,6 +37,11 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 400}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 90}),
+    "heatbath_110_24": (
+        "DBW2 1.10, 24⁴",
+        HEAT_BATH,
+        PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "steps": 130},
+    ),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
 }
 
@@ -93,7 +98,7 @@ if __name__ == "__main__":
     seeds = by_label({name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()})
     rows = [row(label, *names) for label, names in seeds.items()]
     for name, (label, _) in su3_topology.RUNS.items():
-        rows.append(row(label if name.startswith("16_") else f"{label} †", name))
+        rows.append(row(label if name.startswith(("12_", "16_")) else f"{label} †", name))
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
     tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]
