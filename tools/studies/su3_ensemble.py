@@ -98,7 +98,8 @@ if __name__ == "__main__":
     seeds = by_label({name: f"{point} | {method}" for name, (point, method, _) in RUNS.items()})
     rows = [row(label, *names) for label, names in seeds.items()]
     for name, (label, _) in su3_topology.RUNS.items():
-        rows.append(row(label if name.startswith(("12_", "16_")) else f"{label} †", name))
+        if (DATA / f"{name}.csv").exists():  # These differ in length, so they are not pooled.
+            rows.append(row(label, name))
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
     tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]

@@ -31,6 +31,7 @@ USUAL = {"heatbath.reflections": 0, "heatbath.overrelaxation": 4, "heatbath.repe
 USUAL["thermalisation"] = 5
 MIDDLE = {"lattice": "12^4", "beta": 1.1, "bias.file": None}
 COARSE = {"lattice": "8^4", "beta": 0.95, "bias.file": None}
+# A † marks a series that was timed with slower sweeps than today's.
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "16_heatbath": (
         "DBW2 1.25, 16⁴ | 1HB + 4OR",
@@ -38,18 +39,18 @@ RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "16_local": ("DBW2 1.25, 16⁴ | `su3_topology`", {"steps": 380, "seed": 2}),
     "16_longer": ("DBW2 1.25, 16⁴ | `su3_topology`", {"steps": 640, "seed": 3}),
-    "24_local": ("DBW2 1.25, 24⁴ | `su3_topology`", {"lattice": "24^4", "steps": 70, "seed": 1}),
+    "24_local": ("DBW2 1.25, 24⁴ | `su3_topology` †", {"lattice": "24^4", "steps": 70, "seed": 1}),
     "12_local": (
         "DBW2 1.10, 12⁴ | `su3_topology`",
         MIDDLE | {"build.budget": 120, "steps": 220, "seed": 1},
     ),
     "12_heatbath": ("DBW2 1.10, 12⁴ | 1HB + 4OR", PLAIN | MIDDLE | USUAL | {"steps": 1000}),
     "8_local": (
-        "DBW2 0.95, 8⁴ | `su3_topology`",
+        "DBW2 0.95, 8⁴ | `su3_topology` †",
         COARSE | {"build.budget": 60, "steps": 1450, "seed": 2},
     ),
     "8_heatbath": (
-        "DBW2 0.95, 8⁴ | 1HB + 19 reflections",
+        "DBW2 0.95, 8⁴ | 1HB + 19 reflections †",
         PLAIN | COARSE | {"steps": 20000, "seed": 2},
     ),
 }
