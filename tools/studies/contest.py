@@ -50,12 +50,12 @@ DBW2, WILSON = "DBW2 1.10, 12⁴", "Wilson 6.4, 20⁴"
 SMALL = {"action": "dbw2", "beta": 1.1, "lattice": "12^4"}
 SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "flow_wilson64_20": (WILSON, FLOW, {"recipe": "su3_snf", "steps": 120}),
-    "ladder_wilson64_20": (WILSON, LADDER, {"recipe": "su3_ptbc", "steps": 400}),
+    "ladder_wilson64_20": (WILSON, LADDER, {"recipe": "su3_ptbc", "steps": 560}),
     "metad_wilson64_20": (
         WILSON,
         METAD,
         {"recipe": "su3_ptmetad", "action": "wilson", "beta": 6.4, "lattice": "20^4"}
-        | {"bias.file": None, "precision": "single", "steps": 400},
+        | {"bias.file": None, "precision": "single", "steps": 72},
     ),
     "plain_110_12": (
         DBW2,
@@ -69,11 +69,11 @@ SU3_RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         METAD,
         {"recipe": "su3_unfreezing", "precision": "single", "steps": 900},
     ),
-    "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "steps": 400}),
+    "ladder_110_12": (DBW2, LADDER, SMALL | {"recipe": "su3_ptbc", "defect.size": 4, "steps": 480}),
     "flow_110_12": (
         DBW2,
         FLOW,
-        SMALL | {"recipe": "su3_snf", "defect.size": 4, "path.steps": 1800, "steps": 400},
+        SMALL | {"recipe": "su3_snf", "defect.size": 4, "path.steps": 1800, "steps": 300},
     ),
 }
 # These are the runs of su3_ensemble.py.
