@@ -11,6 +11,7 @@ import torchlat as tl
 from torchlat.analysis import exact_u1
 from torchlat.bias._stored import stored_values
 from torchlat.cli import main
+from torchlat.samplers._tuning import StepTuner
 
 OWN_CODE = """
 import torch, torchlat as tl
@@ -292,3 +293,23 @@ def test_walkers_stay_on_the_lattice_of_the_run_unless_it_can_be_scaled(tmp_path
     keys = SU3[1] | keys | {"steps": 0, "replicas": 1, "hmc.target_acceptance": None}
     tl.run_recipe(SU3[0], keys | {"out": tmp_path}, callbacks=[Walkers()])
     assert shapes == {(3, 4, 4, 7)}
+
+
+def test_the_steps_of_walkers_are_tuned_on_their_own_lattice(tmp_path, monkeypatch):
+    tried, trial = [], StepTuner.trial
+
+    def watched(tuner, hmc, state, random):
+        tried.append(state.links.shape[2:-2])
+        return trial(tuner, hmc, state, random)
+
+    class Pretuning:
+        shapes = frozenset()
+
+        def on_step_end(self, simulation):
+            if simulation.phase == "pretune":
+                Pretuning.shapes = set(tried)
+
+    monkeypatch.setattr(StepTuner, "trial", watched)
+    keys = SU3[1] | {"steps": 0, "replicas": 1, "out": tmp_path}
+    tl.run_recipe(SU3[0], keys, callbacks=[Pretuning()])
+    assert Pretuning.shapes == {(3, 4, 4, 6)}

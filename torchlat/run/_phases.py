@@ -190,6 +190,12 @@ class Tune(Phase):
         run.random.position = random.position
         return hmc, run.gather_fields(delta_h)
 
+    def _trial_of_walkers(self, tuner: StepTuner) -> tuple[HMC, Tensor]:
+        bias, batches = self.build.walkers()
+        hmc = self.parts.hmc(bias, self.settings)
+        trials = torch.cat([tuner.trial(hmc, *batch) for batch in batches])
+        return hmc, self.run.ranks.gather(trials, self.recipe.build.walkers)
+
 
 class Pretune(Tune):
     """The same for walkers before they learn, and for quenched fields before they meet quarks."""
@@ -201,6 +207,11 @@ class Pretune(Tune):
             return super()._streams()
         streams = super()._streams() if self.run.build else {}
         return {kind: pair for kind, pair in streams.items() if kind == "biased_update"}
+
+    def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
+        if self.recipe.fermions.mass:
+            return super()._trial(kind, tuner)
+        return self._trial_of_walkers(tuner)  # their lattice may be far smaller than the run's
 
 
 class Retune(Tune):
@@ -222,11 +233,9 @@ class Retune(Tune):
             self.run.build_record, self.run.build = self.run.status()["build"], None
 
     def _trial(self, kind: str, tuner: StepTuner) -> tuple[HMC, Tensor]:
-        (bias, batches), count = self.build.walkers(), self.recipe.build.walkers
-        hmc = self.parts.hmc(bias, self.settings)
-        trials = torch.cat([tuner.trial(hmc, *batch) for batch in batches])
-        sizes = self.run.ranks.gather(trials, count).nan_to_num(math.inf).abs()
-        return hmc, sizes.topk(math.ceil(count / 3)).values
+        hmc, delta_h = self._trial_of_walkers(tuner)
+        sizes = delta_h.nan_to_num(math.inf).abs()
+        return hmc, sizes.topk(math.ceil(len(sizes) / 3)).values
 
 
 class SpaceLadder(Phase):
