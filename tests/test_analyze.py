@@ -15,6 +15,7 @@ from small_runs import SCHWINGER, U1, logged
 import torchlat as tl
 from torchlat.cli import main
 from torchlat.io._series_table import read_series
+from torchlat.report._continuum import continuum_limits
 
 FLOW = {"time": 1.5, "interval": 0.25, "step": 0.125, "slices": True}
 MEASURE = {"charge_smearing": 4, "gradient_flow": FLOW}
@@ -227,7 +228,8 @@ def test_a_paired_scan_is_fitted_to_the_continuum_and_takes_its_own_report(tmp_p
         (5.4, 5),
         (5.5, 6),
     ]
-    (tmp_path / "report.html").write_text("an earlier report")
+    for name in ("report.html", "report_continuum.json", "report_temperature.json"):
+        (tmp_path / name).write_text("of an earlier report")
     words = [*map(str, tmp_path.iterdir()), "--continuum", "plaquette", "--figures", "pdf"]
     assert main(["report", *words, "--out", str(tmp_path / "report.html")]) == 0
     assert "plaquette against beta" in (tmp_path / "report.html").read_text()
@@ -238,6 +240,11 @@ def test_a_paired_scan_is_fitted_to_the_continuum_and_takes_its_own_report(tmp_p
     assert fit["value"] == pytest.approx(np.linalg.lstsq(design, mean / error)[0][0])
     assert fit["error"] == pytest.approx(np.linalg.inv(design.T @ design)[0, 0] ** 0.5)
     assert fit["problem"] == "some points are not reliable"
+    for run, error in zip(runs, (0.1, None, 0.1), strict=True):  # A frozen run has no error.
+        found = run.summary["observables"]
+        run.summary["observables"] = {"t0": found["t0"], "b2": {"mean": 1.0, "error": error}}
+    with pytest.warns(tl.TorchlatWarning, match="b2 has no continuum limit.*beta=5.4"):
+        assert continuum_limits(runs) == []
     with pytest.raises(tl.InputError, match="there are 2 for beta, 3 for lattice"):
         tl.run_scan("su3_heatbath", [*keys, "beta=[5,6]"])
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchlat._errors import InputError, suggestion
+from torchlat._errors import InputError, suggestion, warn
 from torchlat.analysis._scale import ContinuumFit, fit_continuum
 from torchlat.report._display import with_error
 from torchlat.report._results import Run
@@ -77,14 +77,20 @@ def continuum_limits(runs: Sequence[Run], names: Sequence[str] = ()) -> list[Lim
         raise InputError(
             "a continuum limit needs runs of one action and group at several spacings, with t0"
         )
+    if not (has_scales and len(theories) == 1):
+        return []
 
-    def is_fitted(name: str) -> bool:
-        return all((each.get(name, {}).get("error") or 0) > 0 for each in entries)
+    def lacking(name: str) -> list[str]:
+        errors = [each.get(name, {}).get("error") or 0 for each in entries]
+        return [run.path.name for run, error in zip(runs, errors, strict=True) if not error > 0]
 
-    for name in (name for name in names if not is_fitted(name)):
+    for name in filter(lacking, names):
         raise InputError(f"some runs have no {name!r} with an error{suggestion(name, entries[0])}")
-    chosen = dict.fromkeys([*names, *filter(is_fitted, _USUAL)])
-    return [_limit(name, runs) for name in chosen] if has_scales and len(theories) == 1 else []
+    for name in filter(lacking, _USUAL):
+        if any(name in each for each in entries):
+            warn(f"{name} has no continuum limit, since it has no error in {lacking(name)[0]}")
+    chosen = dict.fromkeys([*names, *(name for name in _USUAL if not lacking(name))])
+    return [_limit(name, runs) for name in chosen]
 
 
 def limit_rows(limits: Sequence[Limit]) -> list[list[str]]:

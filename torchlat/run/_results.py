@@ -24,6 +24,7 @@ from torchlat.run._measurements import first_damaged_step, read_columns
 from torchlat.run._scan_plan import plans_in
 
 _FIGURE_FORMATS = ("svg", "pdf", "png")
+_REPORT_ENDINGS = (".html", ".htm", "_figures", "_continuum.json", "_temperature.json")
 
 
 @typed
@@ -95,7 +96,7 @@ def write_report(
 
 def _is_of_report(path: Path) -> bool:
     is_run = RunDirectory(path).recipe.exists()
-    return not is_run and path.name.endswith((".html", ".htm", "_figures", "_continuum.json"))
+    return not is_run and path.name.endswith(_REPORT_ENDINGS)
 
 
 def _last_field(run: Run) -> Tensor | None:
