@@ -1,8 +1,9 @@
 """Which method is the cheapest: python tools/studies/contest.py [WORK_DIRECTORY ENTRY ...]
 
-An ENTRY is `u1`, or a key of SU3_RUNS. Each takes one thread, and leaves its result in docs/data.
+An ENTRY is `u1`, or a key of SU3_SERIES. Each takes one thread, and leaves its result in docs/data.
 The table and the figure of which-method.md are then made from whatever results are there. A series
-that is there already is kept, and only timed on this machine.
+that is there already is kept, and only timed on this machine. That time goes to RETIMED, since
+other tables need the series with the time of their own machine.
 """
 
 import json
@@ -12,7 +13,8 @@ from typing import Any
 
 import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
-from su3_topology import DATA, by_label, doubtful, record, summary_of
+from su3_ensemble import keys_of
+from su3_topology import DATA, by_label, doubtful, record, seconds_here, stored, summary_of
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -83,6 +85,7 @@ SU3_SERIES = {
     "wilson64_20_heatbath_2": (WILSON, PLAIN),
     "bubbles_wilson64_20": (WILSON, BUBBLES),
 } | {name: run[:2] for name, run in SU3_RUNS.items()}
+RETIMED = DATA / "contest_seconds.json"
 
 
 def u1_entry(
@@ -129,11 +132,27 @@ def u1(work: Path) -> None:
     (DATA / "contest_u1.json").write_text(json.dumps(results, indent=1) + "\n")
 
 
+def su3(name: str, work: Path) -> None:
+    keys = {"threads": 1, "seed": 1} | SU3_RUNS[name][2] if name in SU3_RUNS else keys_of(name)
+    if not (DATA / f"{name}.csv").exists():
+        record(name, work, keys)
+        return
+    seconds = {name: seconds_here(name, work, keys)}
+    RETIMED.write_text(json.dumps(json.loads(RETIMED.read_text()) | seconds, indent=1) + "\n")
+
+
+def su3_entry(names: list[str]) -> dict[str, Any]:
+    """The summary of some pooled series, with the times of the contest's machine."""
+    retimed = json.loads(RETIMED.read_text())
+    seconds = sum(retimed.get(name, 60 * stored(name)[1]) for name in names)
+    return summary_of(*names, seconds=seconds)
+
+
 def costs() -> dict[str, dict[str, dict[str, Any]]]:
     of_u1 = json.loads((DATA / "contest_u1.json").read_text())
     found = {p: {method: e["cost"] for method, e in row.items()} for p, row in of_u1.items()}
     for (point, method), names in by_label(SU3_SERIES).items():
-        found.setdefault(point, {})[method] = summary_of(*names)["sample_cost"]
+        found.setdefault(point, {})[method] = su3_entry(names)["sample_cost"]
     return found
 
 
@@ -170,6 +189,6 @@ if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         if chosen == "u1":
             u1(Path(sys.argv[1], "u1_contest"))
-            continue
-        record(chosen, Path(sys.argv[1]), {"threads": 1, "seed": 1} | SU3_RUNS[chosen][2])
+        else:
+            su3(chosen, Path(sys.argv[1]))
     write()

@@ -46,9 +46,12 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
+def keys_of(name: str) -> dict[str, Any]:
+    return {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
+
+
 def record_with_settings(name: str, folder: Path) -> None:
-    keys = {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
-    if (run := record(name, folder, keys)) and run.summary["bubbles"]:
+    if (run := record(name, folder, keys_of(name))) and run.summary["bubbles"]:
         kept = {key: run.summary[key] for key in ("bubbles", "warnings")}
         kept["q2_t0"] = run.summary["observables"].get("q2_t0")
         (DATA / f"{name}.json").write_text(json.dumps(kept, indent=1) + "\n")

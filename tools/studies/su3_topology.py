@@ -76,14 +76,21 @@ def record(name: str, folder: Path, keys: dict[str, Any]) -> tl.run.Run | None:
         export(name, run := finished_run(folder / name, **keys))
         return run
     _, *lines = (DATA / f"{name}.csv").read_text().splitlines()
-    shortened = {"steps": keys["steps"] // 20}
-    if "heatbath.repeat" in keys:  # Plain sweeps tune nothing, and one such step warms the field.
-        shortened |= {"thermalisation": 1, "equilibration": 0}
-    short = finished_run(folder / f"{name}_timed", **keys | shortened).summary
-    seconds = round(short["core_seconds"]["measure"] / short["steps"] * (len(lines) - 1))
-    header = f"# seconds: {json.dumps({'measure': seconds})}"
+    header = f"# seconds: {json.dumps({'measure': seconds_here(name, folder, keys)})}"
     (DATA / f"{name}.csv").write_text("\n".join([header, *lines, ""]))
     return None
+
+
+def seconds_here(name: str, folder: Path, keys: dict[str, Any]) -> int:
+    """What a stored run would take on this machine, from a run of a twentieth of its steps."""
+    series, shortened = stored(name)[0], {"steps": keys["steps"] // 20}
+    if "heatbath.repeat" in keys:  # Plain sweeps tune nothing, and one such step warms the field.
+        shortened |= {"thermalisation": 1, "equilibration": 0}
+    short = finished_run(folder / f"{name}_timed", **keys | shortened)
+    share = short.summary["steps"] / len(series)
+    if "moves" in short.measurements:  # The steps of bubbles vary in length.
+        share = short.series("moves").sum() / series["moves"].sum()
+    return round(short.summary["core_seconds"]["measure"] / share)
 
 
 def stored(name: str) -> tuple[np.ndarray, float]:
@@ -119,11 +126,12 @@ def blank_run(algorithm: str, replicas: int) -> tl.run.Run:
         return finished_run(Path(folder), recipe, **keys)
 
 
-def summary_of(*names: str) -> dict[str, Any]:
-    """Several runs of one length count as replicas."""
+def summary_of(*names: str, seconds: float | None = None) -> dict[str, Any]:
+    """Several runs of one length count as replicas. `seconds` replaces their stored time."""
     series, minutes = zip(*map(stored, names), strict=True)
-    columns = {column: np.stack(series)[column] for column in series[0].dtype.names}
-    status = {"steps": len(series[0]), "core_seconds": {"measure": 60 * sum(minutes)}}
+    shared = set.intersection(*(set(each.dtype.names) for each in series))
+    columns = {column: np.stack([each[column] for each in series]) for column in sorted(shared)}
+    status = {"steps": len(series[0]), "core_seconds": {"measure": seconds or 60 * sum(minutes)}}
     signs = {"q_biased": "ptmetad", "round_trips": "ptbc", "work": "paths"}
     algorithm = next((signs[column] for column in signs if column in columns), "plain")
     blank = blank_run(algorithm, len(names))
