@@ -151,6 +151,8 @@ def row(label: str, *names: str) -> list[Any]:
 
 
 def doubtful(entry: dict[str, Any]) -> str:
+    if not entry["error"]:
+        return "frozen"
     return with_error(entry["mean"], entry["error"]) + " ?" * (not entry["reliable"])
 
 
