@@ -1,7 +1,7 @@
 """Which method is the cheapest: python tools/studies/contest.py [WORK_DIRECTORY ENTRY ...]
 
 An ENTRY is `u1`, or a key of SU3_SERIES. Each takes one thread, and leaves its result in docs/data.
-The table and the figure of which-method.md are then made from whatever results are there. A series
+The tables and the figure of which-method.md are then made from whatever results are there. A series
 that is there already is kept, and only timed on this machine. That time goes to RETIMED, since
 other tables need the series with the time of their own machine.
 """
@@ -15,6 +15,8 @@ import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
 from su3_ensemble import keys_of
 from su3_topology import DATA, by_label, doubtful, record, seconds_here, stored, summary_of
+
+from torchlat.report import with_error
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -156,6 +158,20 @@ def costs() -> dict[str, dict[str, dict[str, Any]]]:
     return found
 
 
+def su3_rows() -> list[list[Any]]:
+    rows = []
+    for (point, method), names in by_label(SU3_SERIES).items():
+        summary = su3_entry(names)
+        minutes, lasting = summary["core_seconds"]["measure"] / 60, summary["lasting_changes"]
+        rate = with_error(60 * lasting / minutes, 60 * lasting**0.5 / minutes) if lasting else 0
+        # The ends of paths have weights, so a count of their changes means little.
+        counts = ["", ""] if method == FLOW else [lasting, rate]
+        q2 = doubtful(summary["observables"]["q2_integer"])
+        rows.append([point, method, f"{minutes:.0f}", *counts, q2])
+    header = ["Point", "Method", "Minutes", "Lasting changes", "Lasting an hour", "⟨Q²⟩"]
+    return [header, *sorted(rows, key=lambda cells: (cells[0], METHODS.index(cells[1])))]
+
+
 def cell(cost: dict[str, Any] | None, unit: float) -> str:
     if cost is None or cost["mean"] is None:
         return "" if cost is None else "frozen"
@@ -169,6 +185,7 @@ def write() -> None:
         label, unit = ("ms", 1e-3) if point.startswith("U(1)") else ("s", 1.0)
         rows.append([point, label, *(cell(row.get(method), unit) for method in METHODS)])
     write_table("which-method.md", "contest", rows)
+    write_table("which-method.md", "su3", su3_rows())
     for number, method in enumerate(METHODS):
         for axes, is_u1 in zip(panels, (True, False), strict=True):
             points = [point for point in found if point.startswith("U(1)") == is_u1]
