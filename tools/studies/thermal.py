@@ -51,8 +51,7 @@ if __name__ == "__main__":
     header = ["β", "T / T_c", "Run", "Minutes", "Changes", "χ / T_c⁴", "Polyakov loop"]
     rows = [row(name, found) for name, found in results.items()]
     write_table("thermal.md", "results", [[*header, "Core-seconds a sample"], *rows])
-    biased = [found for name, found in results.items() if "algorithm" not in RUNS[name]]
-    if len(biased) > 2:
-        chi = [[found["chi_over_tc4"][key] for found in biased] for key in ("mean", "error")]
-        fit = fit_power_law([found["t_over_tc"] for found in biased], *chi)
-        print("power:", with_error(fit.z, fit.z_error), "chi^2 a degree:", fit.chi2_per_dof)
+    reliable = [found for found in results.values() if found["chi_over_tc4"]["reliable"]]
+    chi = [[found["chi_over_tc4"][key] for found in reliable] for key in ("mean", "error")]
+    fit = fit_power_law([found["t_over_tc"] for found in reliable], *chi)
+    print("power:", with_error(fit.z, fit.z_error), "chi^2 a degree:", fit.chi2_per_dof)
