@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 from _common import finished_run, new_figure, save_figure, write_table
 from su3_ensemble import keys_of
-from su3_topology import DATA, by_label, doubtful, record, seconds_here, stored, summary_of
-
-from torchlat.report import with_error
+from su3_topology import DATA, by_label, doubtful, hourly, record, seconds_here, stored, summary_of
 
 PLAIN, METAD, BUBBLES, LADDER, FLOW, OPEN = METHODS = (
     *("Plain sweeps", "PT-MetaD", "`su3_ensemble`", "Tempering on a defect"),
@@ -150,20 +148,19 @@ def su3_entry(names: list[str]) -> dict[str, Any]:
     return summary_of(*names, seconds=seconds)
 
 
-def costs() -> dict[str, dict[str, dict[str, Any]]]:
+def costs(su3_summaries: dict[Any, Any]) -> dict[str, dict[str, dict[str, Any]]]:
     of_u1 = json.loads((DATA / "contest_u1.json").read_text())
     found = {p: {method: e["cost"] for method, e in row.items()} for p, row in of_u1.items()}
-    for (point, method), names in by_label(SU3_SERIES).items():
-        found.setdefault(point, {})[method] = su3_entry(names)["sample_cost"]
+    for (point, method), summary in su3_summaries.items():
+        found.setdefault(point, {})[method] = summary["sample_cost"]
     return found
 
 
-def su3_rows() -> list[list[Any]]:
+def su3_rows(summaries: dict[Any, Any]) -> list[list[Any]]:
     rows = []
-    for (point, method), names in by_label(SU3_SERIES).items():
-        summary = su3_entry(names)
+    for (point, method), summary in summaries.items():
         minutes, lasting = summary["core_seconds"]["measure"] / 60, summary["lasting_changes"]
-        rate = with_error(60 * lasting / minutes, 60 * lasting**0.5 / minutes) if lasting else 0
+        rate = hourly(lasting, minutes) if lasting else 0
         # The ends of paths have weights, so a count of their changes means little.
         counts = ["", ""] if method == FLOW else [lasting, rate]
         q2 = doubtful(summary["observables"]["q2_integer"])
@@ -172,20 +169,16 @@ def su3_rows() -> list[list[Any]]:
     return [header, *sorted(rows, key=lambda cells: (cells[0], METHODS.index(cells[1])))]
 
 
-def cell(cost: dict[str, Any] | None, unit: float) -> str:
-    if cost is None or cost["mean"] is None:
-        return "" if cost is None else "frozen"
-    return doubtful(cost | {"mean": cost["mean"] / unit, "error": cost["error"] / unit})
-
-
 def write() -> None:
-    found, (figure, panels) = costs(), new_figure(1, 2, width_ratios=[5, 3])
+    summaries = {label: su3_entry(names) for label, names in by_label(SU3_SERIES).items()}
+    found, (figure, panels) = costs(summaries), new_figure(1, 2, width_ratios=[5, 3])
     rows = [["Point", "Unit", *METHODS]]
     for point, row in found.items():
         label, unit = ("ms", 1e-3) if point.startswith("U(1)") else ("s", 1.0)
-        rows.append([point, label, *(cell(row.get(method), unit) for method in METHODS)])
+        cells = (doubtful(row[method], unit) if method in row else "" for method in METHODS)
+        rows.append([point, label, *cells])
     write_table("which-method.md", "contest", rows)
-    write_table("which-method.md", "su3", su3_rows())
+    write_table("which-method.md", "su3", su3_rows(summaries))
     for number, method in enumerate(METHODS):
         for axes, is_u1 in zip(panels, (True, False), strict=True):
             points = [point for point in found if point.startswith("U(1)") == is_u1]

@@ -52,8 +52,7 @@ def record(out: Path) -> None:
 
 
 def in_units(entry: dict[str, Any], name: str) -> str:
-    unit = 1e-4 if name.startswith("t0sq") else 1
-    return doubtful(entry | {"mean": entry["mean"] / unit, "error": entry["error"] / unit})
+    return doubtful(entry, 1e-4 if name.startswith("t0sq") else 1)
 
 
 if __name__ == "__main__":

@@ -145,15 +145,19 @@ def row(label: str, *names: str) -> list[Any]:
     cells = [label, f"{minutes:.0f}", summary["sector_changes"], lasting]
     if not summary["sector_changes"]:
         return [*cells, "", "", "frozen", ""]
-    cells.append(with_error(60 * lasting / minutes, 60 * lasting**0.5 / minutes))
+    cells.append(hourly(lasting, minutes))
     cells += [doubtful(summary["sample_cost"]), doubtful(q2)]
     return [*cells, f"{summary['swap_rate']:.0%}" if tempered else ""]
 
 
-def doubtful(entry: dict[str, Any]) -> str:
+def hourly(count: int, minutes: float) -> str:
+    return with_error(60 * count / minutes, 60 * count**0.5 / minutes)
+
+
+def doubtful(entry: dict[str, Any], unit: float = 1.0) -> str:
     if not entry["error"]:
         return "frozen"
-    return with_error(entry["mean"], entry["error"]) + " ?" * (not entry["reliable"])
+    return with_error(entry["mean"] / unit, entry["error"] / unit) + " ?" * (not entry["reliable"])
 
 
 def draw() -> None:

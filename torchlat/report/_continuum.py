@@ -73,11 +73,11 @@ def continuum_limits(runs: Sequence[Run], names: Sequence[str] = ()) -> list[Lim
     }
     scales = [each.get("t0", {}).get("mean") or math.nan for each in entries]
     has_scales = bool(np.max(scales) > _LEAST_RANGE * np.min(scales))
-    if names and not (has_scales and len(theories) == 1):
-        raise InputError(
-            "a continuum limit needs runs of one action and group at several spacings, with t0"
-        )
     if not (has_scales and len(theories) == 1):
+        if names:
+            raise InputError(
+                "a continuum limit needs runs of one action and group at several spacings, with t0"
+            )
         return []
 
     def lacking(name: str) -> list[str]:
