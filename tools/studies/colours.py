@@ -31,7 +31,7 @@ KNOWN = [
 SU4, SU5 = "SU(4), 11.6, 16⁴", "SU(5), 17.9, 12⁴"
 FROZEN = {"colours": 5, "beta": 17.9, "lattice": "12^4"}
 COARSE = {"beta": 10.85, "lattice": "8^4"}
-LADDER = {"recipe": "su3_ptbc", "defect.size": 4, "steps": 800}
+LADDER = {"recipe": "su3_ptbc", "defect.size": 4, "steps": 680}
 # Each has a label, its keys, and the number of its seeds.
 RUNS: dict[str, tuple[str, dict[str, Any], int]] = {
     "su4_coarse_heatbath": (

@@ -19,7 +19,7 @@ PLAIN = {"algorithm": "plain", "rounds": 1, "heatbath.overrelaxation": 0}
 PLAIN |= {"heatbath.reflections": 7, "heatbath.repeat": 4}
 RUNS: dict[str, dict[str, Any]] = {
     "thermal_614_heatbath": PLAIN | {"beta": 6.14, "steps": 13500},
-    "thermal_614": {"beta": 6.14, "build.budget": 100, "steps": 1200},
+    "thermal_614": {"beta": 6.14, "build.budget": 100, "steps": 3000},
     "thermal_634": {"beta": 6.34, "build.budget": 140, "steps": 1500},
     "thermal_651_heatbath": PLAIN | {"steps": 7000},
     "thermal_651": {"steps": 4200},
