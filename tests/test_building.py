@@ -66,6 +66,8 @@ def test_local_steps_may_be_an_array():
 
 def test_the_warning_names_the_condition_that_failed(monkeypatch):
     options = {"local_steps": [8], "blocks": 1, "settling": 16, "budget": 1, "round": 1}
+    with pytest.warns(tl.TorchlatWarning, match="range at 8 stout steps 0 times of the 24"):
+        tl.build_bias(tl.GaugeAction(0.7, "dbw2"), [4] * 4, **options)
     monkeypatch.setattr(LumpBuilder, "error", property(lambda _: 0.12, lambda *_: None), False)
     with pytest.warns(tl.TorchlatWarning, match="changed sector 0 times of the 4") as caught:
         tl.build_bias(tl.GaugeAction(0.7, "dbw2"), [4] * 4, tolerance=0.4, **options)

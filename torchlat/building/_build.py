@@ -119,9 +119,12 @@ class Build(ABC):
         """What still keeps the bias from counting as converged."""
         error, tolerance = self.progress().get("error", math.inf), self.plan.tolerance
         if not error < math.inf:
-            return ["the range is not yet covered"]
+            return [self._why_no_error()]
         too_large = f"its error of {error:.2g} is not below build.tolerance={tolerance}"
         return [] if error < tolerance else [too_large]
+
+    def _why_no_error(self) -> str:
+        return "the range is not yet covered"
 
     def shortfall(self) -> str:
         return (

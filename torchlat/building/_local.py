@@ -10,7 +10,7 @@ from torchlat.analysis._sectors import SectorTally
 from torchlat.bias._local import LocalBias
 from torchlat.bias._term import SmearedCharge
 from torchlat.building._build import Build, Fields, Plan, Team
-from torchlat.building._lumps import MARKS_PER_SAMPLE, LumpBuilder
+from torchlat.building._lumps import FEWEST_CROSSINGS, MARKS_PER_SAMPLE, LumpBuilder
 from torchlat.gauge._action import standard_part
 from torchlat.lattice._geometry import has_short_time
 from torchlat.lattice._random import RandomStream
@@ -112,6 +112,15 @@ class LocalBuild(Build):
             State(torch.stack([fields(f"walker{k}/{n}") for n in self.numbers]).to(device))
             for k in range(state["stages"], 0, -1)
         ]
+
+    def _why_no_error(self) -> str:
+        crossings, steps = min(zip(self.builder.crossings, self.plan.local_steps, strict=True))
+        if crossings >= FEWEST_CROSSINGS:
+            return "its error needs a few more rounds"
+        return (
+            f"its walkers crossed the range at {steps} stout steps {crossings} times "
+            f"of the {FEWEST_CROSSINGS} needed"
+        )
 
     def _count_changes(self, counted: Tensor) -> None:
         charges = torch.full_like(counted, math.nan, dtype=torch.float64)

@@ -42,7 +42,7 @@ _SEEN = 1e-3  # samples
 _SITES_PER_SAMPLE = 200  # since neighbours and successive fields are alike
 MARKS_PER_SAMPLE = 8
 _PARTS = 6  # of the data, each left out in turn for the error
-_FEWEST_CROSSINGS = 24
+FEWEST_CROSSINGS = 24
 _ERRORS_KEPT = 4  # since one alone can be small by luck
 
 
@@ -120,7 +120,7 @@ class LumpBuilder:
         """Fit all but the first quarter of the rounds, and make the result the next bias."""
         rounds = self._rounds[len(self._rounds) // 4 :]
         self._log_density, error = self._fit(rounds), math.inf
-        if min(self.crossings) >= _FEWEST_CROSSINGS and len(rounds) >= _PARTS:
+        if min(self.crossings) >= FEWEST_CROSSINGS and len(rounds) >= _PARTS:
             edges, bottoms = np.linspace(0, len(rounds), _PARTS + 1).astype(int), self._bottoms()
             heights = [
                 self._heights(self._fit(rounds[:first] + rounds[last:]), bottoms)
