@@ -22,7 +22,7 @@ RUNS: dict[str, dict[str, Any]] = {
     "thermal_614": {"beta": 6.14, "build.budget": 100, "steps": 3000},
     "thermal_634": {"beta": 6.34, "build.budget": 140, "steps": 1500},
     "thermal_651_heatbath": PLAIN | {"steps": 7000},
-    "thermal_651": {"steps": 4200},
+    "thermal_651": {"build.budget": 200, "steps": 4200},
 }
 KEPT = ("t_over_tc", "sector_changes", "core_seconds", "sample_cost", "warnings")
 
