@@ -45,7 +45,7 @@ RUNS: dict[str, tuple[str, dict[str, Any], int]] = {
     "su5_heatbath": (
         f"{SU5} | Heat bath",
         FROZEN | PLAIN | {"heatbath.repeat": 16, "steps": 450},
-        1,
+        3,
     ),
     "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}, 4),
     "su5_ladder": (f"{SU5} | Tempering", FROZEN | LADDER, 1),
