@@ -47,7 +47,7 @@ RUNS: dict[str, tuple[str, dict[str, Any], int]] = {
         FROZEN | PLAIN | {"heatbath.repeat": 16, "steps": 450},
         3,
     ),
-    "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}, 4),
+    "su5_bubbles": (f"{SU5} | Bubbles", FROZEN | {"steps": 260}, 10),
     "su5_ladder": (f"{SU5} | Tempering", FROZEN | LADDER, 1),
 }
 SERIES = {
