@@ -10,7 +10,9 @@ from helpers import assert_close, warm_field
 from hypothesis import given, settings, strategies
 
 import torchlat as tl
+from torchlat.fermions._hopping import Hopping
 from torchlat.fermions._rational import approximate
+from torchlat.fermions._solver import solve_even
 from torchlat.kernels._quarks import PackedHopping
 
 # The second SU(3) lattice cannot be folded into lanes in single precision, nor the third at all.
@@ -107,6 +109,18 @@ def test_a_solve_does_not_depend_on_its_batch(backend, lattice):
             assert torch.equal(
                 tl.Staggered(links[row], 0.5).solve_even(source[row], masses), together[row]
             )
+
+
+@pytest.mark.parametrize("lattice", LATTICES[2:])
+def test_single_precision_keeps_the_folded_solver_wherever_double_has_it(lattice):
+    links = warm_field(lattice)
+    is_folded = PackedHopping(links).can_iterate
+    for field in (links, links.to(torch.complex64)):
+        source = quarks(links).to(field.dtype)
+        with tl.kernels.timings() as launched:
+            found = solve_even(Hopping(field), source, [0.25], 1e-5, 100)
+        assert ("Iterate" in launched) == is_folded
+        assert found.fields.dtype == field.dtype
 
 
 @pytest.mark.parametrize("masses", [[0.3], [0.3, 0.5, 3.0]])

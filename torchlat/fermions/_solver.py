@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlat.fermions._hopping import Hopping, even_sites, has_kernels, plain_hop
 from torchlat.kernels._backend import is_gpu
 from torchlat.kernels._halos import clear_halo
-from torchlat.kernels._quarks import PackedHopping, u1_solve
+from torchlat.kernels._quarks import PackedHopping, folds_only_in_double, u1_solve
 from torchlat.lattice._geometry import is_u1, per_replica
 from torchlat.lattice._split import active_split
 
@@ -158,6 +158,9 @@ def solve_even(
     elif is_u1(links) and not is_gpu(links.device):
         fields, record = u1_solve(links, source, shifts, tolerance, most)
         found = Solution(fields, *record.unbind(1))
+    elif folds_only_in_double(links):
+        found = _direct(hopping.packed(torch.complex128), source, shifts, tolerance, most)
+        found = found._replace(fields=found.fields.to(links.dtype))
     elif may_mix_precisions and len(shifts) == 1 and links.dtype == torch.complex128:
         exact, rough = hopping.packed(links.dtype), hopping.packed(torch.complex64)
         found = _mixed(exact, rough, source, shifts, tolerance, most)

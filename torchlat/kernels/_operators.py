@@ -37,8 +37,8 @@ def operator() -> Callable[[Callable[P, R]], Callable[P, R]]:
     return register
 
 
-def lanes(field: Tensor) -> int:
-    return 1 if _only_traced(field) else _library_of(field).lanes(field.dtype)
+def lanes(field: Tensor, dtype: torch.dtype | None = None) -> int:
+    return 1 if _only_traced(field) else _library_of(field).lanes(dtype or field.dtype)
 
 
 def launch(name: str, sites: Sites, **arguments: Any) -> None:

@@ -33,6 +33,20 @@ def _antiperiodic(links: Tensor) -> Tensor:
     return signed
 
 
+def folds_only_in_double(links: Tensor) -> bool:
+    """Whether the lattice fills the lanes in double precision, but not the many more of single.
+
+    Double is then the faster, since a lattice that is not folded is gathered lane by lane.
+    """
+    if is_u1(links):
+        return False
+    single, double = (
+        parity_sites(extents(links), lanes(links, dtype), links.device)[2].folded
+        for dtype in (torch.complex64, torch.complex128)
+    )
+    return double and not single
+
+
 class PackedHopping:
     """K on links that are packed once.
 
