@@ -1,7 +1,8 @@
 """The susceptibility above T_c: python tools/studies/thermal.py [WORK_DIRECTORY RUN ...]
 
-Each RUN is a key of RUNS, and takes one thread. Its series and results go to docs/data. The table
-of thermal.md is then made from whatever results are there, and the power is printed.
+Each RUN is a key of RUNS or WITH_QUARKS, and takes one thread. Its series and results go to
+docs/data. The tables of thermal.md are then made from whatever results are there, and the power
+is printed.
 """
 
 import json
@@ -24,14 +25,22 @@ RUNS: dict[str, dict[str, Any]] = {
     "thermal_651_heatbath": PLAIN | {"steps": 7000},
     "thermal_651": {"build.budget": 200, "steps": 4200},
 }
+QUARKS = {"lattice": "4x8^3", "beta": 5.8, "fermions.mass": 0.1, "equilibration": 20}
+WITH_QUARKS: dict[str, dict[str, Any]] = {
+    "thermal_quarks_hmc": QUARKS | {"algorithm": "plain", "steps": 600},
+    "thermal_quarks": QUARKS | {"biased_update": "hmc", "build.budget": 60, "steps": 400},
+}
+COMPARED = ("plaquette", "polyakov_abs", "condensate", "chi_over_t4")
 KEPT = ("t_over_tc", "sector_changes", "core_seconds", "sample_cost", "warnings")
 
 
 def record(name: str, folder: Path) -> None:
-    run = finished_run(folder / name, "su3_thermal", threads=1, seed=1, **RUNS[name])
+    keys = (RUNS | WITH_QUARKS)[name]
+    run = finished_run(folder / name, "su3_thermal", threads=1, seed=1, **keys)
     export(name, run)
     kept = {key: run.summary[key] for key in KEPT} | {"beta": run.recipe.beta}
-    kept |= {key: run.summary["observables"][key] for key in ("chi_over_tc4", "polyakov_abs")}
+    shown = COMPARED if name in WITH_QUARKS else ("chi_over_tc4", "polyakov_abs")
+    kept |= {key: run.summary["observables"][key] for key in shown}
     (DATA / f"{name}.json").write_text(json.dumps(kept, indent=1) + "\n")
 
 
@@ -43,11 +52,25 @@ def row(name: str, found: dict[str, Any]) -> list[Any]:
     return [*cells, found["sector_changes"], *map(doubtful, entries)]
 
 
+def quark_row(name: str, found: dict[str, Any]) -> list[Any]:
+    method = "Plain HMC" if "algorithm" in WITH_QUARKS[name] else "`su3_thermal`"
+    minutes = sum(found["core_seconds"].values()) / 60
+    entries = (doubtful(found[key]) for key in COMPARED)
+    return [method, f"{minutes:.0f}", found["sector_changes"], *entries]
+
+
+def results_of(runs: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    files = {name: DATA / f"{name}.json" for name in runs}
+    return {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
+
+
 if __name__ == "__main__":
     for chosen in sys.argv[2:]:
         record(chosen, Path(sys.argv[1]))
-    files = {name: DATA / f"{name}.json" for name in RUNS}
-    results = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
+    header = ["Run", "Minutes", "Changes", "Plaquette", "Polyakov loop", "Condensate", "χ / T⁴"]
+    rows = [quark_row(*each) for each in results_of(WITH_QUARKS).items()]
+    write_table("thermal.md", "quarks", [header, *rows])
+    results = results_of(RUNS)
     header = ["β", "T / T_c", "Run", "Minutes", "Changes", "χ / T_c⁴", "Polyakov loop"]
     rows = [row(name, found) for name, found in results.items()]
     write_table("thermal.md", "results", [[*header, "Core-seconds a sample"], *rows])
