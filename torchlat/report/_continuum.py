@@ -54,13 +54,14 @@ class Limit:
         for t0, point in zip(self.t0, self.points, strict=True):
             style = {"color": "black", "mfc": None if point["reliable"] else "white", "capsize": 2}
             axes.errorbar(1 / t0, point["mean"], point["error"], fmt="o", **style)
-        label = f"continuum: {with_error(fit.value, fit.error)}"
+        label = f"continuum: {with_error(fit.value, fit.error)}" + " ?" * bool(self.problem)
+        axes.plot([], [], " ", label=label)  # a marker in the legend would pass for a result
         style = {"color": "C3", "mfc": "white" if self.problem else None, "capsize": 2}
-        axes.errorbar(0, fit.value, fit.error, fmt="s", label=label, **style)
+        axes.errorbar(0, fit.value, fit.error, fmt="s", **style)
         axes.set(xlabel="$a^2 / t_0$", ylabel=_USUAL.get(self.name, self.name))
         axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
         axes.tick_params(direction="in", top=True, right=True)
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, labelcolor="C3", handlelength=0)
         return figure
 
 
