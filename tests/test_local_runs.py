@@ -55,6 +55,20 @@ def test_the_builder_finds_a_known_barrier_and_knows_its_error():
     assert abs(builder.heights[0] - height) < 3 * builder.error < 1
 
 
+def test_a_lump_of_the_start_does_not_widen_the_range_once_it_has_left_the_fit():
+    """Beyond its samples the fit is a guess, and a bias made of that traps the first instanton."""
+    grid, volume = _lumps._GRID, 4096
+    ordinary = np.exp(-((grid + 4) ** 2) / 0.2) * (grid < -2.8)
+    ordinary *= 8 * volume / ordinary.sum()
+    builder = _lumps.LumpBuilder([3], 0.12, 16, volume, {}, torch.device("cpu"))
+    for instanton in (1, 0, 0, 0, 0, 0):
+        builder.observe(torch.tensor(ordinary + instanton * (grid < 0.8))[None, None])
+        builder.end_round()
+    potential = builder.bias.potentials[3].values.numpy()
+    assert grid[potential.argmin()] < -2.4
+    assert potential[grid > 0].min() > 0
+
+
 def test_a_built_bias_is_stored_drawn_and_shown(built, capsys):
     assert list(built.bias.potentials) == list(built.built_bias.potentials) == [8, 10]
     assert "lattice" not in built.bias.built_for

@@ -117,8 +117,8 @@ class LumpBuilder:
             self._count_crossings(f"{walker}/{scale}", scale, path.tolist(), bottoms)
 
     def end_round(self) -> None:
-        """Fit all but the first quarter of the rounds, and make the result the next bias."""
-        rounds = self._rounds[len(self._rounds) // 4 :]
+        """Fit the rounds so far, and make the result the next bias."""
+        rounds = self._fitted_rounds()
         self._log_density, error = self._fit(rounds), math.inf
         if min(self.crossings) >= FEWEST_CROSSINGS and len(rounds) >= _PARTS:
             edges, bottoms = np.linspace(0, len(rounds), _PARTS + 1).astype(int), self._bottoms()
@@ -151,6 +151,10 @@ class LumpBuilder:
         self.steps, self._errors, self._volume = state["steps"], state["errors"], state["volume"]
         self._ends, self.crossings = state["ends"], state["crossings"]
         self.bias = self._at_the_ends(self._rounds[-1][0])
+
+    def _fitted_rounds(self) -> list[Array]:
+        """In the first quarter, the walkers may still remember their start."""
+        return self._rounds[len(self._rounds) // 4 :]
 
     def _begin_round(self, potentials: Array) -> None:
         self._rounds.append(np.stack([potentials, 0 * potentials, 0 * potentials]))
@@ -193,7 +197,7 @@ class LumpBuilder:
 
         Both edges are soft, or moves across them would be rejected.
         """
-        rows, seen = [], np.sum(self._rounds, 0)[1:].sum(0) > _SEEN
+        rows, seen = [], np.sum(self._fitted_rounds(), 0)[1:].sum(0) > _SEEN
         # Far past the samples the fit is a guess, and too strong a bias would pile up instantons.
         tops = np.minimum(self._tops, np.where(seen, _GRID, _GRID[0]).max(1) + _REACH)
         for scale, (bottom, top) in enumerate(zip(self._bottoms(), tops, strict=True)):
