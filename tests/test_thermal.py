@@ -51,6 +51,19 @@ def test_the_weights_give_back_a_rare_charge_in_units_of_t_c(tmp_path):
     assert samples_per_hour(run) is None  # made-up charges took no time
 
 
+@pytest.mark.parametrize(("offset", "too_strong"), [(0, False), (-30, True)])
+def test_a_stream_that_never_loses_its_lump_is_not_reliable(tmp_path, offset, too_strong):
+    """Its weights are even, and its charge changes sign, so all else looks well."""
+    run, _ = lifted_run(tmp_path, 6.2)
+    q = run.measurements["q"]
+    columns = run.measurements | {"log_weight": offset - q**2, "largest_lump": q**2}
+    columns["plaquette"] = np.random.default_rng(0).normal(0.6, 0.01, q.shape)
+    summary = replace(run, measurements=columns).part().summary
+    for name in ("chi_over_tc4", "plaquette"):
+        assert summary["observables"][name]["reliable"] != too_strong
+    assert any("too strong" in warning for warning in summary["warnings"]) == too_strong
+
+
 def test_a_scan_gives_the_power_and_says_when_it_is_doubtful(tmp_path, monkeypatch):
     runs = [lifted_run(tmp_path, beta)[0] for beta in (6.0, 6.2, 6.4)]
     assert fitted_falloff(runs[:1]) is None

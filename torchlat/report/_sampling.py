@@ -29,6 +29,7 @@ Columns = Mapping[str, Array]
 # tools/studies/error_study.py measures what these limits let through.
 FEWEST_LASTING = 10
 _SHORTEST_TOTAL, _SHORTEST_REPLICA = 65, 7  # in units of the slow mode's tau_int
+_FEWEST_UNMARKED = 10
 _NOT_IN_EQUILIBRIUM = ("replicas disagree", "remembers its start")
 _CLEAR, _HARMLESS = 4, 0.01  # an effect of the boundary, in errors and as a share
 NOT_FINITE = Estimate(math.nan, math.nan, math.nan, math.nan, problem="not finite")
@@ -43,6 +44,16 @@ def stream_charges(columns: Columns) -> list[Array]:
 def topological_series(columns: Columns) -> dict[str, Array]:
     q, *others = stream_charges(columns)
     return {"q": q, "q2": q**2} | ({"q2_sum": sum((x**2 for x in others), q**2)} if others else {})
+
+
+def stays_marked(recipe: Recipe, columns: Columns) -> bool:
+    """Under a local bias, exp(V) is the chance that a field has no mark, and so is physical.
+
+    A stream that never loses its mark can have even weights, so only their size gives it away.
+    """
+    if not (is_reweighted(recipe) and "largest_lump" in columns):
+        return False
+    return bool(np.exp(columns["log_weight"]).sum() < _FEWEST_UNMARKED)
 
 
 class Sampling:
@@ -143,6 +154,8 @@ class Sampling:
         if self.lasting < FEWEST_LASTING:
             more = self.steps * (MARGIN * FEWEST_LASTING / max(self.lasting, 1) - 1)
             found = doubted(found, "too short", more)
+        if stays_marked(self.recipe, self.columns):
+            found = doubted(found, "uneven weights")
         if self.changes:
             # Each field of a ladder diffuses by itself, and they all come to be measured.
             walks = self.replicas * (len(self._fields) if self.recipe.algorithm == "ptbc" else 1)

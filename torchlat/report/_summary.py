@@ -24,9 +24,10 @@ from torchlat.report._health import (
     trajectories_with,
     unsolved_warning,
 )
-from torchlat.report._sampling import Columns, Sampling
+from torchlat.report._sampling import Columns, Sampling, stays_marked
 
 _EDGE, _MOST_AT_EDGE = 0.5, 1e-3
+_ENOUGH_TO_LOSE_A_MARK = 100  # samples
 _FEELS_BOUNDARY = (
     "the energy is not flat across the bulk, so the boundary still affects it: see the report's "
     "figure, and take a larger measure.margin or a longer lattice"
@@ -169,7 +170,12 @@ def _warnings(
         yield unsolved_warning(failed)
     if (others := summary["invalid_trajectories"] - failed) > 0:
         yield f"{others} trajectories gave NaN and were rejected"
-    if summary["sector_changes"] == 0:
+    if columns["q"].size >= _ENOUGH_TO_LOSE_A_MARK and stays_marked(recipe, columns):
+        yield (
+            "the bias seems too strong: it kept a lump in nearly every field, so the means may be "
+            "far from the physical ones; start a run with bias.file=null and a larger build.budget"
+        )
+    elif summary["sector_changes"] == 0:
         yield "Q is frozen: the streams never tunnelled, so results hold for fixed sectors only"
     else:
         yield from _doubts(recipe, summary)
