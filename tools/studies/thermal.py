@@ -26,9 +26,10 @@ RUNS: dict[str, dict[str, Any]] = {
     "thermal_651": {"build.budget": 200, "steps": 4200},
 }
 QUARKS = {"lattice": "4x8^3", "beta": 5.8, "fermions.mass": 0.1, "equilibration": 20}
+LIFTED = {"biased_update": "hmc", "cv.local_steps": [3, 9], "build.budget": 300}
 WITH_QUARKS: dict[str, dict[str, Any]] = {
     "thermal_quarks_hmc": QUARKS | {"algorithm": "plain", "steps": 600},
-    "thermal_quarks": QUARKS | {"biased_update": "hmc", "build.budget": 60, "steps": 400},
+    "thermal_quarks": QUARKS | LIFTED | {"steps": 600},
 }
 COMPARED = ("plaquette", "polyakov_abs", "condensate", "chi_over_t4")
 KEPT = ("t_over_tc", "sector_changes", "core_seconds", "sample_cost", "warnings")
