@@ -20,7 +20,7 @@ hmc:  # for biased_update=hmc, which quarks need
     - {forces: [fermions, bias], integrator: leapfrog, step_size: 0.1}
     - {forces: [gauge], integrator: omf4, steps: 1}
 cv: {rho: 0.12, local_steps: [3, 8, 20]}  # the last scale lifts the largest instantons
-build: {walkers: 2, extent: 12, round: 4, budget: 800, tolerance: 0.5}
+build: {walkers: 2, extent: 12, round: 4, budget: 1200, tolerance: 0.5}
 measure:
   observables: [plaquette, polyakov_abs]
   precision: single
