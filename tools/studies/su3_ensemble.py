@@ -40,7 +40,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "heatbath_110_24": (
         "DBW2 1.10, 24⁴",
         HEAT_BATH,
-        PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "steps": 130},
+        PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "equilibration": 2, "steps": 52},
     ),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
 }
