@@ -151,7 +151,8 @@ def row(label: str, *names: str) -> list[Any]:
 
 
 def hourly(count: int, minutes: float) -> str:
-    return with_error(60 * count / minutes, 60 * count**0.5 / minutes)
+    """The root of a count of 0 is no error, so that gives no rate."""
+    return with_error(60 * count / minutes, 60 * count**0.5 / minutes) if count else ""
 
 
 def doubtful(entry: dict[str, Any], unit: float = 1.0) -> str:
