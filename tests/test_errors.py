@@ -177,10 +177,24 @@ def test_lasting_changes_are_the_steps_of_the_random_walk():
     assert lasting_changes([0, 1] * 50, [0, 1] * 50) == 0
 
 
+@pytest.mark.parametrize("every", [1, 300, 1000])
+def test_lasting_changes_do_not_depend_on_how_often_the_charge_is_measured(every):
+    steps = np.random.default_rng(0).choice([-1, 0, 1], (8, 300000), p=[0.002, 0.996, 0.002])
+    seen = steps.cumsum(1)[:, ::every]
+    assert lasting_changes(seen) == pytest.approx(np.count_nonzero(steps), rel=0.1)
+
+
+def test_one_wide_jump_is_not_enough_changes():
+    q = np.repeat([[2.0, -2.0]], 1000, axis=1)
+    found = summary_of({"q": q})
+    assert headline(found).startswith("1 changes of sector, worth 16 lasting ones")
+    assert not found["observables"]["q2_integer"]["reliable"]
+
+
 @given(strategies.lists(strategies.integers(-3, 3), min_size=1, max_size=60))
 def test_lasting_changes_do_not_depend_on_the_direction_of_time_or_charge(charges):
     count, q = lasting_changes(charges), np.array(charges)
-    assert count == lasting_changes(q[::-1]) == lasting_changes(5 - q) <= sector_changes(q)
+    assert count == lasting_changes(q[::-1]) == lasting_changes(5 - q) <= np.sum(np.diff(q) ** 2)
 
 
 @pytest.mark.parametrize("algorithm", ["plain", "metad"])
@@ -192,7 +206,7 @@ def test_the_cost_of_a_sample_gives_the_scatter_of_the_mean(algorithm):
         costs.append(found["core_seconds_per_sample"])
         means.append(found["observables"]["q2_integer"]["mean"])
     assert np.var(means) == pytest.approx(np.var(q**2) * np.mean(costs) / 60, rel=0.35)
-    assert headline(found).startswith(f"{found['lasting_changes']} lasting of")
+    assert f"{found['lasting_changes']} lasting" in headline(found)
 
 
 def test_failed_solves_cost_their_own_measurements_only():

@@ -161,7 +161,7 @@ def su3_rows(summaries: dict[Any, Any]) -> list[list[Any]]:
     for (point, method), summary in summaries.items():
         minutes, lasting = summary["core_seconds"]["measure"] / 60, summary["lasting_changes"]
         # The ends of paths have weights, so a count of their changes means little.
-        counts = ["", ""] if method == FLOW else [lasting, hourly(lasting, minutes)]
+        counts = ["", ""] if method == FLOW else [lasting, hourly(summary, minutes)]
         q2 = doubtful(summary["observables"]["q2_integer"])
         rows.append([point, method, f"{minutes:.0f}", *counts, q2])
     header = ["Point", "Method", "Minutes", "Lasting changes", "Lasting an hour", "⟨Q²⟩"]

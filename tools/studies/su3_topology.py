@@ -145,14 +145,17 @@ def row(label: str, *names: str) -> list[Any]:
     cells = [label, f"{minutes:.0f}", summary["sector_changes"], lasting]
     if not summary["sector_changes"]:
         return [*cells, "", "", "frozen", ""]
-    cells.append(hourly(lasting, minutes))
+    cells.append(hourly(summary, minutes))
     cells += [doubtful(summary["sample_cost"]), doubtful(q2)]
     return [*cells, f"{summary['swap_rate']:.0%}" if tempered else ""]
 
 
-def hourly(count: int, minutes: float) -> str:
-    """The root of a count of 0 is no error, so that gives no rate."""
-    return with_error(60 * count / minutes, 60 * count**0.5 / minutes) if count else ""
+def hourly(summary: dict[str, Any], minutes: float) -> str:
+    """The lasting changes, with the error of docs/errors.md. A count of 0 has none."""
+    if not (count := summary["lasting_changes"]):
+        return ""
+    rate = 60 * count / minutes
+    return with_error(rate, 1.5 * rate / min(count, summary["sector_changes"]) ** 0.5)
 
 
 def doubtful(entry: dict[str, Any], unit: float = 1.0) -> str:

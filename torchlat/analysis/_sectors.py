@@ -48,10 +48,11 @@ def sector_changes(charges: Series, fields: Series | None = None) -> int:
 
 
 def lasting_changes(charges: Series, fields: Series | None = None) -> int:
-    """How many of the `sector_changes` move Q for good, and are not soon undone.
+    """How far the `sector_changes` move Q for good, as a count of steps by one unit.
 
     A random walk of n steps spreads with a mean square of n. So this is the mean square by which a
     field's Q moves in the mean wait between two of its changes, times the number of such waits.
+    A change that is soon undone counts as nothing, and a lasting jump by two units as four.
     """
     found = list(_changes(charges, fields))
     count = sum(len(jumps) for _, jumps, _ in found)
@@ -60,7 +61,7 @@ def lasting_changes(charges: Series, fields: Series | None = None) -> int:
         # Q is held at its first and last values beyond the run, so each lone change counts as 1.
         moved = np.bincount(steps + wait, jumps, length + 2 * wait).cumsum()
         spread += np.sum((moved[wait:] - moved[:-wait]) ** 2) / wait
-    return min(round(spread), count)
+    return round(min(spread, sum(np.sum(jumps**2) for _, jumps, _ in found)))
 
 
 def _changes(charges: Series, fields: Series | None) -> Iterator[tuple[np.ndarray, Array, int]]:

@@ -61,15 +61,19 @@ def duration(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
+def changes_of_sector(lasting: int, changes: int) -> str:
+    if lasting > changes:  # Q has jumped by several units at a time.
+        return f"{changes} changes of sector, worth {lasting} lasting ones"
+    return f"{lasting} lasting of {changes} changes of sector"
+
+
 def headline(summary: dict[str, Any]) -> str:
     """Two lines: what the run achieved, and then how it went."""
-    achieved = (
-        f"{summary['lasting_changes']} lasting of {summary['sector_changes']} changes of sector; "
-        f"core-seconds for an independent Q^2: {sample_cost(summary)}"
-    )
+    changes = changes_of_sector(summary["lasting_changes"], summary["sector_changes"])
+    achieved = f"{changes}; core-seconds for an independent Q^2: {sample_cost(summary)}"
     if "files" in summary:  # an ensemble that was made elsewhere
         skipped = f", and {len(summary['skipped'])} files skipped" * bool(summary["skipped"])
-        return f"{achieved.partition(';')[0]}\n{summary['steps']} fields measured{skipped}"
+        return f"{changes}\n{summary['steps']} fields measured{skipped}"
     parts = [f"{summary['steps']} steps of {summary['replicas']} replicas"]
     if summary["seconds_per_step"]:
         parts.append(f"{summary['seconds_per_step']:.3g} s a step")

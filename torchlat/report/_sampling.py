@@ -28,6 +28,7 @@ Columns = Mapping[str, Array]
 
 # tools/studies/error_study.py measures what these limits let through.
 FEWEST_LASTING = 10
+"""A wide jump counts once towards these."""
 _SHORTEST_TOTAL, _SHORTEST_REPLICA = 65, 7  # in units of the slow mode's tau_int
 _FEWEST_UNMARKED = 10
 _NOT_IN_EQUILIBRIUM = ("replicas disagree", "remembers its start")
@@ -151,8 +152,8 @@ class Sampling:
         found = self._own_estimate(self.squares)
         if not self.changes and found.problem != "not finite":
             found = frozen_estimate(found.mean, self.steps)
-        if self.lasting < FEWEST_LASTING:
-            more = self.steps * (MARGIN * FEWEST_LASTING / max(self.lasting, 1) - 1)
+        if (lasting := min(self.lasting, self.changes)) < FEWEST_LASTING:
+            more = self.steps * (MARGIN * FEWEST_LASTING / max(lasting, 1) - 1)
             found = doubted(found, "too short", more)
         if stays_marked(self.recipe, self.columns):
             found = doubted(found, "uneven weights")

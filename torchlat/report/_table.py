@@ -16,7 +16,7 @@ from torchlat.analysis._gamma import autocorrelation, mean_of
 from torchlat.analysis._sectors import integer_charges, lasting_changes, sector_changes
 from torchlat.analysis._series import Array
 from torchlat.io._series_table import SeriesTable
-from torchlat.report._display import result_rows
+from torchlat.report._display import changes_of_sector, result_rows
 from torchlat.report._figures import new_figure
 from torchlat.report._page import html_figure, html_page, html_table
 from torchlat.report._results import import_pyerrors
@@ -53,7 +53,7 @@ class Table:
         if self._charge:
             charges = _present(self._integers)
             changes, lasting = sector_changes(charges), lasting_changes(charges)
-            found = _given_sectors(found, found[self._charge], lasting)
+            found = _given_sectors(found, found[self._charge], min(lasting, changes))
         entries = {name: {key: getattr(e, key) for key in ENTRY_KEYS} for name, e in found.items()}
         first = self._tables[0]
         summary = {"format": 1, "steps": [len(table.numbers) for table in self._tables]}
@@ -115,8 +115,8 @@ def footnote(summary: dict[str, Any]) -> str:
     if summary["counter"]:
         text += f", which are {summary['interval']:g} apart in {summary['counter']}"
     if summary["charge"]:
-        changes = f"{summary['lasting_changes']} lasting of {summary['sector_changes']} changes"
-        text += f". The charge {summary['charge']} makes {changes} of sector"
+        changes = changes_of_sector(summary["lasting_changes"], summary["sector_changes"])
+        text += f". The charge {summary['charge']} makes {changes}"
     return f"{text}."
 
 

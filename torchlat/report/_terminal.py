@@ -7,7 +7,7 @@ import time
 from rich import progress
 from rich.console import Console
 
-from torchlat.report._display import duration
+from torchlat.report._display import changes_of_sector, duration
 from torchlat.report._watching import Monitor, Progress
 
 SECONDS_BETWEEN_LINES = 30
@@ -78,7 +78,7 @@ class ProgressBar:
             if time.monotonic() - self.judged > _SECONDS_BETWEEN_JUDGEMENTS or simulation.finished:
                 self.lasting = self.monitor.lasting_changes(self.monitor.latest(simulation))
                 self.judged = time.monotonic()
-            parts.append(f"{self.lasting} lasting of {health.sectors.changes} changes of sector")
+            parts.append(changes_of_sector(self.lasting, health.sectors.changes))
         return ", ".join(parts)
 
     def _time_left(self, simulation: Progress, needed: float) -> str:
