@@ -1,5 +1,6 @@
 """Recipes with bubbles: tuning, resuming, saved fields and refusals."""
 
+import json
 import shutil
 
 import numpy as np
@@ -9,6 +10,9 @@ from helpers import DATA, same_measurements
 from small_runs import BUBBLES
 
 import torchlat as tl
+from torchlat.cli import main
+
+GIVEN = {"radius": 1, "levels": 8, "hold": 4, "free_energy": [0, 9], "returns": 4, "tries": 1}
 
 
 def run(out, callbacks=(), **changes):
@@ -26,6 +30,24 @@ def test_a_run_tunes_itself_opens_bubbles_and_saves_its_fields(unbroken):
     assert 0 < unbroken.series("opened").mean() < unbroken.series("holds").mean()
     last = tl.load(max((unbroken.path / "fields").iterdir()))
     assert float(tl.plaquette(last)) == pytest.approx(unbroken.series("plaquette")[-1, -1], 1e-6)
+
+
+def test_a_run_takes_the_settings_of_another_and_does_not_tune(unbroken, tmp_path):
+    settings = unbroken.summary["bubbles"]
+    run(tmp_path, bubbles=settings, steps=2)
+    again = tl.resume(tmp_path, {"steps": unbroken.summary["steps"]})
+    assert again.summary["bubbles"] == settings
+    assert again.summary["core_seconds"].get("bubbles", 0) == 0
+    assert again.series("opened").mean() > 0
+
+
+def test_the_estimate_of_given_bubbles_follows_their_tries(monkeypatch, capsys):
+    monkeypatch.setattr("torchlat.run._trial._LEAST_SECONDS", 0.05)
+    given = json.dumps(GIVEN | {"tries": 10**6}, separators=(",", ":"))
+    assert main(["estimate", "su3_ensemble", "lattice=4^4", f"bubbles={given}", "--json"]) == 0
+    phases = json.loads(capsys.readouterr().out)["phases"]
+    assert "bubbles" not in phases
+    assert phases["measure"] > 10**5
 
 
 def test_a_run_goes_on_from_a_saved_field(unbroken, tmp_path):
@@ -76,6 +98,11 @@ def test_stored_runs_open_and_resume(tmp_path, name):
         ({"bubbles.radius": 3}, "bubbles.radius: a bubble of radius 3 needs extents of at least 8"),
         ({"bubbles.radius": 0.2}, "bubbles.radius"),
         ({"bubbles.radius": 1, "update": "heatbath"}, "bubbles.radius: is unused"),
+        ({"bubbles.hold": 3, "update": "heatbath"}, "bubbles.hold: is unused"),
+        ({"bubbles.hold": 3, "bubbles.tries": 1}, "lacks radius, levels, free_energy, returns:"),
+        ({"bubbles": GIVEN | {"free_energy": [0]}}, "bubbles.free_energy: needs two or more"),
+        ({"bubbles": GIVEN | {"free_energy": [0, np.nan]}}, "bubbles.free_energy"),
+        ({"bubbles": GIVEN | {"levels": 1}}, "bubbles.levels"),
         ({"fermions.mass": 0.1}, "bubbles cannot feel fermions"),
         ({"terms": [{"target": "torchlat.plaquette"}], "update": "bubbles"}, "cannot feel `terms`"),
         ({"algorithm": "metad", "biased_update": "bubbles"}, "bubbles cannot feel a bias"),

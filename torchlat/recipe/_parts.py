@@ -84,7 +84,8 @@ class Parts:
         self._first_bias = self._bias()
 
     def first_settings(self) -> Settings:
-        return Settings(self._first_bias, self.recipe.metropolis.width)
+        recipe = self.recipe
+        return Settings(self._first_bias, recipe.metropolis.width, bubbles=recipe.bubbles.given)
 
     def start(self, field: Tensor | None, random: RandomStream) -> Tensor:
         """The first links of these replicas, which are `field` if the recipe names files."""

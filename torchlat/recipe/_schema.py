@@ -1,7 +1,7 @@
 """The keys of a recipe, with their types, defaults and limits. docs/recipes.md explains them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchlat._theories import theory_of
@@ -14,7 +14,7 @@ from torchlat.gauge._action import C1
 from torchlat.gauge._flow import LONGEST_STEP
 from torchlat.io._gauge import WRITERS
 from torchlat.kernels._backend import NAMES
-from torchlat.samplers._bubbles import SMALLEST_RADIUS
+from torchlat.samplers._bubbles import MOST_COUNT, SMALLEST_RADIUS
 from torchlat.samplers._integrators import INTEGRATORS
 from torchlat.samplers._paths import MOST_STEPS
 
@@ -56,6 +56,20 @@ class LocalKeys:
 @dataclass
 class BubbleKeys:
     radius: float | None = key(None, least=SMALLEST_RADIUS, most=2**14)
+    levels: int | None = key(None, least=2, most=MOST_COUNT)
+    hold: int | None = key(None, least=1, most=MOST_COUNT)
+    free_energy: list[float] = key([])
+    returns: int | None = key(None, least=1, most=MOST_COUNT)
+    tries: int | None = key(None, least=1, most=MOST_COUNT)
+
+    @property
+    def missing(self) -> list[str]:
+        return [name for name, value in asdict(self).items() if not value]
+
+    @property
+    def given(self) -> dict[str, Any] | None:
+        """The arguments of `BubbleUpdates`, if all are there and nothing is left to tune."""
+        return None if self.missing else asdict(self)
 
 
 @dataclass

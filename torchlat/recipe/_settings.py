@@ -15,6 +15,6 @@ class Settings:
     hmc_steps: dict[str, list[int]] = field(default_factory=dict)
     """The tuned steps of each level, for `update` and `biased_update`."""
     bubbles: dict[str, Any] | None = None
-    """The tuned arguments of `BubbleUpdates`."""
+    """The arguments of `BubbleUpdates`, given or tuned."""
     couplings: list[float] | None = None
     """Those of the ladder of a defect, once the fields stand on it."""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import asdict
 
 from torchlat._errors import InputError, about, require, suggestion
 from torchlat.fermions._action import FermionAction
@@ -189,9 +190,18 @@ def _check_local_bias(recipe: Recipe) -> None:
 def _check_bubbles(recipe: Recipe) -> None:
     radius, biased = recipe.bubbles.radius, recipe.samplers.get("biased_update", [])
     require("bubbles" not in biased, "biased_update", "bubbles cannot feel a bias")
+    keys = recipe.bubbles
+    named = [name for name in asdict(keys) if name not in keys.missing]
     if not uses_bubbles(recipe):
-        require(radius is None, "bubbles.radius", "is unused: add bubbles to `update`")
+        if named:
+            raise InputError(f"bubbles.{named[0]}: is unused: add bubbles to `update`")
         return
+    if keys.missing and named not in ([], ["radius"]):
+        raise InputError(
+            f"bubbles lacks {', '.join(keys.missing)}: give the whole entry `bubbles` of a run's "
+            "summary, or at most bubbles.radius to let this run tune the rest"
+        )
+    require(len(keys.free_energy) != 1, "bubbles.free_energy", "needs two or more numbers")
     require(recipe.theory.has_instantons, "update", "bubbles are for SU(N)")
     with about("lattice" if radius is None else "bubbles.radius"):
         check_fit(radius or SMALLEST_RADIUS, room(held_lattice(recipe), recipe.split))

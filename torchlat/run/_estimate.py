@@ -24,7 +24,7 @@ from torchlat.run._machine import (
 from torchlat.run._measuring import Measurer
 from torchlat.run._session import checked
 from torchlat.run._trial import BUILD_PHASES, Trial
-from torchlat.samplers._bubble_tuning import expected_sweeps
+from torchlat.samplers._bubble_tuning import expected_sweeps, sweeps_of_a_try
 from torchlat.samplers._heatbath import HeatBath
 
 _COPIES_TO_ANALYSE = 3  # of the measurements, held at once by the summary
@@ -58,7 +58,8 @@ def estimate(recipe: Recipe) -> dict[str, Any]:
     phases["thermalise"], of_bubbles = cost("thermalise", recipe.thermalisation), 0.0
     with resources(seen.recipe, 1), torch.no_grad():
         if uses_bubbles(recipe):
-            phases["bubbles"], of_bubbles = _of_bubbles(recipe, trial)
+            tuning, of_bubbles = _of_bubbles(recipe, trial)
+            phases |= {"bubbles": tuning} if tuning else {}
         rare = ratio * _of_rare_measurements(recipe, trial)
     if recipe.algorithm == "ptbc":
         phases["ladder"] = sum(trial.times["ladder"])
@@ -106,10 +107,13 @@ def _growing_share(recipe: Recipe, trial: Trial, phase: str) -> float:
 
 def _of_bubbles(recipe: Recipe, trial: Trial) -> tuple[float, float]:
     """The seconds of their tuning, and in a step."""
-    print("torchlat: finding the size of the bubbles", file=sys.stderr, flush=True)
     seen, lattice = trial.simulation, tuple(recipe.lattice)
     action, state = seen.parts.action, seen.states[0]
-    sweeps = expected_sweeps(action, state, seen.random, recipe.bubbles.radius, lattice)
+    if given := recipe.bubbles.given:
+        sweeps = 0.0, given["tries"] * sweeps_of_a_try(action, given, lattice)
+    else:
+        print("torchlat: finding the size of the bubbles", file=sys.stderr, flush=True)
+        sweeps = expected_sweeps(action, state, seen.random, recipe.bubbles.radius, lattice)
     start = time.perf_counter()
     HeatBath(action, 1, 0, 15).step(state, seen.random)[0].links.sum().item()
     each = (time.perf_counter() - start) / 16 * math.prod(lattice) / volume(state.links)

@@ -89,7 +89,8 @@ class TuneBubbles(Phase):
 
     @property
     def planned(self) -> int:
-        return self.tuner.planned if uses_bubbles(self.recipe) else 0
+        tunes = uses_bubbles(self.recipe) and not self.recipe.bubbles.given
+        return self.tuner.planned if tunes else 0
 
     def step(self) -> None:
         run, action, lattice = self.run, self.parts.action, extents(self.run.states[0].links)

@@ -19,7 +19,7 @@ from torchlat._shipped import shipped_bias
 from torchlat.kernels._launch import seconds_on_whole
 from torchlat.kernels._memory import release_memory
 from torchlat.recipe._reading import load_recipe
-from torchlat.recipe._schema import Recipe, uses_bubbles, uses_local_update
+from torchlat.recipe._schema import BubbleKeys, Recipe, uses_bubbles, uses_local_update
 from torchlat.run._machine import cores_for_each
 from torchlat.run._session import checked, run_recipe
 from torchlat.run._simulation import Simulation
@@ -100,7 +100,7 @@ def _keys(recipe: Recipe) -> dict[str, Any]:
         keys["fermions.measure_every"] = 10**9
     if uses_bubbles(recipe):  # their cost follows from that of a sweep
         others = [name for name in recipe.update if name != "bubbles"]
-        keys |= {"update": others or ["heatbath"], "bubbles.radius": None}
+        keys |= {"update": others or ["heatbath"], "bubbles": asdict(BubbleKeys())}
     if ranks > 1:
         keys["start"] = "cold"
     return keys | _smaller(recipe, keys)

@@ -140,7 +140,7 @@ class BubbleTuner:
             "free_energy": free_energy(self.equations) if self.equations else [0.0, 0.0],
             "returns": _RETURNS,
         }
-        a_try = len(Blocks(lattice, sweeps.sides, ()).boxes) * _try_cost(action, found, lattice)
+        a_try = sweeps_of_a_try(action, found, lattice)
         return found | {"tries": max(round(_STEP_COST / a_try), 1)}
 
     @property
@@ -219,13 +219,18 @@ def expected_sweeps(
     for _ in range(_UNSETTLED + 2):
         state = tuner.step(action, state, random)
     tuner.radius = radius or tuner.best_radius(action, lattice)
-    found, sides = (
-        tuner.settings(action, lattice),
-        BubbleSweeps(action, tuner.radius, lattice).sides,
-    )
-    a_try = len(Blocks(lattice, sides, ()).boxes) * _try_cost(action, found, lattice)
+    found = tuner.settings(action, lattice)
+    a_try = sweeps_of_a_try(action, found, lattice)
     scouting = _SCOUTING_STEPS * 16 * _scouting_rounds(tuner.flow_time)
     return scouting + _TRIPS * a_try, found["tries"] * a_try
+
+
+def sweeps_of_a_try(
+    action: GaugeAction, settings: dict[str, Any], lattice: tuple[int, ...]
+) -> float:
+    """Its cost in whole sweeps, with the bubbles of all blocks."""
+    sides = BubbleSweeps(action, settings["radius"], lattice).sides
+    return len(Blocks(lattice, sides, ()).boxes) * _try_cost(action, settings, lattice)
 
 
 def normal_equations(walk: Walk) -> Tensor:
@@ -248,7 +253,7 @@ def _scouting_rounds(flow_time: float) -> int:
 
 
 def _try_cost(action: GaugeAction, settings: dict[str, Any], lattice: tuple[int, ...]) -> float:
-    """In whole sweeps. A walk visits each level as often as it returns."""
+    """For one bubble, in whole sweeps. A walk visits each level as often as it returns."""
     sweeps = BubbleSweeps(action, settings["radius"], lattice)
     links = settings["levels"] * sweeps.move_cost + settings["hold"] * sweeps.hold_cost
     return float(settings["returns"] * links / (4 * math.prod(lattice)))

@@ -26,7 +26,7 @@ from torchlat.samplers._terms import Terms
 from torchlat.samplers._walls import free_box, frozen_sites, own_draw
 
 SMALLEST_RADIUS = 1.0
-_MOST_STEPS = 10**6
+MOST_COUNT = 10**6
 _MOVES_A_ROUND = 32  # between two waits for the device
 _LONGEST = 200  # a try that takes more moves than this for each level and each return is undone
 
@@ -91,8 +91,8 @@ class BubbleUpdates:
         if not SMALLEST_RADIUS <= self.radius < math.inf:
             raise InputError(f"a bubble needs a radius of at least 1, got {self.radius}")
         for name, least in (("levels", 2), ("hold", 1), ("returns", 1), ("tries", 1)):
-            if not least <= (count := getattr(self, name)) <= _MOST_STEPS:
-                raise InputError(f"{name} must lie between {least} and {_MOST_STEPS}, got {count}")
+            if not least <= (count := getattr(self, name)) <= MOST_COUNT:
+                raise InputError(f"{name} must lie between {least} and {MOST_COUNT}, got {count}")
         if len(self.free_energy) < 2 or not np.isfinite(self.free_energy).all():
             raise InputError("the free energy of a bubble must be two or more finite numbers")
 
