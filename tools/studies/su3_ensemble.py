@@ -44,7 +44,7 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "equilibration": 2, "steps": 52},
     ),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
-    "bubbles_125_24": ("DBW2 1.25, 24⁴", BUBBLES, {"steps": 60}),
+    "bubbles_125_24": ("DBW2 1.25, 24⁴", BUBBLES, {"steps": 40}),
 }
 
 
