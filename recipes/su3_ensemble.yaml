@@ -1,5 +1,5 @@
 # torchlat run su3_ensemble
-# Cost on one core: an estimated 90 minutes to tune and then 3 minutes a step, so 4 days.
+# Cost on one core: 75 minutes to tune and then about a minute a step on a Zen 3, so a day and a half.
 # It tunes itself to any action, coupling and lattice. `start=FILE` goes on from a field of yours.
 description: An ensemble that samples all sectors, by bubbles, DBW2, 24^4 at beta 1.25
 lattice: [24, 24, 24, 24]
