@@ -164,6 +164,7 @@ def test_one_integer_charge_serves_the_susceptibility_and_the_changes(factor, ch
     found = summary_of({"q": q}, **{"measure.charge_factor": factor})
     assert found["observables"]["q2_integer"]["mean"] == pytest.approx(charged / 200)
     assert (found["sector_changes"], found["lasting_changes"]) == (2 * charged, 0)
+    assert headline(found).startswith(f"0 lasting of {2 * charged} changes of sector")
     assert np.count_nonzero(integer_charges(q, factor)) == charged
 
 
@@ -206,7 +207,8 @@ def test_the_cost_of_a_sample_gives_the_scatter_of_the_mean(algorithm):
         costs.append(found["core_seconds_per_sample"])
         means.append(found["observables"]["q2_integer"]["mean"])
     assert np.var(means) == pytest.approx(np.var(q**2) * np.mean(costs) / 60, rel=0.35)
-    assert f"{found['lasting_changes']} lasting" in headline(found)
+    changes, lasting = found["sector_changes"], found["lasting_changes"]
+    assert headline(found).startswith(f"{changes} changes of sector, worth {lasting} lasting ones")
 
 
 def test_failed_solves_cost_their_own_measurements_only():
