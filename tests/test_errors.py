@@ -10,7 +10,7 @@ import torchlat as tl
 from torchlat.analysis import exact_u1, integer_charges, lasting_changes, sector_changes
 from torchlat.recipe._reading import load_recipe
 from torchlat.report._display import headline, result_rows
-from torchlat.report._sampling import Sampling
+from torchlat.report._sampling import Sampling, doubted_if_few_changes
 from torchlat.report._summary import summarise
 
 SU3 = {"lattice": "12^4", "beta": 6, "measure.observables": []}
@@ -190,6 +190,16 @@ def test_one_wide_jump_is_not_enough_changes():
     found = summary_of({"q": q})
     assert headline(found).startswith("1 changes of sector, worth 16 lasting ones")
     assert not found["observables"]["q2_integer"]["reliable"]
+
+
+@pytest.mark.parametrize(
+    ("lasting", "changes", "enough"), [(16, 9, False), (9, 50, False), (10, 10, True)]
+)
+def test_an_estimate_that_passes_all_else_needs_ten_changes_that_last(lasting, changes, enough):
+    passing = tl.Estimate(2.0, 0.1, 1.0, 0.1)
+    found = doubted_if_few_changes(passing, lasting, changes, 1000)
+    assert passing.reliable
+    assert (found.reliable, found.more_steps is None) == (enough, enough)
 
 
 @given(strategies.lists(strategies.integers(-3, 3), min_size=1, max_size=60))

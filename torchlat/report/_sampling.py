@@ -27,8 +27,7 @@ Columns = Mapping[str, Array]
 """Measurements by name, each (replicas, steps)."""
 
 # tools/studies/error_study.py measures what these limits let through.
-FEWEST_LASTING = 10
-"""A wide jump counts once towards these."""
+_FEWEST_LASTING = 10
 _SHORTEST_TOTAL, _SHORTEST_REPLICA = 65, 7  # in units of the slow mode's tau_int
 _FEWEST_UNMARKED = 10
 _NOT_IN_EQUILIBRIUM = ("replicas disagree", "remembers its start")
@@ -55,6 +54,13 @@ def stays_marked(recipe: Recipe, columns: Columns) -> bool:
     if not (is_reweighted(recipe) and "largest_lump" in columns):
         return False
     return bool(np.exp(columns["log_weight"]).sum() < _FEWEST_UNMARKED)
+
+
+def doubted_if_few_changes(q2: Estimate, lasting: int, changes: int, steps: float) -> Estimate:
+    """A wide jump is worth many lasting changes, but it is one event and so counts once here."""
+    if (events := min(lasting, changes)) >= _FEWEST_LASTING:
+        return q2
+    return doubted(q2, "too short", steps * (MARGIN * _FEWEST_LASTING / max(events, 1) - 1))
 
 
 class Sampling:
@@ -152,9 +158,7 @@ class Sampling:
         found = self._own_estimate(self.squares)
         if not self.changes and found.problem != "not finite":
             found = frozen_estimate(found.mean, self.steps)
-        if (lasting := min(self.lasting, self.changes)) < FEWEST_LASTING:
-            more = self.steps * (MARGIN * FEWEST_LASTING / max(lasting, 1) - 1)
-            found = doubted(found, "too short", more)
+        found = doubted_if_few_changes(found, self.lasting, self.changes, self.steps)
         if stays_marked(self.recipe, self.columns):
             found = doubted(found, "uneven weights")
         if self.changes:

@@ -20,7 +20,7 @@ from torchlat.report._display import changes_of_sector, result_rows
 from torchlat.report._figures import new_figure
 from torchlat.report._page import html_figure, html_page, html_table
 from torchlat.report._results import import_pyerrors
-from torchlat.report._sampling import FEWEST_LASTING
+from torchlat.report._sampling import doubted_if_few_changes
 from torchlat.report._summary import ENTRY_KEYS, without_nan
 
 _CHARGE = r"q(_?(top|topo|clover|l))?|(top(o|ological)?_?)?charge|topo?|top_?q"
@@ -53,7 +53,9 @@ class Table:
         if self._charge:
             charges = _present(self._integers)
             changes, lasting = sector_changes(charges), lasting_changes(charges)
-            found = _given_sectors(found, found[self._charge], min(lasting, changes))
+            q2 = derived_from(found["q2_integer"], found[self._charge])
+            rows = sum(map(len, charges)) / len(charges)
+            found = _given_sectors(found, doubted_if_few_changes(q2, lasting, changes, rows))
         entries = {name: {key: getattr(e, key) for key in ENTRY_KEYS} for name, e in found.items()}
         first = self._tables[0]
         summary = {"format": 1, "steps": [len(table.numbers) for table in self._tables]}
@@ -124,10 +126,7 @@ def _present(series: list[Array]) -> list[Array]:
     return [values[~np.isnan(values)] for values in series]
 
 
-def _given_sectors(found: dict[str, Estimate], q: Estimate, lasting: int) -> dict[str, Estimate]:
-    q2 = doubted(
-        derived_from(found["q2_integer"], q), "too short" if lasting < FEWEST_LASTING else None
-    )
+def _given_sectors(found: dict[str, Estimate], q2: Estimate) -> dict[str, Estimate]:
     problem = None if q2.reliable else "sectors not sampled"
     others = {name: doubted(each, problem, q2.more_steps) for name, each in found.items()}
     return others | {"q2": derived_from(found["q2"], q2), "q2_integer": q2}
