@@ -13,11 +13,11 @@ import torchlat as tl
 from torchlat.gauge._bubble import Bubble
 from torchlat.kernels._sites import link_distances
 from torchlat.lattice._random import Draw
-from torchlat.samplers import _bubble_moves, _bubble_sweeps, _bubbles
+from torchlat.samplers import _bubble_moves, _bubble_sweeps, _bubble_tuning, _bubbles
 from torchlat.samplers._blocks import Blocks
 from torchlat.samplers._bubble_moves import Walkers, reflected_levels
 from torchlat.samplers._bubble_sweeps import BubbleSweeps
-from torchlat.samplers._bubble_tuning import free_energy, normal_equations
+from torchlat.samplers._bubble_tuning import BubbleTuner, free_energy, normal_equations
 
 WILSON, DBW2 = tl.GaugeAction(6.4), tl.GaugeAction(1.2, "dbw2")
 
@@ -283,6 +283,28 @@ def test_tuning_says_where_the_heat_bath_is_the_faster():
     state, _ = tl.HeatBath(action, 20).step(state, random)
     with pytest.warns(tl.TorchlatWarning, match="the heat bath alone is the faster"):
         tl.tune_bubbles(action, state, random)
+
+
+def test_scouting_foresees_how_far_the_charge_spreads():
+    action, random, tuner = tl.GaugeAction(5.96), tl.RandomStream(1), BubbleTuner()
+    state = tl.State(tl.cold_start([12] * 4).to(torch.complex64))
+    state, _ = tl.HeatBath(action, 20).step(state, random)
+    while tuner.radius is None:
+        state = tuner.step(action, state, random)
+    assert tuner._spread((12,) * 4) == pytest.approx(1.617, rel=0.25)  # the published <Q^2>
+
+
+@pytest.mark.parametrize("action", [WILSON, DBW2])
+def test_bubbles_are_larger_and_held_longer_where_the_charge_spreads_further(action, monkeypatch):
+    def planned(extent):
+        tuner, lattice = BubbleTuner(flow_times=[2.0] * 12), (extent,) * 4
+        tuner.radius = tuner.best_radius(action, lattice)
+        return np.array([tuner.radius, tuner.settings(action, lattice)["hold"]])
+
+    small, large = planned(16), planned(24)  # <Q^2> is 0.7 and 3.3
+    monkeypatch.setattr(_bubble_tuning, "_SUSCEPTIBILITY", 0)
+    assert (small == planned(16)).all()
+    assert (large > planned(24)).all()
 
 
 def test_tuning_finds_settings_under_which_bubbles_open_and_close():

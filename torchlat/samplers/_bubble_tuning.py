@@ -47,6 +47,8 @@ _WAIT = 120  # sweeps for each unit of that flow time, in which a bubble of that
 _WAIT_POWER = 6  # of the radius, as which the wait falls
 _MOVES = 13  # moves of a try, over the fourth power of the radius
 _RECTANGLE_MOVES = 5  # more, times -c1
+_SUSCEPTIBILITY = 4e-5  # times the square of that flow time, from t0^2 chi = 6.5e-4
+_MOST_SPREAD = 5  # <Q^2> of a box of 1.4 fm. Charge from further off is slow to reach one bubble.
 _WIDENINGS = np.linspace(0.7, 1.5, 81)
 
 _KNOTS = 9  # of the free energy
@@ -130,7 +132,7 @@ class BubbleTuner:
         moves = (guess + _OPENED * self.moves) / (_GUESSED_TRIPS + self.opened)
         levels = max(round(moves / _RETURNS), _LEAST_LEVELS)
         walk = levels * _RETURNS * sweeps.move_cost
-        wait = self._wait(action, self.radius) * sweeps.slowdown
+        wait = self._wait(action, self.radius, lattice) * sweeps.slowdown
         # A longer hold would often undo its own change, and a shorter would waste the walk.
         held = math.sqrt(wait * walk / sweeps.hold_cost)
         found = {
@@ -148,10 +150,11 @@ class BubbleTuner:
         return float(np.mean(self.flow_times[_UNSETTLED:]))
 
     def advice(self, action: GaugeAction, lattice: tuple[int, ...]) -> str | None:
-        """A bubble changes the charge once at best, which the heat bath may do for less."""
+        """A bubble makes about `_spread` changes at best, which the heat bath may do for less."""
         jumps = np.diff(np.round(self.charges[_UNSETTLED:]), axis=0)
         sweeps = 16 * sum(map(_scouting_rounds, self.flow_times[_UNSETTLED:-1])) * jumps.shape[1]
-        cost, changes = _try_cost(action, self.settings(action, lattice), lattice), np.sum(jumps**2)
+        cost = _try_cost(action, self.settings(action, lattice), lattice) / self._spread(lattice)
+        changes = np.sum(jumps**2)
         if np.count_nonzero(jumps) < _FEWEST_CHANGES or changes * cost < sweeps / 2:
             return None
         return (
@@ -187,7 +190,8 @@ class BubbleTuner:
         def root_of_cost(radius: float) -> float:
             move_cost = BubbleSweeps(action, radius, lattice).move_cost
             walk = self._usual_moves(action, radius) * move_cost
-            return math.sqrt(walk / _OPENED) + math.sqrt(self._wait(action, radius) * hold_cost)
+            wait = self._wait(action, radius, lattice) * hold_cost
+            return math.sqrt(walk / _OPENED) + math.sqrt(wait)
 
         radii = (usual * _WIDENINGS).clip(SMALLEST_RADIUS, largest_radius(room(lattice)))
         return round(float(min(radii, key=root_of_cost)), 2)
@@ -201,10 +205,16 @@ class BubbleTuner:
         each = _MOVES + _RECTANGLE_MOVES * max(-couplings(action)[1], 0)
         return each * radius**4 * (self.colours**2 - 1) / 8
 
-    def _wait(self, action: GaugeAction, radius: float) -> float:
+    def _wait(self, action: GaugeAction, radius: float, lattice: tuple[int, ...]) -> float:
         """The sweeps after which the charge has forgotten where it was when the bubble opened."""
         power = _WAIT_POWER * self.colours / 3
-        return float(_WAIT * self.flow_time * (self._usual_radius(action) / radius) ** power)
+        a_change = _WAIT * self.flow_time * (self._usual_radius(action) / radius) ** power
+        return float(a_change * self._spread(lattice))
+
+    def _spread(self, lattice: tuple[int, ...]) -> float:
+        """The changes that the charge needs to forget its value, which are about <Q^2>."""
+        expected = _SUSCEPTIBILITY * math.prod(lattice) / self.flow_time**2
+        return min(max(expected, 1), _MOST_SPREAD)
 
 
 def expected_sweeps(
