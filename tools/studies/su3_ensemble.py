@@ -32,11 +32,11 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
         HEAT_BATH,
         WILSON_66 | PLAIN | {"heatbath.repeat": 16, "steps": 160},
     ),
-    "bubbles_wilson66_24": ("Wilson 6.6, 24⁴", BUBBLES, WILSON_66 | {"steps": 410, "seed": 2}),
+    "bubbles_wilson66_24": ("Wilson 6.6, 24⁴", BUBBLES, WILSON_66 | {"steps": 160, "seed": 2}),
     "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 560}),
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 250}),
-    "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 90}),
+    "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 72}),
     "heatbath_110_24": (
         "DBW2 1.10, 24⁴",
         HEAT_BATH,
