@@ -23,6 +23,7 @@ WILSON_66 = {"action": "wilson", "beta": 6.6, "lattice": "24^4"}
 WILSON_596 = {"action": "wilson", "beta": 5.96, "lattice": "12^4"}
 FLOWED = {"measure.gradient_flow": {"time": 3.0, "interval": 0.25, "step": 0.125}}
 RIVAL_64 = WILSON_64 | PLAIN | {"heatbath.repeat": 8, "steps": 375}
+RIVAL_110 = PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "equilibration": 2, "steps": 52}
 RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "wilson64_20_heatbath": ("Wilson 6.4, 20⁴", HEAT_BATH, RIVAL_64),
     "wilson64_20_heatbath_2": ("Wilson 6.4, 20⁴", HEAT_BATH, RIVAL_64 | {"seed": 2}),
@@ -37,11 +38,8 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 250}),
     "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 72}),
-    "heatbath_110_24": (
-        "DBW2 1.10, 24⁴",
-        HEAT_BATH,
-        PLAIN | {"beta": 1.1, "heatbath.repeat": 16, "equilibration": 2, "steps": 52},
-    ),
+    "heatbath_110_24": ("DBW2 1.10, 24⁴", HEAT_BATH, RIVAL_110),
+    "heatbath_110_24_2": ("DBW2 1.10, 24⁴", HEAT_BATH, RIVAL_110 | {"seed": 2}),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
     "bubbles_125_24": ("DBW2 1.25, 24⁴", BUBBLES, {"steps": 150}),
 }
