@@ -302,6 +302,8 @@ def test_bubbles_are_larger_and_held_longer_where_the_charge_spreads_further(act
         return np.array([tuner.radius, tuner.settings(action, lattice)["hold"]])
 
     small, large = planned(16), planned(24)  # <Q^2> is 0.7 and 3.3
+    monkeypatch.setattr(_bubble_tuning, "_SUSCEPTIBILITY", 1)
+    assert (large == planned(24)).all()  # One bubble reaches no further.
     monkeypatch.setattr(_bubble_tuning, "_SUSCEPTIBILITY", 0)
     assert (small == planned(16)).all()
     assert (large > planned(24)).all()

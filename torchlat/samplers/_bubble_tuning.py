@@ -48,7 +48,7 @@ _WAIT_POWER = 6  # of the radius, as which the wait falls
 _MOVES = 13  # moves of a try, over the fourth power of the radius
 _RECTANGLE_MOVES = 5  # more, times -c1
 _SUSCEPTIBILITY = 4e-5  # times the square of that flow time, from t0^2 chi = 6.5e-4
-_MOST_SPREAD = 5  # <Q^2> of a box of 1.4 fm. Charge from further off is slow to reach one bubble.
+_MOST_SPREAD = 2  # Charge from far off is slow to reach one bubble, so longer holds gain nothing.
 _WIDENINGS = np.linspace(0.7, 1.5, 81)
 
 _KNOTS = 9  # of the free energy
