@@ -3,6 +3,7 @@
 Each RUN is a key of RUNS, and takes one thread. Its series goes to docs/data. The tables and the
 figures are then made from whatever series are there, with those of su3_topology.py. The seeds of a
 run are pooled. A series that is there already is kept, and only timed on this machine.
+A run whose tuned settings are there, in a JSON file, takes those and does not tune.
 """
 
 import json
@@ -37,7 +38,8 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bubbles_wilson596_12": ("Wilson 5.96, 12⁴", BUBBLES, WILSON_596 | FLOWED | {"steps": 560}),
     "bubbles_110_12": ("DBW2 1.10, 12⁴", BUBBLES, {"beta": 1.1, "lattice": "12^4", "steps": 500}),
     "bubbles_110_16": ("DBW2 1.10, 16⁴", BUBBLES, {"beta": 1.1, "lattice": "16^4", "steps": 250}),
-    "bubbles_110_24": ("DBW2 1.10, 24⁴", BUBBLES, {"beta": 1.1, "steps": 72}),
+    "bubbles_110_24": ("DBW2 1.10, 24⁴", f"{BUBBLES}, short holds", {"beta": 1.1, "steps": 90}),
+    "bubbles_110_24_long": ("DBW2 1.10, 24⁴", f"{BUBBLES}, long holds", {"beta": 1.1, "steps": 72}),
     "heatbath_110_24": ("DBW2 1.10, 24⁴", HEAT_BATH, RIVAL_110),
     "heatbath_110_24_2": ("DBW2 1.10, 24⁴", HEAT_BATH, RIVAL_110 | {"seed": 2}),
     "bubbles_125_16": ("DBW2 1.25, 16⁴", BUBBLES, {"lattice": "16^4", "steps": 80}),
@@ -45,8 +47,14 @@ RUNS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
+def tuned_settings(name: str) -> dict[str, Any] | None:
+    path = DATA / f"{name}.json"
+    return json.loads(path.read_text())["bubbles"] if path.exists() else None
+
+
 def keys_of(name: str) -> dict[str, Any]:
-    return {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
+    keys = {"recipe": "su3_ensemble", "threads": 1, "seed": 1, "save.every": 0} | RUNS[name][2]
+    return keys | {f"bubbles.{key}": value for key, value in (tuned_settings(name) or {}).items()}
 
 
 def record_with_settings(name: str, folder: Path) -> None:
@@ -57,7 +65,7 @@ def record_with_settings(name: str, folder: Path) -> None:
 
 
 def tuning_row(name: str) -> list[Any]:
-    found, (series, _) = json.loads((DATA / f"{name}.json").read_text())["bubbles"], stored(name)
+    found, (series, _) = tuned_settings(name), stored(name)
     settings = [found[key] for key in ("radius", "levels", "hold")]
     means = [series[name].mean() for name in ("opened", "holds", "moves")]
     return [RUNS[name][0], *settings, f"{means[0]:.0%}", f"{means[1]:.1f}", f"{means[2]:.0f}"]
@@ -104,7 +112,7 @@ if __name__ == "__main__":
             rows.append(row(label, name))
     write_table("su3.md", "topology", [HEADER, *sorted(rows, key=lambda cells: cells[0])])
     header = ["Point", "Radius", "Levels", "Sweeps of a hold", "Opened", "Holds", "Moves"]
-    tuned = [tuning_row(name) for name in RUNS if (DATA / f"{name}.json").exists()]
+    tuned = [tuning_row(name) for name in RUNS if tuned_settings(name)]
     write_table("topology.md", "tuned", [header, *tuned])
     draw_charges()
     draw_idea()
